@@ -1,0 +1,6 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import jax
+
+# A test of float32 passes float32 arrays, or uses `with jax.enable_x64(False)`.
+jax.config.update("jax_enable_x64", True)

@@ -1,0 +1,1 @@
+"""Pytrees, input checks, sparse storage and the XLA workarounds. Knows only JAX."""

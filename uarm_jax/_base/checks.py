@@ -1,0 +1,88 @@
+"""Turning user input into arrays, and checking it whether or not it is traced.
+
+Preparation runs on every call, so it stays in NumPy where it can: one eager JAX operation costs
+as much as a hundred steps.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy array, a JAX array or a tracer.
+AnyArray = Any
+
+_SMALL = 4096
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf of `values` belongs to a JAX transformation in progress."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(*arrays: Any) -> Any:
+    """Returns `jax.numpy` if any of `arrays` is a JAX array, and `numpy` otherwise."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def as_array(value: Any, name: str, dtype: Any = None) -> AnyArray:
+    """Converts any spelling of real numbers to an array, NumPy's unless it belongs on a device."""
+    if isinstance(value, jax.Array) and (
+        isinstance(value, jax.core.Tracer) or value.size > _SMALL or value.committed
+    ):
+        array: AnyArray = value
+    else:
+        try:
+            array = np.asarray(value)
+            if array.dtype == object:
+                array = np.asarray(value, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise TypeError(f"`{name}` is complex; only real numbers are supported.")
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}.")
+    if dtype is None or array.dtype == dtype:
+        return array
+    with np.errstate(over="ignore"):  # What overflows is caught by the checks for finiteness.
+        return array.astype(dtype)
+
+
+def as_parameter(value: Any, name: str) -> AnyArray:
+    """Converts a constructor's argument to one leaf. Python scalars stay weakly typed."""
+    if type(value) in (int, float):
+        return float(value)
+    return value if isinstance(value, jax.Array) else as_array(value, name)
+
+
+class Checks:
+    """Conditions on input: a concrete failure raises, a traced one is recorded in `valid`."""
+
+    def __init__(self) -> None:
+        self.valid: AnyArray = np.True_
+
+    def require(self, holds: Callable[..., Any], *values: Any, message: str) -> None:
+        """Requires `holds(*values)` everywhere. `holds` uses operators only, and fails on NaN."""
+        if is_traced(values):
+            self.valid = self.valid & jnp.all(holds(*values))
+            return
+        if namespace(*values) is np:
+            with np.errstate(all="ignore"):
+                passed = np.all(holds(*values))
+        else:
+            with jax.ensure_compile_time_eval():
+                passed = jnp.all(holds(*values))
+        if not passed:
+            raise ValueError(message)
+
+    def finite(self, value: Any, name: str) -> None:
+        """Requires that `value` holds no NaN and no infinity."""
+        message = f"`{name}` holds NaN or infinity."
+        self.require(lambda v: namespace(v).isfinite(v), value, message=message)
+
+    def nonnegative(self, value: Any, name: str) -> None:
+        """Requires that `value` is finite and at least zero."""
+        self.finite(value, name)
+        self.require(lambda v: v >= 0, value, message=f"`{name}` must not be negative.")

@@ -1,0 +1,1 @@
+"""The entry points, and the boundary at which user input is checked."""

@@ -1,0 +1,1 @@
+"""What a problem is made of: objectives, losses, domains, penalties and oracles."""

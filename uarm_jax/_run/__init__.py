@@ -1,0 +1,1 @@
+"""What turns steps into a solve: constants, restarts, certificates and stopping."""

@@ -1,0 +1,1 @@
+"""The iterations of the paper, as pure functions of a state."""
