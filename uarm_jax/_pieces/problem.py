@@ -1,0 +1,132 @@
+"""The boundary of the package: every entry point turns its arguments into a `Problem` here."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from uarm_jax._base.checks import Checks, as_array
+from uarm_jax._base.functions import Function, is_numeric, trace
+from uarm_jax._base.module import Module, static
+from uarm_jax._pieces.space import Blocks, Space, _is_numbers, build_space
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Objective(Module):
+    """An objective that is more than a function to trace. Calling it on x gives its value."""
+
+    def __call__(self, x: Any) -> Array:
+        raise NotImplementedError
+
+    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> "Objective":
+        """Returns a copy that is checked against `x0`, is cast to `dtype`, and takes x alone."""
+        raise NotImplementedError
+
+
+class Problem(Module):
+    """Minimize f + h over a domain: `objective` is f, and `space` holds the rest."""
+
+    space: Space
+    objective: Any
+    dtype: Any = static()
+
+    def value(self, x: Blocks) -> Array:
+        """Returns f(x), without the penalty."""
+        return self.objective(self.space.join(x)).astype(self.dtype)
+
+    def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
+        """Returns f(x) and ∇f(x)."""
+        return jax.value_and_grad(self.value)(x)
+
+    def penalty(self, x: Blocks) -> Array:
+        """Returns h(x)."""
+        return self.space.sum(lambda term, x: term.value(x), x)
+
+    def project(self, x: Blocks) -> Blocks:
+        """Returns the nearest point of the domain."""
+        return self.space.map(lambda term, x: term.project(x), x)
+
+
+def build_problem(
+    fun: Any,
+    x0: Any,
+    args: Any,
+    domain: Any,
+    penalty: Any,
+    checks: Checks,
+    *,
+    coordinates: bool = False,
+) -> tuple[Problem, Blocks]:
+    """Checks and converts a user's arguments. Also returns the start, not yet projected."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function or an objective, not {type(fun).__name__}.")
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    args = jax.tree.map(_as_argument, args)
+    data = jax.tree.leaves(fun) if isinstance(fun, Objective) else []
+    start, structure = jax.tree.flatten(x0, _is_numbers)
+    dtype = _working_dtype([*start, *data, *jax.tree.leaves(args)])
+    arrays = [as_array(leaf, "x0") for leaf in start]
+    if not sum(array.size for array in arrays):
+        raise ValueError("`x0` holds no variable.")
+
+    def cast(dtype: Any) -> Any:
+        return structure.unflatten([as_array(array, "x0", dtype) for array in arrays])
+
+    x0 = cast(dtype)
+    objective: Any
+    if isinstance(fun, Objective):
+        objective = fun._bind(x0, args, dtype, checks)
+    else:
+        objective = _trace_objective(fun, x0, args)
+        # The data may be in the closure, and then only the value shows its type.
+        if (wider := _working_dtype([objective.output, *jax.tree.leaves(x0)])) != dtype:
+            dtype, x0 = wider, cast(wider)
+            objective = _trace_objective(fun, x0, args)
+    for array in jax.tree.leaves(x0):
+        checks.finite(array, "x0")
+    space = build_space(x0, domain, penalty, dtype, checks, coordinates=coordinates)
+    return Problem(space, objective, dtype), space.split(x0)
+
+
+def _as_argument(leaf: Any) -> Any:
+    """Makes plain arrays of numeric array-likes, such as `np.matrix` and data frames."""
+    if isinstance(leaf, jax.Array) or not hasattr(leaf, "__array__") or np.isscalar(leaf):
+        return leaf
+    array = np.asarray(leaf)
+    return array if array.dtype.kind in "biuf" else leaf
+
+
+def _working_dtype(leaves: list[Any]) -> Any:
+    """The widest float type among `leaves`, float32 at least. Python numbers have no say."""
+    widths = []
+    for leaf in leaves:
+        if not is_numeric(leaf) and hasattr(leaf, "__array__"):
+            leaf = np.asarray(leaf)
+        dtype = getattr(leaf, "dtype", None)
+        if isinstance(dtype, np.dtype) and not getattr(leaf, "weak_type", False):
+            widths += [dtype.itemsize] if jnp.issubdtype(dtype, jnp.floating) else []
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
+
+
+def _trace_objective(fun: Any, x0: Any, args: tuple[Any, ...]) -> Function:
+    try:
+        function = trace(fun, (x0,), args)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            "JAX cannot trace `fun`. Write it with `jax.numpy` and without Python branches on "
+            "numbers, or wrap it in `uarm.black_box` to minimize it from values alone."
+        ) from error
+    output = function.output
+    if not isinstance(output, jax.ShapeDtypeStruct) or output.shape != ():
+        shapes = jax.tree.map(lambda leaf: leaf.shape, output)
+        raise ValueError(f"`fun` must return one scalar, but what it returns has shape {shapes}.")
+    if output.dtype.kind == "c":
+        raise TypeError("`fun` returns a complex number; only real numbers are supported.")
+    return function

@@ -1,0 +1,97 @@
+"""How a run can end, and what the user should do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `CONVERGED` is the only success; `Result.message` gives advice.
+
+    Attributes:
+        CONVERGED: The gap met the tolerance; or, where there is no gap, x is stationary.
+        MAX_STEPS: The run used up `max_steps`.
+        MAX_EVALUATIONS: The run used up `max_evaluations`.
+        PRECISION_LIMIT: Rounding error hides further progress.
+        NOISE_FLOOR: Error in the values or derivatives hides further progress.
+        NONFINITE: The objective or its gradient became NaN or infinite.
+        INVALID_INPUT: A traced argument failed a check that would otherwise have raised.
+        UNBOUNDED: The value falls without limit.
+        NONCONVEX: The objective showed negative curvature.
+        DIVERGED: The value rose under the given `lipschitz`.
+        STALLED: Progress stopped well above the level of rounding.
+
+    Example:
+        >>> import uarm_jax as uarm
+        >>> uarm.Status(0).name
+        'CONVERGED'
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    MAX_EVALUATIONS = 2
+    PRECISION_LIMIT = 3
+    NOISE_FLOOR = 4
+    NONFINITE = 5
+    INVALID_INPUT = 6
+    UNBOUNDED = 7
+    NONCONVEX = 8
+    DIVERGED = 9
+    STALLED = 10
+
+
+# Never seen in a result.
+RUNNING = -1
+
+_ADVICE = {
+    Status.MAX_STEPS: (
+        "The run ended at `max_steps`. Raise it, raise `tol`, or go on from `result.x`."
+    ),
+    Status.MAX_EVALUATIONS: (
+        "The run ended at `max_evaluations`. Raise it, or go on from `result.x`."
+    ),
+    Status.PRECISION_LIMIT: "Precision is the limit: rounding error hides further progress.",
+    Status.NOISE_FLOOR: (
+        "The run reached the noise floor: error in the values or derivatives hides further "
+        "progress. Reduce the noise, or accept `result.x`."
+    ),
+    Status.NONFINITE: (
+        "The objective or its gradient became NaN or infinite; `result.x` is the last good point. "
+        "Check the data, and give a `domain` on which the objective is defined."
+    ),
+    Status.INVALID_INPUT: (
+        "An argument is invalid: NaN or infinity, crossed bounds, a negative weight or the like. "
+        "Make the same call outside `jit` and `vmap` for a message that names it."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems unbounded below. Check its sign, or add a `domain` or a `penalty`."
+    ),
+    Status.NONCONVEX: (
+        "The objective showed negative curvature, so it is not convex and no gap holds; "
+        "`result.x` is the best point seen. Check its sign, or use a local solver such as L-BFGS."
+    ),
+    Status.DIVERGED: (
+        "The value rose, so `lipschitz` is too small. Raise it, or leave it out to have it found."
+    ),
+    Status.STALLED: (
+        "Progress stopped above the level of rounding. The objective may not be smooth: move "
+        "kinks such as |x| into `penalty`, and check any custom derivative."
+    ),
+}
+
+
+def message(status: Status, certified: bool, single_precision: bool) -> str:
+    """Says what `status` means, and what to do next."""
+    if status == Status.CONVERGED:
+        if certified:
+            return "Converged: `gap` proves that the value is within the tolerance of the optimum."
+        return (
+            "Converged to a stationary point: the residual is small and the value has stopped "
+            "falling. No finite gap could be proved, so `gap` is inf."
+        )
+    if status != Status.PRECISION_LIMIT:
+        return _ADVICE[status]
+    if single_precision:
+        return _ADVICE[status] + (
+            ' Raise `tol`, or use float64: call `jax.config.update("jax_enable_x64", True)` at '
+            "start-up and pass float64 arrays."
+        )
+    return _ADVICE[status] + " Raise `tol` or `atol`, or rescale the variables."
