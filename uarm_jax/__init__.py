@@ -1,5 +1,6 @@
 """Accelerated randomized methods for convex problems with simple constraints or penalties."""
 
+from uarm_jax import oracles
 from uarm_jax._pieces.domains import Ball, Box, Domain, NonNegative, Reals, Simplex
 from uarm_jax._pieces.penalties import L1, Entropy, GroupL2, Penalty, SquaredL2
 
@@ -17,4 +18,5 @@ __all__ = [
     "Reals",
     "Simplex",
     "SquaredL2",
+    "oracles",
 ]

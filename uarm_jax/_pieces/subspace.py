@@ -1,0 +1,112 @@
+"""What an oracle draws, and the paper's operators R_pᵀ and R_r on it."""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._pieces.boxes import MatrixMetric
+from uarm_jax._pieces.numerics import divide
+from uarm_jax._pieces.space import Blocks, Space
+from uarm_jax._pieces.term import Term
+
+# One number for each block: an `(n,)` array for each leaf.
+Constants = tuple[Array, ...]
+
+
+class Line(NamedTuple):
+    """A direction of unit length in the norms of the blocks.
+
+    Attributes:
+        along: The direction e.
+        dual: The covector that R_r lifts a slope to, with ⟨dual, e⟩ = 1. Its prox step is along e.
+        lipschitz: ‖e‖²_E, which bounds the curvature along e.
+    """
+
+    along: Blocks
+    dual: Blocks
+    lipschitz: Array
+
+
+class Subspace(NamedTuple):
+    """Where one step moves.
+
+    Attributes:
+        blocks: The indices of the blocks, or None for all.
+        line: One direction within them, or None for all.
+    """
+
+    blocks: Array | None
+    line: Line | None
+
+    def rows(self, space: Space) -> list[Array]:
+        """Returns the drawn rows of each leaf. A block of another leaf gets the index n."""
+        if self.blocks is None:
+            return [jnp.arange(leaf.n, dtype=jnp.int32) for leaf in space.leaves]
+        starts = itertools.accumulate((leaf.n for leaf in space.leaves), initial=0)
+        local = [self.blocks - start for start, _ in zip(starts, space.leaves, strict=False)]
+        return [
+            jnp.where((rows >= 0) & (rows < leaf.n), rows, leaf.n)
+            for leaf, rows in zip(space.leaves, local, strict=True)
+        ]
+
+    def lift(self, slope: Array) -> Blocks:
+        """Returns R_r of the derivative along the line."""
+        assert self.line is not None
+        return tuple(slope * rows for rows in self.line.dual)
+
+    def project(self, space: Space, gradient: Blocks) -> Blocks:
+        """Returns R_r R_pᵀ of a whole gradient."""
+        if self.line is not None:
+            pairs = zip(gradient, self.line.along, strict=True)
+            return self.lift(
+                inner(tuple(jnp.where(e == 0, 0, g) for g, e in pairs), self.line.along)
+            )
+        if self.blocks is None:
+            return gradient
+        return tuple(
+            jnp.where(jnp.zeros(len(g), bool).at[rows].set(True, mode="drop")[:, None], g, 0)
+            for g, rows in zip(gradient, self.rows(space), strict=True)
+        )
+
+
+def inner(a: Blocks, b: Blocks) -> Array:
+    """Returns ⟨a, b⟩."""
+    first, *rest = (jnp.sum(left * right) for left, right in zip(a, b, strict=True))
+    return sum(rest, first)
+
+
+def as_blocks(space: Space, entries: Array) -> Blocks:
+    """Cuts a vector of all entries into blocks."""
+    pieces = lax.split(entries, [leaf.n * leaf.p for leaf in space.leaves])
+    pairs = zip(space.leaves, pieces, strict=True)
+    return tuple(piece.reshape(leaf.n, leaf.p) for leaf, piece in pairs)
+
+
+def unwhiten(term: Term, s: Array) -> Array:
+    """Maps the Euclidean unit sphere onto that of the block's metric B, by a root of B⁻¹."""
+    if isinstance(term.domain, MatrixMetric):
+        root = jnp.linalg.cholesky(term.domain.inverse)
+        return jnp.dot(root, s, precision=lax.Precision.HIGHEST)
+    metric = getattr(term.domain, "metric", None) if term.unconstrained else None
+    return s if metric is None else s * lax.rsqrt(metric)
+
+
+def lower(term: Term, e: Array) -> Array:
+    """Returns B·e for the block's metric B."""
+    if isinstance(term.domain, MatrixMetric):
+        return jnp.dot(term.domain.metric, e, precision=lax.Precision.HIGHEST)
+    metric = getattr(term.domain, "metric", None) if term.unconstrained else None
+    return e if metric is None else e * metric
+
+
+def line(space: Space, unit: Blocks, lipschitz: Constants) -> Line:
+    """Carries a direction that is isotropic in the Euclidean norm to one that is so in ‖·‖_E."""
+    scaled = tuple(s * lax.rsqrt(own)[:, None] for s, own in zip(unit, lipschitz, strict=True))
+    length = jnp.sqrt(inner(scaled, scaled))
+    scaled = tuple(divide(s, length) for s in scaled)
+    along = space.map(unwhiten, scaled)
+    stiff = space.map(lambda term, e, own: own * lower(term, e), along, lipschitz)
+    curvature = inner(stiff, along)
+    return Line(along, tuple(divide(rows, curvature) for rows in stiff), curvature)
