@@ -102,7 +102,8 @@ class Ball(Domain):
         length = norm(offset)
         room = jnp.maximum(self.radius - length, 0) * (self.radius + length)
         gap = relaxed._gap(x, g - multiplier * center) + multiplier * room / 2
-        return jnp.where(self.radius == 0, 0, gap)
+        # So does λ = 0, which is exact if the minimizer lies inside, however large the ball.
+        return jnp.where(self.radius == 0, 0, jnp.fmin(gap, penalty._gap(x, g)))
 
     def _tangent(self, d: Array) -> Array:
         return jnp.where(self.radius == 0, 0, d)

@@ -119,7 +119,7 @@ class GroupL2(_Single):
 
     Example:
         >>> import jax.numpy as jnp, uarm_jax as uarm
-        >>> uarm.GroupL2(2.5).prox(jnp.array([3.0, 4.0]), 1.0).tolist()
+        >>> uarm.GroupL2(2.5).prox(jnp.array([3.0, 4.0]), 1.0).round(6).tolist()
         [1.5, 2.0]
     """
 
