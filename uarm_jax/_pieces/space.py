@@ -1,5 +1,6 @@
 """The product of all blocks: a pytree x seen as one `(n, p)` array for each leaf."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -165,15 +166,17 @@ def _build_leaf(
     n, p = math.prod(layout.grid), math.prod(layout.block)
     if n * p == 0:  # Nothing to constrain, and reductions over no entries have no value.
         term, n, p = Term(Reals(), None), 0, 1
-    varies = tuple(len(array) != 1 for array in jax.tree.leaves(term))
-    term = jax.tree.map(lambda array: array[0, ...] if len(array) == 1 else array, term)
+    arrays, structure = jax.tree.flatten(term)
+    varies = tuple(len(array) != 1 for array in arrays)
+    term = structure.unflatten([array[0, ...] if len(array) == 1 else array for array in arrays])
     return Leaf(term, varies, shape, shape[:cut], n, p)
 
 
-def _labels(structure: Any, name: str = "x0") -> list[str]:
+@functools.lru_cache(maxsize=64)
+def _labels(structure: Any, name: str = "x0") -> tuple[str, ...]:
     """Names each leaf as the user would index it."""
     paths = jax.tree.leaves_with_path(structure.unflatten([0] * structure.num_leaves))
-    return [f"`{name}{jax.tree_util.keystr(path)}`" for path, _ in paths]
+    return tuple(f"`{name}{jax.tree_util.keystr(path)}`" for path, _ in paths)
 
 
 def _is_numbers(value: Any) -> bool:
@@ -200,6 +203,8 @@ def _for_each_leaf(tree: Any, structure: Any, name: str, is_one: Callable[[Any],
 
 def _pieces(tree: Any, structure: Any, name: str, kind: type) -> list:
     """Returns the domain or penalty of each leaf, or None where it has none."""
+    if tree is None or isinstance(tree, kind):
+        return [tree] * structure.num_leaves
     members = jax.tree.leaves(tree, lambda node: isinstance(node, Domain | Penalty))
     for member in members:
         if not isinstance(member, kind):
