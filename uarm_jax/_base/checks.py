@@ -24,7 +24,10 @@ def is_traced(*values: Any) -> bool:
 
 def namespace(*arrays: Any) -> Any:
     """Returns `jax.numpy` if any of `arrays` is a JAX array, and `numpy` otherwise."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def as_array(value: Any, name: str, dtype: Any = None) -> AnyArray:
@@ -65,12 +68,13 @@ class Checks:
 
     def require(self, holds: Callable[..., Any], *values: Any, message: str) -> None:
         """Requires `holds(*values)` everywhere. `holds` uses operators only, and fails on NaN."""
-        if is_traced(values):
-            self.valid = self.valid & jnp.all(holds(*values))
-            return
         if namespace(*values) is np:
             with np.errstate(all="ignore"):
-                passed = np.all(holds(*values))
+                outcome = np.asarray(holds(*values))
+            passed = np.count_nonzero(outcome) == outcome.size  # Several times faster than `all`.
+        elif is_traced(values):
+            self.valid = self.valid & jnp.all(holds(*values))
+            return
         else:
             with jax.ensure_compile_time_eval():
                 passed = jnp.all(holds(*values))
@@ -80,7 +84,7 @@ class Checks:
     def finite(self, value: Any, name: str) -> None:
         """Requires that `value` holds no NaN and no infinity."""
         message = f"`{name}` holds NaN or infinity."
-        self.require(lambda v: namespace(v).isfinite(v), value, message=message)
+        self.require(namespace(value).isfinite, value, message=message)
 
     def nonnegative(self, value: Any, name: str) -> None:
         """Requires that `value` is finite and at least zero."""

@@ -40,7 +40,7 @@ class Leaf(Module):
     def _with_rows(self, choose: Callable[[Array], Array]) -> Term:
         arrays, structure = jax.tree.flatten(self.term)
         pairs = zip(arrays, self.varies, strict=True)
-        return structure.unflatten([choose(array) if own else array for array, own in pairs])
+        return jax.tree.unflatten(structure, [choose(rows) if own else rows for rows, own in pairs])
 
     def at(self, i: Any) -> Term:
         """Returns the term of block `i`, for 0 ≤ i < n."""
@@ -60,7 +60,7 @@ class Leaf(Module):
         parameters, structure = jax.tree.flatten(self.term)
 
         def one_block(parameters: list[Array], *rows: Any) -> Any:
-            return fn(structure.unflatten(map(jnp.asarray, parameters)), *rows)
+            return fn(jax.tree.unflatten(structure, map(jnp.asarray, parameters)), *rows)
 
         axes = ([0 if own else None for own in self.varies], *[0] * len(arrays))
         return jax.vmap(one_block, axes, axis_size=self.n)(parameters, *arrays)
@@ -168,7 +168,9 @@ def _build_leaf(
         term, n, p = Term(Reals(), None), 0, 1
     arrays, structure = jax.tree.flatten(term)
     varies = tuple(len(array) != 1 for array in arrays)
-    term = structure.unflatten([array[0, ...] if len(array) == 1 else array for array in arrays])
+    term = jax.tree.unflatten(
+        structure, [rows[0, ...] if len(rows) == 1 else rows for rows in arrays]
+    )
     return Leaf(term, varies, shape, shape[:cut], n, p)
 
 
@@ -187,8 +189,13 @@ def _is_numbers(value: Any) -> bool:
 def _for_each_leaf(tree: Any, structure: Any, name: str, is_one: Callable[[Any], bool]) -> list:
     """Repeats the members of `tree`, a prefix of `structure`, for the leaves below them."""
     skeleton = structure.unflatten([0] * structure.num_leaves)
-    for is_leaf in (lambda node: isinstance(node, Module) and is_one(node), is_one):
-        members, prefix = jax.tree.flatten(tree, lambda v, stop=is_leaf: v is None or stop(v))
+    prefix: Any
+    # A list of numbers is first read as one number for each leaf, then as one array.
+    for is_leaf in (
+        lambda node: node is None or (isinstance(node, Module) and is_one(node)),
+        lambda node: node is None or is_one(node),
+    ):
+        members, prefix = jax.tree.flatten(tree, is_leaf)
         try:
             subtrees = prefix.flatten_up_to(skeleton)
         except (ValueError, TypeError):
