@@ -1,6 +1,7 @@
 """Accelerated randomized methods for convex problems with simple constraints or penalties."""
 
-from uarm_jax import oracles
+from uarm_jax import oracles, theory
+from uarm_jax._pieces.black_box import black_box
 from uarm_jax._pieces.domains import Ball, Box, Domain, NonNegative, Reals, Simplex
 from uarm_jax._pieces.penalties import L1, Entropy, GroupL2, Penalty, SquaredL2
 
@@ -18,5 +19,7 @@ __all__ = [
     "Reals",
     "Simplex",
     "SquaredL2",
+    "black_box",
     "oracles",
+    "theory",
 ]

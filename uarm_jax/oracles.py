@@ -1,5 +1,18 @@
 """The randomized oracles of the paper, and the sources of their derivatives."""
 
+from uarm_jax._pieces.derivatives import Controlled, Gradient, PartialDerivative
+from uarm_jax._pieces.differences import FiniteDifference
 from uarm_jax._pieces.oracles import Block, BlockDirection, Coordinate, Direction, Full, Oracle
 
-__all__ = ["Block", "BlockDirection", "Coordinate", "Direction", "Full", "Oracle"]
+__all__ = [
+    "Block",
+    "BlockDirection",
+    "Controlled",
+    "Coordinate",
+    "Direction",
+    "FiniteDifference",
+    "Full",
+    "Gradient",
+    "Oracle",
+    "PartialDerivative",
+]

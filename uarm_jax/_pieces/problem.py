@@ -67,8 +67,7 @@ def build_problem(
     """Checks and converts a user's arguments. Also returns the start, not yet projected."""
     if not callable(fun):
         raise TypeError(f"`fun` must be a function or an objective, not {type(fun).__name__}.")
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    args = jax.tree.map(_as_argument, args)
+    args = as_arguments(args)
     data = jax.tree.leaves(fun) if isinstance(fun, Objective) else []
     start, structure = jax.tree.flatten(x0, _is_numbers)
     dtype = _working_dtype([*start, *data, *jax.tree.leaves(args)])
@@ -93,6 +92,11 @@ def build_problem(
         checks.finite(array, "x0")
     space = build_space(x0, domain, penalty, dtype, checks, coordinates=coordinates)
     return Problem(space, objective, dtype), space.split(x0)
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """Returns the objective's extra arguments as a tuple. A lone one need not be in one."""
+    return jax.tree.map(_as_argument, tuple(args) if isinstance(args, tuple | list) else (args,))
 
 
 def _as_argument(leaf: Any) -> Any:

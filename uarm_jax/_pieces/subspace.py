@@ -16,17 +16,15 @@ Constants = tuple[Array, ...]
 
 
 class Line(NamedTuple):
-    """A direction of unit length in the norms of the blocks.
+    """A line through the query point.
 
     Attributes:
         along: The direction e.
-        dual: The covector that R_r lifts a slope to, with ⟨dual, e⟩ = 1. Its prox step is along e.
-        lipschitz: ‖e‖²_E, which bounds the curvature along e.
+        dual: The covector that R_r lifts the slope along e to.
     """
 
     along: Blocks
     dual: Blocks
-    lipschitz: Array
 
 
 class Subspace(NamedTuple):
@@ -102,11 +100,14 @@ def lower(term: Term, e: Array) -> Array:
 
 
 def line(space: Space, unit: Blocks, lipschitz: Constants) -> Line:
-    """Carries a direction that is isotropic in the Euclidean norm to one that is so in ‖·‖_E."""
+    """Carries a direction that is isotropic in the Euclidean norm to one that is so in ‖·‖_E.
+
+    The line has length 1 in the norms of the blocks, and the prox step of its `dual` runs along it.
+    """
     scaled = tuple(s * lax.rsqrt(own)[:, None] for s, own in zip(unit, lipschitz, strict=True))
     length = jnp.sqrt(inner(scaled, scaled))
     scaled = tuple(divide(s, length) for s in scaled)
     along = space.map(unwhiten, scaled)
     stiff = space.map(lambda term, e, own: own * lower(term, e), along, lipschitz)
     curvature = inner(stiff, along)
-    return Line(along, tuple(divide(rows, curvature) for rows in stiff), curvature)
+    return Line(along, tuple(divide(rows, curvature) for rows in stiff))
