@@ -1,0 +1,84 @@
+"""Estimating the noise in an objective's values from the values alone.
+
+Along a short segment a smooth function is a polynomial, so what a fit leaves over is noise. On a
+segment that is too long it is the function's own shape, which shows as it vanishes on a shorter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from uarm_jax._base.module import select
+from uarm_jax._pieces.numerics import norm
+from uarm_jax._pieces.sampling import Sampler
+from uarm_jax._pieces.space import Blocks
+from uarm_jax._pieces.subspace import as_blocks, inner
+
+_POINTS, _DEGREE = 12, 3
+# Unevenly spaced, so that they do not fall in step with the grid of a rounded function.
+_NODES = (np.arange(_POINTS) + 0.4 * np.sin(np.arange(_POINTS) ** 2)) / _POINTS
+_BASIS = np.linalg.qr(np.vander(_NODES, _DEGREE + 1), mode="complete")[0]
+_UNEXPLAINED = _BASIS[:, _DEGREE + 1 :].T / np.sqrt(_POINTS - _DEGREE - 1)
+_FIRST_REACH, _RATIO, _MOST_SEGMENTS = 1e-2, 30.0, 10
+_DEVIATIONS = 2.0
+
+TYPICAL_COST = 3 * _POINTS
+
+
+class _Search(NamedTuple):
+    reach: Array
+    deviation: Array  # Left over on the last segment that showed anything; inf before one did.
+    segments: Array
+    done: Array
+    used: Array
+
+
+def estimate_noise(sampler: Sampler, x: Blocks, used: Array) -> tuple[Array, Array]:
+    """Returns a level Δ that most errors near x stay within, and the count of values."""
+    dtype = sampler.problem.dtype
+    eps, nodes = jnp.finfo(dtype).eps, jnp.asarray(_NODES, dtype)
+
+    def shorten(search: _Search) -> _Search:
+        e = _feasible_direction(sampler, x, search.reach, search.used)
+        values, _, used = sampler.along(x, e, nodes, search.used)
+        deviation = norm(jnp.sum(_UNEXPLAINED.astype(dtype) * (values - values[0])[None], axis=1))
+        finite, first = jnp.isfinite(deviation), jnp.isinf(search.deviation)
+        # Equal neighbours mean that the segment is too short for the function's own rounding.
+        flat = jnp.sum(values[1:] == values[:-1]) > _POINTS // 2
+        lengthen = flat & first & (deviation == 0)
+        only_rounding = deviation <= 2 * eps * jnp.abs(values).max()
+        stays = deviation > search.deviation / 8
+        done = finite & jnp.where(lengthen, search.segments >= 3, flat | only_rounding | stays)
+        deviation = jnp.where(
+            (flat | stays) & ~first, jnp.maximum(deviation, search.deviation), deviation
+        )
+        return _Search(
+            jnp.where(lengthen, search.reach * _RATIO, search.reach / _RATIO),
+            jnp.where(finite & ~lengthen, deviation, search.deviation),
+            search.segments + 1,
+            done | (search.segments + 1 >= _MOST_SEGMENTS),
+            used,
+        )
+
+    reach, unknown = jnp.asarray(_FIRST_REACH, dtype), jnp.asarray(jnp.inf, dtype)
+    search = _Search(reach, unknown, jnp.int32(0), jnp.asarray(False), used)
+    search = lax.while_loop(lambda search: ~search.done, shorten, search)
+    return _DEVIATIONS * jnp.nan_to_num(search.deviation, posinf=0), search.used
+
+
+def _feasible_direction(sampler: Sampler, x: Blocks, reach: Array, used: Array) -> Blocks:
+    """Returns a random e with x + e in the domain, about `reach` times the size of each entry."""
+    problem = sampler.problem
+    key = jax.random.fold_in(jax.random.fold_in(sampler.key, np.uint32(2**32 - 2)), used)
+    signs = as_blocks(problem.space, jax.random.rademacher(key, (problem.space.size,), reach.dtype))
+
+    def towards(side: Array) -> Blocks:
+        far = (r + side * s * jnp.maximum(jnp.abs(r), 1) for r, s in zip(x, signs, strict=True))
+        return tuple(near - rows for near, rows in zip(problem.project(tuple(far)), x, strict=True))
+
+    both = jax.vmap(towards)(jnp.stack([reach, -reach]))
+    ahead, behind = (tuple(rows[side] for rows in both) for side in (0, 1))
+    return select(inner(ahead, ahead) >= inner(behind, behind), ahead, behind)

@@ -1,0 +1,131 @@
+"""The shape of the objective along one line, from five values.
+
+The spacing is searched for until the values show curvature above the noise, and only a little
+that a parabola cannot explain. That little sets the best step of a central difference.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._base.module import select
+from uarm_jax._pieces.differences import resolution
+from uarm_jax._pieces.lines import room
+from uarm_jax._pieces.numerics import divide
+from uarm_jax._pieces.sampling import Sampler
+from uarm_jax._pieces.space import Blocks
+
+VALUES = 4
+_MOST_TRIES = 12
+# In units of the noise: the least and the most that the cubic and quartic terms should add up to,
+# and the quadratic term beyond which a longer spacing has nothing more to give.
+_LEAST_ROUGH, _MOST_ROUGH, _AMPLE_BEND = 3.0, 300.0, 1e5
+
+
+class Profile(NamedTuple):
+    """What is known of t ↦ f(x + t·e) at 0.
+
+    Attributes:
+        slope: The derivative, to fourth order.
+        error: An estimate of the error in `slope`.
+        curvature: The size of the second derivative, with what noise may hide.
+        step: The best step of a central difference.
+        spacing: Where the next search should start.
+        cramped: Whether the domain, rather than the function, limited the spacing.
+        smooth: Whether the function looks like a parabola, or only pushes against a bound.
+        concave: Whether it clearly bends down.
+    """
+
+    slope: Array
+    error: Array
+    curvature: Array
+    step: Array
+    spacing: Array
+    cramped: Array
+    smooth: Array
+    concave: Array
+
+
+class _Search(NamedTuple):
+    profile: Profile
+    spacing: Array
+    short: Array  # The longest spacing that was too short.
+    long: Array  # The shortest that was too long.
+    tries: Array
+    used: Array
+
+
+def profile(
+    sampler: Sampler,
+    x: Blocks,
+    e: Blocks,
+    value: Array,
+    noise: Array,
+    spacing: Array,
+    farthest: Array,
+    used: Array,
+) -> tuple[Profile, Array]:
+    """Examines f along e, starting at `spacing`. `value` is f(x). Also returns the count."""
+    ahead, behind = room(sampler.problem.space, x, e)
+    limits, least = jnp.finfo(value.dtype), 2 * resolution(x, e)
+    side, narrow = jnp.maximum(ahead, behind), jnp.minimum(ahead, behind)
+    sign = jnp.where(ahead >= behind, 1, -1).astype(value.dtype)
+    central, forward = (jnp.asarray(n, value.dtype) for n in ([2, -2, 1, -1], [2, 4, 1, 3]))
+
+    def attempt(search: _Search) -> _Search:
+        wanted = jnp.clip(search.spacing, least, farthest)
+        two_sided, one_sided = jnp.minimum(wanted, narrow / 2), jnp.minimum(wanted, side / 4)
+        symmetric = 4 * two_sided >= one_sided
+        s = jnp.where(symmetric, two_sided, one_sided)
+        nodes = sign * s * jnp.where(symmetric, central, forward)
+        values, t, used = sampler.along(x, e, nodes, search.used)
+        delta = jnp.maximum(noise, limits.eps * jnp.abs(values).max()) + limits.tiny / limits.eps
+        slope, bend, rough = _fit(t / s, values - value)
+        finite = jnp.isfinite(rough) & jnp.isfinite(delta)
+        cramped = (s < wanted) | (s >= farthest)
+        too_short = (rough < _LEAST_ROUGH * delta) & (jnp.abs(bend) < _AMPLE_BEND * delta)
+        too_long = ~finite | (rough > _MOST_ROUGH * delta + 1e-3 * jnp.abs(bend))
+        # Each term of the series is taken to fall by as much as the one before it.
+        truncation = rough * jnp.minimum(divide(rough, jnp.abs(bend), 1), 1)
+        error = jnp.where(symmetric, 2, 12) * (delta + 2 * truncation)
+        step = s * jnp.cbrt(delta / (4 * (rough + delta)))
+        pressed = (narrow == 0) & (sign * slope > error)
+        found = Profile(
+            slope / s,
+            error / s,
+            (2 * jnp.abs(bend) + delta) / s / s,
+            step,
+            jnp.where(rough > _LEAST_ROUGH * delta, jnp.minimum(s, 5 * step), s),
+            cramped & too_short,
+            (rough <= 0.1 * jnp.abs(bend) + 2 * delta) | pressed,
+            bend < -(20 * delta + 4 * rough),
+        )
+        short = jnp.where(too_short & ~too_long, s, search.short)
+        long = jnp.where(too_long, s, search.long)
+        grown = s * jnp.where(jnp.abs(bend) < 10 * delta, 16, 4)
+        guess = jnp.where(too_long, jnp.where(finite, jnp.minimum(4 * step, s / 2), s / 16), grown)
+        guess = jnp.where((guess > short) & (guess < long), guess, jnp.sqrt(short) * jnp.sqrt(long))
+        goes_on = jnp.where(too_long, s > least, too_short & ~cramped) & (long > 2 * short)
+        tries = jnp.where(goes_on & (used < sampler.allowed), search.tries + 1, _MOST_TRIES)
+        return _Search(select(finite, found, search.profile), guess, short, long, tries, used)
+
+    zero, no = jnp.zeros_like(value), jnp.asarray(False)
+    moves = (side > 4 * least) & jnp.isfinite(spacing)
+    fixed = Profile(jnp.where(moves, jnp.nan, zero), zero, zero, zero, spacing, ~no, ~no, no)
+    search = _Search(fixed, spacing, zero, zero + jnp.inf, jnp.where(moves, 0, _MOST_TRIES), used)
+    search = lax.while_loop(lambda search: search.tries < _MOST_TRIES, attempt, search)
+    return search.profile, search.used
+
+
+def _fit(t: Array, rises: Array) -> tuple[Array, Array, Array]:
+    """Passes a quartic through 0 and four points, by Newton's divided differences.
+
+    Returns its slope at 0, the quadratic term over the first two points, and the size of the rest.
+    """
+    terms, table = [], rises / t
+    for k in range(VALUES):
+        terms.append(table[0])
+        table = (table[1:] - table[0]) / (t[k + 1 :] - t[k])
+    slope = terms[0] - t[0] * (terms[1] - t[1] * (terms[2] - t[2] * terms[3]))
+    return slope, terms[1], jnp.abs(terms[2]) + 2 * jnp.abs(terms[3])

@@ -1,0 +1,117 @@
+"""Learning the gradient, the constants and the difference steps at a point from values alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._pieces.lines import axis, length, room
+from uarm_jax._pieces.numerics import divide
+from uarm_jax._pieces.sampling import Sampler
+from uarm_jax._pieces.space import Blocks, Space
+from uarm_jax._pieces.subspace import Constants, as_blocks, inner
+from uarm_jax._pieces.term import Term
+from uarm_jax._run.profile import Profile, profile
+
+_FIRST_SPACING = 1e-3
+_FARTHEST = 1e8  # Times the size of the entry, or 1: where a search along a flat line gives up.
+
+
+class Survey(NamedTuple):
+    """The objective around one point.
+
+    Attributes:
+        gradient: ∇f, NaN where it could not be measured.
+        error: An estimate of each entry's error.
+        least: The largest curvature along a block's lines, below which its L_i cannot be.
+        most: Their sum, which bounds L_i as a trace bounds an eigenvalue.
+        steps: The best step of a central difference in each block.
+        spacings: For each line, where the next survey should start. NaN: from the line before.
+        gain: What exact searches along the lines promise, added up over each unpenalized block.
+        smooth: Whether no line shows a kink.
+        concave: Whether some line clearly bends down.
+    """
+
+    gradient: Blocks
+    error: Blocks
+    least: Constants
+    most: Constants
+    steps: Constants
+    spacings: Array
+    gain: Constants
+    smooth: Array
+    concave: Array
+
+
+def no_spacings(space: Space, dtype: jnp.dtype) -> Array:
+    """The `spacings` with which a first survey starts."""
+    return jnp.full(space.size, jnp.nan, dtype)
+
+
+def survey(
+    sampler: Sampler, x: Blocks, value: Array, noise: Array, spacings: Array, used: Array
+) -> tuple[Survey, Array]:
+    """Examines every line of every block, at four values or more each. Also returns the count."""
+    space = sampler.problem.space
+    ones = tuple(jnp.ones(len(rows), rows.dtype) for rows in x)
+
+    def examine(carry: tuple, where: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
+        (gradient, error, before, used), (block, j, remembered) = carry, where
+        e, dual = axis(space, x, block, j)
+        size = length(space, e, ones)
+        position = divide(inner(*(tuple(map(jnp.abs, v)) for v in (x, e))), inner(e, e))
+        unit = jnp.maximum(position, divide(1, size, jnp.inf))
+        guess = jnp.where(jnp.isnan(remembered), before, remembered) / size
+        guess = jnp.where(jnp.isnan(guess) & (size > 0), _FIRST_SPACING * unit, guess)
+        found, used = profile(sampler, x, e, value, noise, guess, _FARTHEST * unit, used)
+        gradient, error = (
+            tuple(jnp.where(d == 0, t, t + factor * d) for t, d in zip(total, lift, strict=True))
+            for total, factor, lift in (
+                (gradient, found.slope, dual),
+                (error, found.error, tuple(map(jnp.abs, dual))),
+            )
+        )
+        spacing = jnp.where(found.curvature > 0, found.spacing * size, jnp.nan)
+        curvature = found.curvature * space.sum(Term.dual_norm_sq, dual)
+        gain = _gain(found, *room(space, x, e))
+        entry = (curvature, found.step * size, found.cramped, gain)
+        before = jnp.where(found.cramped, before, spacing)
+        return (gradient, error, before, used), (entry, spacing, found.smooth, found.concave)
+
+    zeros = tuple(map(jnp.zeros_like, x))
+    (gradient, error, _, used), (entries, spacings, smooth, concave) = lax.scan(
+        examine, (zeros, zeros, jnp.full_like(value, jnp.nan), used), (*_lines(space), spacings)
+    )
+    least, most, steps, gain = zip(
+        *space.map(_gather, *(as_blocks(space, column) for column in entries)), strict=True
+    )
+    found = Survey(gradient, error, least, most, steps, spacings, gain, smooth.all(), concave.any())
+    return found, used
+
+
+def _lines(space: Space) -> tuple[Array, Array]:
+    """The block of each entry of x, and its place in the block."""
+    parts, first = [], 0
+    for leaf in space.leaves:
+        block, j = jnp.divmod(jnp.arange(leaf.n * leaf.p, dtype=jnp.int32), leaf.p)
+        parts.append((first + block, j))
+        first += leaf.n
+    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+
+
+def _gain(found: Profile, ahead: Array, behind: Array) -> Array:
+    """How far the parabola falls within the room."""
+    t = jnp.clip(divide(-found.slope, found.curvature), -behind, ahead)
+    return -t * (found.slope + found.curvature * t / 2)
+
+
+def _gather(
+    term: Term, curvature: Array, step: Array, cramped: Array, gain: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Reduces a block's lines to the block's `least`, `most`, `steps` and `gain`."""
+    most = curvature.max() if term.entropic else curvature.sum()
+    step = jnp.where(cramped, step.max(), step).min()
+    # `room` knows only boxes and simplices, and a line knows nothing of a penalty.
+    counts = not term.penalized and (term.separable or term.unconstrained or term.flat)
+    return curvature.max(), most, step, gain.sum() if counts else jnp.zeros_like(most)
