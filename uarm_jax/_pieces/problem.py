@@ -29,6 +29,10 @@ class Objective(Module):
         """Returns a copy that is checked against `x0`, is cast to `dtype`, and takes x alone."""
         raise NotImplementedError
 
+    def _problem(self, space: Space, dtype: Any) -> "Problem":
+        """Joins a bound objective to its space."""
+        return Problem(space, self, dtype)
+
 
 class Problem(Module):
     """Minimize f + h over a domain: `objective` is f, and `space` holds the rest."""
@@ -45,6 +49,25 @@ class Problem(Module):
         """Returns f(x) and ∇f(x)."""
         return jax.value_and_grad(self.value)(x)
 
+    @property
+    def quadratic(self) -> bool:
+        """Whether the Hessian is known to be constant."""
+        return False
+
+    def image(self, x: Blocks) -> Any:
+        """Returns the costly linear part of f, if it has one. Images combine as points do."""
+        return ()
+
+    def evaluate(self, x: Blocks, image: Any) -> tuple[Array, Blocks]:
+        """Returns f(x) and ∇f(x), given the image of x."""
+        return self.value_and_grad(x)
+
+    def bend(self, x: Blocks, image: Any, gradient: Blocks, to: Blocks, to_image: Any) -> Array:
+        """Returns ⟨∇f(to) − ∇f(x), to − x⟩, or NaN if f is not finite at `to`."""
+        value, to_gradient = self.evaluate(to, to_image)
+        secant = inner(difference(to_gradient, gradient), difference(to, x))
+        return jnp.where(jnp.isfinite(value), secant, jnp.nan)
+
     def penalty(self, x: Blocks) -> Array:
         """Returns h(x)."""
         return self.space.sum(lambda term, x: term.value(x), x)
@@ -52,6 +75,17 @@ class Problem(Module):
     def project(self, x: Blocks) -> Blocks:
         """Returns the nearest point of the domain."""
         return self.space.map(lambda term, x: term.project(x), x)
+
+
+def difference(a: Any, b: Any) -> Any:
+    """Returns a − b for two pytrees of one structure."""
+    return jax.tree.map(jnp.subtract, a, b)
+
+
+def inner(a: Any, b: Any) -> Array:
+    """Returns ⟨a, b⟩ for two pytrees of one structure."""
+    first, *rest = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), a, b))
+    return sum(rest, first)
 
 
 def build_problem(
@@ -91,6 +125,8 @@ def build_problem(
     for array in jax.tree.leaves(x0):
         checks.finite(array, "x0")
     space = build_space(x0, domain, penalty, dtype, checks, coordinates=coordinates)
+    if isinstance(objective, Objective):
+        return objective._problem(space, dtype), space.split(x0)
     return Problem(space, objective, dtype), space.split(x0)
 
 

@@ -40,6 +40,11 @@ class Term(Module):
         return isinstance(self.domain, Reals | MatrixMetric)
 
     @property
+    def has_metric(self) -> bool:
+        """Whether the norm is that of a user's B."""
+        return getattr(self.domain, "metric", None) is not None and self.unconstrained
+
+    @property
     def penalized(self) -> bool:
         """Whether there is a penalty, be its weight 0."""
         return self.penalty is not None

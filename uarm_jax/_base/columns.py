@@ -1,0 +1,226 @@
+"""A matrix stored block by block, so that a step reads only the columns of its own block.
+
+The matrix is m × N, and a block is q adjacent columns. It multiplies arrays of shape `(N, k)`, and
+the product is kept as `(k, m)`: k lanes, each contiguous. A step keeps two such products, its
+`images`, in whatever layout suits the storage.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._base.checks import AnyArray
+from uarm_jax._base.module import Module, static
+from uarm_jax._base.xla import OWN_LOOP
+
+# Takes the two images on some rows, and those rows (None for all). Returns weights for the rows.
+RowWeights = Callable[[Array, Array, Array | None], Array]
+
+
+def product(subscripts: str, *operands: Any) -> Array:
+    """`einsum` at full precision, which accelerators do not give by default."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def row(array: Any, index: Any) -> Array:
+    """Returns `array[index]` for an index that is known to be in range."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(array: Any, index: Any, value: Array) -> Array:
+    """Returns `array` with `value` at an index that is known to be in range."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def at_rows(array: Any, rows: Array, axis: int = 0) -> Array:
+    """Gathers along `axis` at indices that are known to be in range."""
+    index = (slice(None),) * axis + (rows,)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _add_at(array: Array, rows: Array, values: Array) -> Array:
+    return array.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Columns(Module):
+    """Chunks of shape `(q, W)`: the entries of one block on W of its rows."""
+
+    values: AnyArray
+
+    @property
+    def width(self) -> int:
+        """The number q of columns in a block."""
+        return self.values.shape[1]
+
+    @property
+    def steppable(self) -> bool:
+        """Whether `pull` and `push` can find the chunks of a block."""
+        return True
+
+    def times(self, x: Array) -> Array:
+        """Returns (Ax)ᵀ."""
+        raise NotImplementedError
+
+    def transposed_times(self, z: Array) -> Array:
+        """Returns Aᵀzᵀ."""
+        raise NotImplementedError
+
+    def spread(self, z: Array) -> Array:
+        """Lines up one value for each row with the chunks: `(m,)` becomes `(chunks or 1, W)`."""
+        raise NotImplementedError
+
+    def collect(self, per_chunk: Array) -> Array:
+        """Adds up the chunks of each block."""
+        return per_chunk
+
+    def pack(self, first: Array, second: Array) -> Any:
+        """Returns the images that hold two products."""
+        raise NotImplementedError
+
+    def unpack(self, images: Any, rows: Array | None = None) -> tuple[Array, Array]:
+        """Returns the two products, on all rows or on some."""
+        raise NotImplementedError
+
+    def pull(self, images: Any, block: Array, weigh: RowWeights) -> Array:
+        """Returns the `(q, k)` product of a block's transposed columns with weights of its rows."""
+        raise NotImplementedError
+
+    def push(self, images: Any, block: Array, move: Array, factor: Array, serial: bool) -> Any:
+        """Adds the product of a block with `move` to one image, and `factor` times it to the other.
+
+        With `serial` it writes row by row, which is fastest inside a single CPU kernel.
+        """
+        raise NotImplementedError
+
+    def diagonal(self, weights: Array) -> Array:
+        """Returns the diagonal of AᵀDA as `(N, lanes)`, for `weights` D of shape `(lanes, m)`."""
+        return self._replace(values=self.values * self.values).transposed_times(weights)
+
+    def grams(self, weights: Array) -> Array:
+        """Returns the diagonal blocks of AᵀDA as `(n, q, q)`, for `weights` D of shape `(m,)`."""
+        weighted = self.values * self.spread(weights)[:, None, :]
+        return self.collect(product("cpw,cqw->cpq", weighted, self.values))
+
+
+class DenseColumns(Columns):
+    """One chunk for each block, on all m rows."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, q, m = self.values.shape
+        return m, n * q
+
+    @property
+    def _transposed(self) -> Array:
+        return self.values.reshape(self.shape[::-1])
+
+    def times(self, x: Array) -> Array:
+        return product("nk,nm->km", x, self._transposed)
+
+    def transposed_times(self, z: Array) -> Array:
+        return product("nm,km->nk", self._transposed, z)
+
+    def spread(self, z: Array) -> Array:
+        return z[None]
+
+    def diagonal(self, weights: Array) -> Array:
+        if len(weights) > 1:
+            return super().diagonal(weights)
+        # A sum fuses with the squares, where a product would first store them.
+        return jnp.sum(jnp.square(self._transposed) * weights, axis=1, keepdims=True)
+
+    def pack(self, first: Array, second: Array) -> Any:
+        return first, second
+
+    def unpack(self, images: Any, rows: Array | None = None) -> tuple[Array, Array]:
+        return images if rows is None else tuple(at_rows(image, rows, 1) for image in images)
+
+    def pull(self, images: Any, block: Array, weigh: RowWeights) -> Array:
+        return product("km,qm->kq", weigh(*images, None), row(self.values, block)).T
+
+    def push(self, images: Any, block: Array, move: Array, factor: Array, serial: bool) -> Any:
+        entries = row(self.values, block)
+        change = move.T * entries if self.width == 1 else product("qk,qm->km", move, entries)
+        return images[0] + change, images[1] + factor * change
+
+
+class SparseColumns(Columns):
+    """Chunks on the rows that a block touches, padded with zeros. Long blocks have several.
+
+    Attributes:
+        rows: `(chunks, W)`, the row of each entry.
+        owner: The block of each chunk. None if every block has exactly one.
+        first: `(n + 1,)`, where the chunks of each block begin. None if they are in no order.
+        shape: That of the matrix.
+    """
+
+    rows: AnyArray
+    owner: AnyArray
+    first: AnyArray
+    shape: tuple[int, int] = static()
+
+    @property
+    def steppable(self) -> bool:
+        return self.owner is None or self.first is not None
+
+    def times(self, x: Array) -> Array:
+        x = x.reshape(-1, self.width, x.shape[1])
+        x = x if self.owner is None else at_rows(x, self.owner)
+        terms = sum(self.values[:, j, :, None] * x[:, j, None, :] for j in range(self.width))
+        return _add_at(jnp.zeros((self.shape[0], x.shape[2]), x.dtype), self.rows, terms).T
+
+    def transposed_times(self, z: Array) -> Array:
+        terms = self.values[:, :, :, None] * at_rows(z.T, self.rows)[:, None]
+        return self.collect(jnp.sum(terms, axis=2)).reshape(-1, len(z))
+
+    def spread(self, z: Array) -> Array:
+        return at_rows(z, self.rows)
+
+    def collect(self, per_chunk: Array) -> Array:
+        if self.owner is None:
+            return per_chunk
+        shape = (self.shape[1] // self.width, *per_chunk.shape[1:])
+        return _add_at(jnp.zeros(shape, per_chunk.dtype), self.owner, per_chunk)
+
+    def pack(self, first: Array, second: Array) -> Any:
+        return jnp.stack([first.T, second.T], axis=1)  # A row's entries share a cache line.
+
+    def unpack(self, images: Any, rows: Array | None = None) -> tuple[Array, Array]:
+        images = images if rows is None else at_rows(images, rows)
+        return images[:, 0].T, images[:, 1].T
+
+    def _fold(self, block: Array, visit: Callable[[Array, Array, Any], Any], carry: Any) -> Any:
+        """Passes `carry` through `visit(rows, entries, carry)` for each chunk of a block."""
+
+        def body(chunk: Array, carry: Any) -> Any:
+            return visit(row(self.rows, chunk), row(self.values, chunk), carry)
+
+        if self.owner is None:
+            return body(block, carry)
+        with jax.named_scope(OWN_LOOP):
+            return lax.fori_loop(row(self.first, block), row(self.first, block + 1), body, carry)
+
+    def pull(self, images: Any, block: Array, weigh: RowWeights) -> Array:
+        def visit(rows: Array, entries: Array, total: Array) -> Array:
+            return total + product("qw,kw->qk", entries, weigh(*self.unpack(images, rows), rows))
+
+        return self._fold(block, visit, jnp.zeros((self.width, images.shape[2]), images.dtype))
+
+    def push(self, images: Any, block: Array, move: Array, factor: Array, serial: bool) -> Any:
+        moves = jnp.stack([move, factor * move], axis=1)
+
+        def visit(rows: Array, entries: Array, images: Array) -> Array:
+            if self.width == 1:
+                changes = entries[0, :, None, None] * moves
+            else:
+                changes = product("qw,qik->wik", entries, moves)
+            if not serial:
+                return _add_at(images, rows, changes)
+            for j in range(len(rows)):
+                images = with_row(images, rows[j], row(images, rows[j]) + changes[j])
+            return images
+
+        return self._fold(block, visit, images)

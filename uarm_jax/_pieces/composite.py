@@ -1,0 +1,110 @@
+"""The objective loss(Ax) + ⟨linear, x⟩."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._base.checks import Checks, as_parameter
+from uarm_jax._base.packing import checked
+from uarm_jax._base.sparse import as_matrix
+from uarm_jax._pieces.losses import Loss, Squared
+from uarm_jax._pieces.space import Blocks, Space, _is_numbers
+from uarm_jax._pieces.structured import (
+    Mix,
+    StructuredObjective,
+    StructuredProblem,
+    arrange,
+    linear_term,
+)
+
+
+class LinearComposite(StructuredObjective):
+    """The objective f(x) = loss(A @ x) + sum(linear * x), whose steps cost one block's nonzeros.
+
+    Args:
+        A: A NumPy or JAX array, any SciPy sparse format, or a BCOO. For x of shape `(n, p)` it is
+            `(m, n)`, or `(m, n·p)` to act on `x.ravel()`. A pytree x is raveled leaf by leaf.
+        loss: One of `uarm.losses`, or your own `Loss`.
+        linear: A scalar, or an array shaped like x.
+
+    Example:
+        >>> import numpy as np, uarm_jax as uarm
+        >>> objective = uarm.LinearComposite(np.eye(2), uarm.losses.Squared([3.0, 0.5]))
+        >>> uarm.minimize(objective, np.zeros(2), penalty=uarm.L1(1.0)).x.round(4).tolist()
+        [2.0, 0.0]
+    """
+
+    A: Any
+    loss: Loss
+    linear: Any
+
+    def __init__(self, A: Any, loss: Loss, linear: Any = None) -> None:
+        if not isinstance(loss, Loss):
+            raise TypeError(
+                f"`loss` must be an instance from `uarm.losses`, not {loss!r}. Wrap a function "
+                "that works entry by entry in `uarm.losses.Separable`."
+            )
+        linear = jax.tree.map(lambda v: as_parameter(v, "linear"), linear, is_leaf=_is_numbers)
+        self._set(A=as_matrix(A, "A"), loss=loss, linear=linear)
+
+    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
+        self._refuse_args(args)
+        shapes = [leaf.shape for leaf in jax.tree.leaves(x0)]
+        (m, n), size = self.A.shape, sum(map(math.prod, shapes))
+        if len(shapes) == 1 and shapes[0][:1] == (n,):
+            rest = shapes[0][1:]
+        elif n == size:
+            rest = ()
+        else:
+            raise ValueError(
+                f"`A` has {n} columns, but `x0` has shape {', '.join(map(str, shapes))}. `A` needs "
+                "a column for each row of `x0`, or one for each entry."
+            )
+        linear = 0.0 if self.linear is None else self.linear
+        return self._replace(
+            A=checked(self.A, "A", dtype, checks),
+            loss=self.loss._bind((m, *rest), dtype, checks),
+            linear=linear_term(linear, "linear", x0, math.prod(rest), dtype, checks),
+        )
+
+    def _problem(self, space: Space, dtype: Any) -> "CompositeProblem":
+        return CompositeProblem(space, self.loss, dtype, arrange(self.A, space), self.linear)
+
+
+class CompositeProblem(StructuredProblem):
+    """The problem of a `LinearComposite`. Its `objective` is the loss."""
+
+    @property
+    def quadratic(self) -> bool:
+        return type(self.objective) is Squared
+
+    def evaluate(self, x: Blocks, image: Array) -> tuple[Array, Blocks]:
+        value = jnp.sum(self.objective.value(image)) + jnp.sum(self.linear * self.flatten(x))
+        gradient = self.columns.transposed_times(self.objective._slope(image)) + self.linear
+        return value, self.unflatten(gradient)
+
+    def bend(self, x: Blocks, image: Any, gradient: Blocks, to: Blocks, to_image: Any) -> Array:
+        loss = self.objective
+        secant = jnp.sum((loss._slope(to_image) - loss._slope(image)) * (to_image - image))
+        return jnp.where(jnp.isfinite(jnp.sum(loss.value(to_image))), secant, jnp.nan)
+
+    def magnitude(self, x: Blocks, image: Array, energy: Array) -> Array:
+        slope, curvature = self.objective._slope(image), self.objective._curvature(image)
+        terms = jnp.sum(jnp.abs(self.objective.value(image))) + jnp.sum(jnp.abs(slope * image))
+        # Ax itself is a sum whose terms may cancel. Their size is in `energy`.
+        pull = jnp.minimum(jnp.sum(jnp.where(curvature > 0, slope * (slope / curvature), 0)), terms)
+        linear = jnp.sum(jnp.abs(self.linear * self.flatten(x)))
+        return terms + jnp.sqrt(pull) * jnp.sqrt(energy) + linear
+
+    def expanded(self, gradient: Blocks) -> Self:
+        loss = self.objective._replace(target=jnp.zeros((), self.dtype))
+        return super().expanded(gradient)._replace(objective=loss)
+
+    def _column_gradient(self, images: Any, group: Array, mix: Mix) -> Array:
+        def slope(u: Array, w: Array, rows: Array | None) -> Array:
+            return self.objective._on_rows(rows)._slope(mix(u, w))
+
+        return self.columns.pull(images, group, slope)

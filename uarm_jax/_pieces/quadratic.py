@@ -1,0 +1,81 @@
+"""The objective ½xᵀPx + qᵀx."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._base.checks import Checks, as_parameter
+from uarm_jax._base.module import Module
+from uarm_jax._base.packing import checked
+from uarm_jax._base.sparse import as_matrix
+from uarm_jax._pieces.space import Blocks, Space, _is_numbers
+from uarm_jax._pieces.structured import (
+    Mix,
+    StructuredObjective,
+    StructuredProblem,
+    arrange,
+    linear_term,
+)
+
+
+class Quadratic(StructuredObjective):
+    """The objective f(x) = ½xᵀPx + qᵀx, whose steps cost one block's nonzeros.
+
+    Args:
+        P: A positive semidefinite matrix that acts on `x.ravel()`: a NumPy or JAX array, any SciPy
+            sparse format, or a BCOO. Only its symmetric part counts, so give both triangles.
+        q: A scalar, or an array shaped like x or like `x.ravel()`.
+
+    Example:
+        >>> import numpy as np, uarm_jax as uarm
+        >>> objective = uarm.Quadratic(np.eye(2), [-3.0, 1.0])
+        >>> uarm.minimize(objective, np.zeros(2), domain=uarm.Box(0, 2)).x.tolist()
+        [2.0, 0.0]
+    """
+
+    P: Any
+    q: Any
+
+    def __init__(self, P: Any, q: Any) -> None:
+        q = jax.tree.map(lambda v: as_parameter(v, "q"), 0 if q is None else q, is_leaf=_is_numbers)
+        self._set(P=as_matrix(P, "P", symmetric=True), q=q)
+
+    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
+        self._refuse_args(args)
+        size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x0))
+        if self.P.shape != (size, size):
+            raise ValueError(f"`P` has shape {self.P.shape}, but `x0` has {size} entries.")
+        matrix = checked(self.P, "P", dtype, checks)
+        if not isinstance(matrix, Module):  # Sparse matrices are symmetric from the start.
+            matrix = (0.5 * (matrix + matrix.T)).T
+        return self._replace(P=matrix, q=linear_term(self.q, "q", x0, 1, dtype, checks))
+
+    def _problem(self, space: Space, dtype: Any) -> "QuadraticProblem":
+        return QuadraticProblem(space, None, dtype, arrange(self.P, space), self.q)
+
+
+class QuadraticProblem(StructuredProblem):
+    """The problem of a `Quadratic`. Its image Px is the gradient, but for the linear term."""
+
+    @property
+    def quadratic(self) -> bool:
+        return True
+
+    def image(self, x: Blocks) -> Array:
+        if not self.columns.steppable:
+            return super().image(x)
+        return self.columns.transposed_times(self.flatten(x).T).T  # Gathers beat scatters.
+
+    def evaluate(self, x: Blocks, image: Array) -> tuple[Array, Blocks]:
+        value = jnp.sum(self.flatten(x) * (image.T / 2 + self.linear))
+        return value, self.unflatten(image.T + self.linear)
+
+    def magnitude(self, x: Blocks, image: Array, energy: Array) -> Array:
+        return energy + jnp.sum(jnp.abs(self.flatten(x)) * (jnp.abs(image.T) + abs(self.linear)))
+
+    def _column_gradient(self, images: Any, group: Array, mix: Mix) -> Array:
+        width = self.columns.width
+        return mix(*self.columns.unpack(images, group * width + jnp.arange(width, dtype=jnp.int32)))

@@ -1,0 +1,149 @@
+"""What objectives built on one matrix share: a step that reads only one block's columns."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from uarm_jax._base.checks import AnyArray, Checks, as_array, namespace
+from uarm_jax._base.columns import Columns, row
+from uarm_jax._base.packing import as_columns
+from uarm_jax._pieces.problem import Objective, Problem, build_problem
+from uarm_jax._pieces.space import Blocks, Space
+
+# Turns the images of u and w into that of the query point.
+Mix = Callable[[Array, Array], Array]
+
+
+class StructuredObjective(Objective):
+    """The base of `LinearComposite` and `Quadratic`."""
+
+    def __call__(self, x: Any) -> Array:
+        """Returns the value at `x`, as a plain function would."""
+        problem, blocks = build_problem(self, x, (), None, None, Checks())
+        return problem.value(blocks)
+
+    def _refuse_args(self, args: tuple[Any, ...]) -> None:
+        if args:
+            raise TypeError(f"`args` must be empty: a {type(self).__name__} holds its own data.")
+
+
+class StructuredProblem(Problem):
+    """f(x) = φ(x, Mx) + ⟨linear, x⟩, where φ is cheap beside the product with M.
+
+    Attributes:
+        objective: Whatever else φ needs.
+        columns: M. It acts on the entries of x, laid out as `(N, lanes)`.
+        linear: A scalar, or one value for each entry, as `(N, lanes)`.
+    """
+
+    columns: Columns
+    linear: AnyArray
+
+    @property
+    def lanes(self) -> int:
+        """How many vectors M multiplies at once."""
+        return self.space.size // self.columns.shape[1]  # type: ignore[attr-defined]
+
+    @property
+    def steppable(self) -> bool:
+        """Whether a step on one block can find its columns."""
+        return self.columns.steppable and _block_width(self.space, self.lanes) is not None
+
+    def flatten(self, x: Blocks) -> Array:
+        """Lays out blocks as M sees them."""
+        flat = x[0] if len(x) == 1 else jnp.concatenate([jnp.ravel(rows) for rows in x])
+        return flat.reshape(-1, self.lanes)
+
+    def unflatten(self, flat: Array) -> Blocks:
+        """Undoes `flatten`, after broadcasting."""
+        flat = jnp.broadcast_to(flat, (self.space.size // self.lanes, self.lanes))
+        leaves = self.space.leaves
+        if len(leaves) == 1:
+            return (flat.reshape(leaves[0].n, leaves[0].p),)
+        parts = jnp.split(flat.ravel(), np.cumsum([leaf.n * leaf.p for leaf in leaves])[:-1])
+        return tuple(part.reshape(v.n, v.p) for part, v in zip(parts, leaves, strict=True))
+
+    def image(self, x: Blocks) -> Array:
+        return self.columns.times(self.flatten(x))
+
+    def value(self, x: Blocks) -> Array:
+        return self.evaluate(x, self.image(x))[0]
+
+    def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
+        return self.evaluate(x, self.image(x))
+
+    def magnitude(self, x: Blocks, image: Array, energy: Array) -> Array:
+        """The total size of the terms that add up to f(x). `energy` is Σ L_i‖x_i‖²."""
+        raise NotImplementedError
+
+    def expanded(self, gradient: Blocks) -> Self:
+        """Returns a quadratic problem rewritten for the move from a point with this `gradient`.
+
+        Its images start at 0 and stay small, so steps lose no digits to cancellation.
+        """
+        return self._replace(linear=self.flatten(gradient))
+
+    def block_gradient(self, images: Any, block: Array, mix: Mix) -> Array:
+        """Returns ∇_i f at the point whose image is `mix(*images)`."""
+        leaf, shared = self.space.leaves[0], self._blocks_in_a_column
+        gradient = self._column_gradient(images, jax.lax.div(block, jnp.int32(shared)), mix)
+        if shared > 1:
+            gradient = row(gradient.reshape(shared, leaf.p), jax.lax.rem(block, jnp.int32(shared)))
+        linear = self.linear
+        if linear.ndim:
+            linear = row(linear.reshape(leaf.n, leaf.p), block)
+        return gradient.reshape(leaf.p) + linear
+
+    def push(self, images: Any, block: Array, move: Array, factor: Array, serial: bool) -> Any:
+        """Moves one block: by `move` in the first image, and `factor` times that in the second."""
+        if (shared := self._blocks_in_a_column) > 1:
+            block, own = (
+                jax.lax.div(block, jnp.int32(shared)),
+                jax.lax.rem(block, jnp.int32(shared)),
+            )
+            move = jnp.where(jnp.arange(shared, dtype=jnp.int32)[:, None] == own, move[None], 0)
+        return self.columns.push(images, block, move.reshape(-1, self.lanes), factor, serial)
+
+    @property
+    def _blocks_in_a_column(self) -> int:
+        """More than 1 where x is a matrix, and blocks are smaller than its rows."""
+        return max(self.lanes // self.space.leaves[0].p, 1)
+
+    def _column_gradient(self, images: Any, group: Array, mix: Mix) -> Array:
+        """The gradient of φ for the entries that one group of columns multiplies."""
+        raise NotImplementedError
+
+
+def _block_width(space: Space, lanes: int) -> int | None:
+    """The number of columns that a block multiplies, if that is the same for all blocks."""
+    if len(space.leaves) > 1:
+        return None
+    return max(space.leaves[0].p // lanes, 1)
+
+
+def arrange(matrix: Any, space: Space) -> Columns:
+    """Stores `matrix` by the blocks of `space`."""
+    return as_columns(matrix, _block_width(space, space.size // matrix.shape[1]) or 1)
+
+
+def linear_term(value: Any, name: str, x0: Any, lanes: int, dtype: Any, checks: Checks) -> AnyArray:
+    """Checks the coefficients of a linear term, and lays them out as `StructuredProblem` does."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(x0)]
+    arrays = [as_array(leaf, name, dtype) for leaf in jax.tree.leaves(value)]
+    for array in arrays:
+        checks.finite(array, name)
+    given, size = [array.shape for array in arrays], sum(np.prod(s, dtype=int) for s in shapes)
+    if given == [()]:
+        return arrays[0]
+    if given not in (shapes, [(size,)]):
+        raise ValueError(
+            f"`{name}` has shape {', '.join(map(str, given))}, but must be a scalar or be shaped "
+            f"like `x0`: {', '.join(map(str, shapes))}."
+        )
+    if len(arrays) > 1:
+        arrays = [namespace(*arrays).concatenate([array.ravel() for array in arrays])]
+    return arrays[0].reshape(-1, lanes)

@@ -1,0 +1,37 @@
+"""Chooses the run and the steps for a problem and an oracle."""
+
+from typing import Any
+
+from uarm_jax._base.xla import one_kernel_enabled
+from uarm_jax._pieces.oracles import Block, Coordinate, Full
+from uarm_jax._pieces.problem import Problem
+from uarm_jax._pieces.structured import StructuredProblem
+from uarm_jax._run.block_stepper import BlockStepper
+from uarm_jax._run.curvature import Constants
+from uarm_jax._run.exact import ExactRun
+from uarm_jax._run.full_stepper import FullStepper
+from uarm_jax._run.matrix_norms import WIDEST_GRAM
+from uarm_jax._run.protocol import Limits, Run
+from uarm_jax._run.restarts import Adaptive
+
+
+def choose_run(
+    problem: Problem, oracle: Any, lipschitz: Constants | None, restart: Any, limits: Limits
+) -> Run:
+    """Returns the run for `oracle`, or for the steps that suit the problem if it is None."""
+    steppable = isinstance(problem, StructuredProblem) and problem.steppable
+    if oracle is None:
+        oracle = Block() if steppable and _suits_blocks(problem, lipschitz) else Full()
+    if oracle.derivative is None and type(oracle) is Full:
+        return ExactRun(problem, limits, FullStepper(lipschitz is None), lipschitz, restart)
+    one_block = type(oracle) is Coordinate or (type(oracle) is Block and oracle.batch == 1)
+    if oracle.derivative is None and one_block and steppable:
+        stepper = BlockStepper(isinstance(restart, Adaptive), one_kernel_enabled())
+        return ExactRun(problem, limits, stepper, lipschitz, restart)
+    raise NotImplementedError
+
+
+def _suits_blocks(problem: Any, lipschitz: Constants | None) -> bool:
+    """One block, or blocks too wide for a sharp constant, gain more from backtracking."""
+    sharp = problem.columns.width <= WIDEST_GRAM and problem.space.n_blocks > 1
+    return sharp or lipschitz is not None

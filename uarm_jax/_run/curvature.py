@@ -1,0 +1,193 @@
+"""Finding the constants L_i: from the matrix of a structured objective, or by probing a Hessian."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._base.shuffle import scramble
+from uarm_jax._pieces.composite import CompositeProblem
+from uarm_jax._pieces.numerics import divide, norm
+from uarm_jax._pieces.problem import Problem, inner
+from uarm_jax._pieces.space import Blocks, Space
+from uarm_jax._pieces.structured import StructuredProblem
+from uarm_jax._pieces.term import Term
+from uarm_jax._run.matrix_norms import composite_constants, dual_direction, quadratic_constants
+
+Constants = tuple[Array, ...]
+
+_PROBES = 4
+_BALANCING_ROUNDS = 8  # Each halves the logarithm of the imbalance.
+_POWER_ROUNDS = 30
+_POWER_MARGIN = 1.1  # Power iteration approaches the norm from below.
+
+
+class Curvature(NamedTuple):
+    """For each block, the curvature of f near a point; and whether some was clearly negative."""
+
+    constants: Constants
+    concave: Array
+
+
+def block_constants(problem: Problem, x: Blocks) -> Constants:
+    """Returns each block's L_i > 0: global where the objective has such a bound, else at `x`."""
+    if isinstance(problem, StructuredProblem):
+        constants = matrix_curvature(problem, problem.image(x), local=False).constants
+    else:
+        hessian, constants, first = _hessian(problem, x), (), 0
+        for leaf in problem.space.leaves:
+
+            def of_block(index: Array, rounds: int = _POWER_ROUNDS if leaf.p > 1 else 1) -> Array:
+                return _largest_eigenvalue(problem, hessian, index, rounds)
+
+            constants += (lax.map(of_block, first + jnp.arange(leaf.n, dtype=jnp.int32)),)
+            first += leaf.n
+    floors = reach(problem, x, *problem.value_and_grad(x))
+    return tuple(map(_positive, constants, floors))
+
+
+def whole_constant(problem: Problem, x: Blocks) -> Array:
+    """Returns one L > 0 for the whole gradient: global where there is such a bound, else at `x`."""
+    hessian = _hessian(problem, x)
+    if isinstance(problem, CompositeProblem):
+        bound, columns = problem.objective._max_curvature(), problem.columns
+
+        def bounding(v: Blocks) -> Blocks:
+            return problem.unflatten(columns.transposed_times(bound * problem.image(v)))
+
+        hessian = hessian if bound is None else bounding
+    floors = reach(problem, x, *problem.value_and_grad(x))
+    floor = jnp.max(jnp.concatenate(floors))
+    return _positive(_largest_eigenvalue(problem, hessian, None, 3 * _POWER_ROUNDS), floor)
+
+
+def matrix_curvature(problem: StructuredProblem, image: Array, *, local: bool) -> Curvature:
+    """Bounds each block's curvature at the point with this `image`, or else everywhere if it can."""
+    if not isinstance(problem, CompositeProblem):
+        return Curvature(*quadratic_constants(problem))
+    weights = None if local else problem.objective._max_curvature()
+    if weights is None:
+        weights = problem.objective._curvature(image)
+    weights = jnp.asarray(weights)
+    weights = jnp.where(jnp.isfinite(weights), weights, 0)
+    rounding = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.max(weights, initial=0)
+    concave = jnp.any(weights < -rounding)
+    weights = jnp.atleast_2d(jnp.maximum(weights, 0))
+    weights = jnp.broadcast_to(weights, (len(weights), image.shape[1]))
+    return Curvature(composite_constants(problem, weights), concave)
+
+
+def probed_curvature(
+    problem: Problem, x: Blocks, guess: Constants, cold: Array, seed: Array
+) -> Curvature:
+    """Estimates the scale of each block's curvature from a few products with the Hessian H.
+
+    This is Ruiz's equilibration: it looks for D such that the rows of D^−½·H·D^−½ have norm 1, with
+    the norms read off random probes. A `guess` that is not `cold` needs one round.
+    """
+    space, eps = problem.space, float(jnp.finfo(problem.dtype).eps)
+    try:
+        hessian = _hessian(problem, x)
+    except (TypeError, ValueError, NotImplementedError):  # A custom gradient without its own.
+        return Curvature(tuple(map(jnp.zeros_like, guess)), jnp.bool_(False))
+
+    def row_norm(term: Term, probes: Array, products: Array, scale: Array) -> Array:
+        term = term.euclidean() if term.entropic else term
+        products = jax.vmap(term.tangent)(products)
+        largest = jnp.max(jnp.abs(products))
+        ratio = divide(
+            jnp.sum(jax.vmap(term.dual_norm_sq)(divide(products, largest))),
+            jnp.sum(jax.vmap(term.norm_sq)(probes)),
+        )
+        return largest * jnp.sqrt(scale) * jnp.sqrt(ratio)
+
+    def balance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, scales, _, concave, _ = carry
+        seeds = scramble(seed + (count * _PROBES + jnp.arange(_PROBES, dtype=jnp.uint32)))
+        probes = jax.vmap(lambda s: _probe(space, s, problem.dtype), out_axes=1)(seeds)
+        scaled = tuple(v * lax.rsqrt(d)[:, None, None] for v, d in zip(probes, scales, strict=True))
+        products = jax.vmap(hessian, 1, 1)(scaled)
+        forms = sum(jnp.sum(v * h, (0, 2)) for v, h in zip(scaled, products, strict=True))
+        size = inner(tuple(map(jnp.abs, scaled)), tuple(map(jnp.abs, products)))
+        found = space.map(row_norm, probes, products, scales)
+        found = tuple(jnp.where(jnp.isfinite(f), f, d) for f, d in zip(found, scales, strict=True))
+        pairs = list(zip(found, scales, strict=True))
+        again = (
+            cold & (space.n_blocks > 1) | jnp.stack([(f > 16 * d).any() for f, d in pairs]).any()
+        )
+        scales = tuple(jnp.where(f > 0, f, d) for f, d in pairs)
+        return count + 1, scales, found, concave | jnp.any(forms < -(eps**0.5) * size), again
+
+    start = jnp.uint32(0), guess, guess, jnp.bool_(False), jnp.bool_(True)
+    _, _, found, concave, _ = lax.while_loop(
+        lambda carry: carry[-1] & (carry[0] < _BALANCING_ROUNDS), balance, start
+    )
+    return Curvature(found, concave)
+
+
+def reach(problem: Problem, x: Blocks, value: Array, gradient: Blocks) -> Constants:
+    """Returns the L_i at which a gradient step would move a block by its own size, or by 1.
+
+    It sets the scale of steps where there is no curvature to do so.
+    """
+    limits = jnp.finfo(problem.dtype)
+    level = jnp.where(value == 0, 1, jnp.abs(value))
+
+    def of_block(term: Term, x: Array, g: Array) -> Array:
+        size, slope = jnp.maximum(norm(x), 1), norm(term.tangent(g))
+        slope = jnp.where(slope > 0, slope, (level + term.value(x)) / size)
+        return jnp.nan_to_num(slope / size, nan=1).clip(limits.tiny / limits.eps**2)
+
+    return problem.space.map(of_block, x, gradient)
+
+
+def _positive(constants: Array, floor: Array) -> Array:
+    usable = jnp.isfinite(constants) & (constants > 0)
+    return jnp.where(usable, constants, jnp.finfo(floor.dtype).eps ** 0.5 * floor)
+
+
+def _hessian(problem: Problem, x: Blocks) -> Callable[[Blocks], Blocks]:
+    return jax.linearize(lambda x: problem.value_and_grad(x)[1], x)[1]
+
+
+def _probe(space: Space, seed: Array, dtype: Any) -> Blocks:
+    """A direction within the domain whose entries have random signs and sizes from ½ to 1½."""
+    blocks = []
+    for number, leaf in enumerate(space.leaves):
+        entries = jnp.arange(leaf.n * leaf.p, dtype=jnp.uint32).reshape(leaf.n, leaf.p)
+        bits = scramble(entries + scramble(seed + jnp.uint32(number + 1)))
+        sizes = 0.5 + (bits >> 8).astype(dtype) / 2**24
+        blocks.append(jnp.where(bits & 1 == 1, sizes, -sizes))
+    return space.map(lambda term, v: term.tangent(v), tuple(blocks))
+
+
+def _largest_eigenvalue(
+    problem: Problem, hessian: Callable[[Blocks], Blocks], block: Array | None, rounds: int
+) -> Array:
+    """Power iteration on one diagonal block of the Hessian, or on all of it."""
+    space, first, inside = problem.space, 0, []
+    for leaf in space.leaves:
+        numbers = first + jnp.arange(leaf.n, dtype=jnp.int32)
+        inside.append(jnp.ones(leaf.n, bool) if block is None else numbers == block)
+        first += leaf.n
+
+    def restrict(term: Term, h: Array, inside: Array) -> Array:
+        return jnp.where(inside, dual_direction(term, term.tangent(h)), 0)
+
+    def normalized(v: Blocks) -> tuple[Blocks, Array]:
+        largest = jnp.max(jnp.stack([jnp.max(jnp.abs(rows), initial=0) for rows in v]))
+        v = tuple(divide(rows, largest) for rows in v)
+        # The ℓ1 norm of entropy is no smaller than the Euclidean, so the latter's L is safe.
+        length = jnp.sqrt(space.sum(lambda t, d: jnp.sum(d * d) if t.entropic else t.norm_sq(d), v))
+        return tuple(divide(rows, length) for rows in v), largest * length
+
+    start = space.map(restrict, _probe(space, jnp.uint32(0), problem.dtype), inside)
+    _, value = lax.fori_loop(
+        0,
+        rounds,
+        lambda _, carry: normalized(space.map(restrict, hessian(carry[0]), inside)),
+        normalized(start),
+    )
+    return value if rounds == 1 else _POWER_MARGIN * value

@@ -1,0 +1,117 @@
+"""Drives any run to its end: in one loop when traced, and in compiled chunks when called eagerly."""
+
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from uarm_jax._base.checks import AnyArray, is_traced
+from uarm_jax._pieces.space import Blocks
+from uarm_jax._run.protocol import Run
+from uarm_jax._run.result import History, Result
+from uarm_jax._run.status import RUNNING, Status
+from uarm_jax._run.stepper import ROUND_BUDGET, operand_size
+
+_HISTORY = 64
+_DENSE_HISTORY = 12  # About this many rounds are all recorded; later ones ever more thinly.
+_CHUNK_SECONDS = 0.25  # Ctrl-C is noticed between chunks.
+_LARGE = 4096
+
+
+class _Loop(NamedTuple):
+    state: Any
+    rounds: Array
+    history: Array
+    valid: Array
+
+
+def drive(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
+    """Solves from `x`, which may be infeasible. Input that is not `valid` takes no step."""
+    if is_traced(run, x, key, valid) or not _is_eager():
+        return _solve(run, x, key, valid)
+    # Large arrays would otherwise be sent to the device again with every chunk.
+    run = jax.tree.map(lambda v: jax.device_put(v) if _is_large_numpy(v) else v, run)
+    loop = _start(run, x, key, valid)
+    epochs = min(ROUND_BUDGET / operand_size(run.problem), 300.0)
+    while True:
+        began = time.perf_counter()
+        loop, result = _chunk(run, loop, np.float32(epochs))
+        if np.asarray(result._status) != RUNNING:
+            return result
+        epochs *= min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
+        epochs = max(epochs, 1.0)
+
+
+def _is_eager() -> bool:
+    """False inside `jit`, where even a call on constants returns tracers."""
+    return not is_traced(_probe())
+
+
+@jax.jit
+def _probe() -> tuple[Array]:
+    return (jnp.int32(0),)
+
+
+def _is_large_numpy(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.size > _LARGE
+
+
+@jax.jit
+def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
+    return _result(run, _advance(run, _start(run, x, key, valid), None))
+
+
+@jax.jit
+def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key) if key.ndim else jax.random.key(key)
+    history = jnp.full((3, _HISTORY), jnp.nan, run.problem.dtype)
+    return _Loop(run.start(run.problem.project(x), key), jnp.int32(0), history, jnp.asarray(valid))
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def _chunk(run: Run, loop: _Loop, epochs: Array) -> tuple[_Loop, Result]:
+    until = run.report(loop.state).epochs + epochs.astype(run.problem.dtype)
+    loop = _advance(run, loop, until)
+    return loop, _result(run, loop)
+
+
+def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
+    """Runs rounds until the end, or until that many epochs are done."""
+
+    def unfinished(loop: _Loop) -> Array:
+        report = run.report(loop.state)
+        running = loop.valid & (report.status == RUNNING)
+        return running if until is None else running & (report.epochs <= until)
+
+    def one_round(loop: _Loop) -> _Loop:
+        state = run.advance(loop.state)
+        report = run.report(state)
+        thinned = _DENSE_HISTORY * jnp.log1p(loop.rounds.astype(jnp.float32) / _DENSE_HISTORY)
+        slot = jnp.minimum(jnp.ceil(thinned).astype(jnp.int32), _HISTORY - 1)
+        entry = jnp.stack([report.epochs, report.value, report.gap])[:, None]
+        history = jnp.where(
+            jnp.arange(_HISTORY, dtype=jnp.int32)[None] == slot, entry, loop.history
+        )
+        return _Loop(state, loop.rounds + 1, history, loop.valid)
+
+    return lax.while_loop(unfinished, one_round, loop)
+
+
+def _result(run: Run, loop: _Loop) -> Result:
+    report, valid = run.report(loop.state), loop.valid
+    return Result(
+        run.problem.space.join(report.x),
+        jnp.where(valid, report.value, jnp.nan),
+        jnp.where(valid, report.gap, jnp.inf),
+        jnp.where(valid, report.residual, jnp.nan),
+        report.epochs,
+        jnp.where(valid, report.status, jnp.int32(Status.INVALID_INPUT)),
+        report.steps,
+        report.evaluations,
+        History(*loop.history),
+    )

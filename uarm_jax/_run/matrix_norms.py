@@ -1,0 +1,95 @@
+"""Upper bounds on the diagonal blocks of a structured objective's Hessian, in each block's norm.
+
+Only directions within the domain count, so on a simplex the columns are centred first.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._base.columns import product
+from uarm_jax._pieces.numerics import divide
+from uarm_jax._pieces.structured import StructuredProblem
+from uarm_jax._pieces.term import Term
+
+# Above this many entries, a block's Hessian is not formed and its trace is the bound.
+WIDEST_GRAM = 64
+_SQUARINGS = 5
+
+
+def composite_constants(problem: StructuredProblem, weights: Array) -> tuple[Array, ...]:
+    """Bounds the blocks of AᵀDA, for `weights` D of shape `(lanes or 1, m)`."""
+    columns, leaf = problem.columns, problem.space.leaves[0]
+    if columns.width == 1 or problem.lanes > 1:
+        diagonal = problem.unflatten(columns.diagonal(weights))
+        coupled = columns.width > 1 or not problem.steppable
+        return problem.space.map(lambda term, d: _from_diagonal(term, d, coupled), diagonal)
+    owner = getattr(columns, "owner", None)
+    chunks = leaf if owner is None else leaf.take(owner)
+    # Centring the entries, and not their products, loses no digits to what the columns share.
+    values = chunks.map(lambda term, a: jax.vmap(term.tangent, 1, 1)(a), columns.values)
+    dense = not hasattr(columns, "rows")
+    if leaf.p <= min(WIDEST_GRAM, 2 * values.shape[2]) and (dense or problem.quadratic):
+        return (leaf.map(_from_gram, columns._replace(values=values).grams(weights[0])),)
+    norms = chunks.map(lambda term, a: jax.vmap(term.dual_norm_sq, 1)(a), values)
+    return (columns.collect(jnp.sum(norms * columns.spread(weights[0]), axis=1)),)
+
+
+def quadratic_constants(problem: StructuredProblem) -> tuple[tuple[Array, ...], Array]:
+    """Bounds the blocks of P. Also says whether one of them is negative along an axis."""
+    columns, space = problem.columns, problem.space
+    size, width = space.size, columns.width
+    rows = columns.spread(jnp.arange(size, dtype=jnp.int32))
+    owner = getattr(columns, "owner", None)
+    owner = jnp.arange(size // width, dtype=jnp.int32) if owner is None else owner
+    own = owner[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]
+    if 1 < width <= WIDEST_GRAM:
+        meets = (own[:, :, None] == rows[:, None, :]).astype(problem.dtype)
+        blocks = columns.collect(product("cpw,cqw->cpq", columns.values, meets))
+        centred = space.leaves[0].map(_centred, blocks)
+        lowest = jnp.min(jnp.diagonal(centred, axis1=1, axis2=2), axis=1)
+        rounding = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.max(jnp.abs(blocks), axis=(1, 2))
+        return (space.leaves[0].map(_from_gram, centred),), jnp.any(lowest < -rounding)
+    on_diagonal = jnp.where(own[:, :, None] == rows[:, None, :], columns.values, 0)
+    diagonal = problem.unflatten(columns.collect(jnp.sum(on_diagonal, axis=2)).reshape(-1, 1))
+    constants = space.map(lambda term, d: _from_diagonal(term, jnp.abs(d), True), diagonal)
+    # On a simplex no axis is a direction, and a negative diagonal proves nothing.
+    negative = space.map(lambda t, d: jnp.any((t.tangent(d) < 0) & (not t.flat)), diagonal)
+    return constants, jnp.any(jnp.concatenate(negative))
+
+
+def dual_direction(term: Term, g: Array) -> Array:
+    """Returns B⁻¹g for the block's metric B, or `g` where there is none."""
+    return jax.grad(term.dual_norm_sq)(g) / 2 if term.has_metric else g
+
+
+def _centred(term: Term, matrix: Array) -> Array:
+    return jax.vmap(term.tangent, 1, 1)(jax.vmap(term.tangent)(matrix))
+
+
+def _from_diagonal(term: Term, diagonal: Array, coupled: bool) -> Array:
+    """Bounds a block with this diagonal. Unless it is `coupled`, the rest of it is zero."""
+    if term.has_metric and len(diagonal) > 1:
+        hessian = jnp.diag(diagonal)
+        return _from_gram(term, hessian) * (len(diagonal) if coupled else 1)
+    if term.has_metric:
+        return diagonal[0] * term.dual_norm_sq(jnp.ones_like(diagonal))
+    if term.entropic:  # On sums of zero, ‖d‖₂² ≤ ½‖d‖₁².
+        return jnp.max(diagonal) / (1 if coupled else 2)
+    return jnp.sum(diagonal) if coupled else jnp.max(diagonal)
+
+
+def _from_gram(term: Term, hessian: Array) -> Array:
+    """Bounds a centred block."""
+    if term.entropic:  # The worst direction moves mass from one entry to another.
+        diagonal = jnp.diagonal(hessian)
+        return jnp.max(diagonal[:, None] + diagonal[None, :] - 2 * hessian) / 4
+    # The trace of a high power is within a few percent of that power of the largest eigenvalue.
+    matrix = jax.vmap(lambda g: dual_direction(term, g))(hessian)
+    bound = jnp.abs(jnp.trace(matrix))
+    matrix = divide(matrix, bound)
+    for squarings in range(1, _SQUARINGS + 1):
+        matrix = product("ij,jk->ik", matrix, matrix)
+        trace = jnp.trace(matrix)
+        bound, matrix = bound * trace ** (0.5**squarings), divide(matrix, trace)
+    return bound

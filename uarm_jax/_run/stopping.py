@@ -1,0 +1,146 @@
+"""When a run with exact gradients ends, and with which status.
+
+Time is counted in sweeps: passes over the blocks that are being drawn.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._base.module import select
+from uarm_jax._pieces.problem import difference, inner
+from uarm_jax._run.point import Point
+from uarm_jax._run.protocol import Limits
+from uarm_jax._run.status import RUNNING, Status
+
+
+class Mark(NamedTuple):
+    """The last check at which something happened."""
+
+    sweeps: Array
+    value: Array
+    residual_sq: Array
+    gap: Array
+
+
+class Watch(NamedTuple):
+    """What the stopping rules remember.
+
+    Attributes:
+        fell: Where the value last fell by the tolerance.
+        improved: Where the value, the residual or the gap last improved beyond doubt.
+        straight: The value where the path began to fall without any curvature.
+        straight_checks: The number of checks since then.
+    """
+
+    fell: Mark
+    improved: Mark
+    straight: Array
+    straight_checks: Array
+
+
+def default_tolerance(dtype: jnp.dtype) -> float:
+    """The relative tolerance that a type can usually reach."""
+    return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+def first_watch(dtype: jnp.dtype) -> Watch:
+    """The memory before the first check."""
+    zero, never = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
+    return Watch(Mark(zero, never, never, never), Mark(zero, never, never, never), zero, zero)
+
+
+def _target(limits: Limits, point: Point) -> Array:
+    return limits.atol + limits.tol * jnp.abs(point.value)
+
+
+def is_certified(limits: Limits, point: Point) -> Array:
+    """Whether the gap meets the tolerance."""
+    return point.finite & (point.gap <= _target(limits, point))
+
+
+def secant(old: Point, new: Point) -> tuple[Array, Array]:
+    """Returns ⟨∇f(new) − ∇f(old), new − old⟩, and how much of it may be rounding."""
+    move = difference(new.x, old.x)
+    sizes = tuple(abs(a) + abs(b) for a, b in zip(old.gradient, new.gradient, strict=True))
+    size = inner(sizes, tuple(map(jnp.abs, move))) + old.energy + new.energy
+    bend = inner(difference(new.gradient, old.gradient), move)
+    return bend, 16 * jnp.finfo(bend.dtype).eps * size
+
+
+def is_nonconvex(old: Point, new: Point) -> Array:
+    """Whether f fell below a tangent plane, by far more than rounding explains."""
+    move = difference(new.x, old.x)
+    rise = new.smooth - old.smooth
+    slopes = inner(old.gradient, move), inner(new.gradient, move)
+    bend, rounding = secant(old, new)
+    allowance = 100 * (old.noise + new.noise + rounding)
+    # Values can hide a large constant that gradients do not see, so they need a wider margin.
+    margin = allowance + 0.01 * (jnp.abs(slopes[0]) + jnp.abs(slopes[1]))
+    margin += jnp.finfo(rise.dtype).eps ** 0.5 * (old.energy + new.energy + jnp.abs(old.smooth))
+    below = (bend < -allowance) | (rise < slopes[0] - margin) | (rise > slopes[1] + margin)
+    return new.finite & (new.concave | below)
+
+
+def observe(watch: Watch, limits: Limits, old: Point, best: Point, sweeps: Array) -> Watch:
+    """Updates the memory after a check that replaced the best point `old` by `best`."""
+    now, last = Mark(sweeps, best.value, best.residual_sq, best.gap), watch.improved
+    fell = best.value < watch.fell.value - jnp.maximum(_target(limits, best), best.rounding)
+    improved = (
+        (best.value < last.value - 2 * best.rounding)
+        | (best.residual_sq < last.residual_sq / 2)
+        | (best.gap < 0.7 * last.gap)
+    )
+    lowest = Mark(sweeps, *map(jnp.minimum, now[1:], last[1:]))
+    bend, rounding = secant(old, best)
+    straight = (bend <= rounding) & (best.value < old.value - best.rounding) & (best.gap == jnp.inf)
+    return Watch(
+        select(fell, now, watch.fell),
+        select(improved, lowest, last),
+        jnp.where(straight, watch.straight, best.value),
+        jnp.where(straight, watch.straight_checks + 1, 0),
+    )
+
+
+def verdict(watch: Watch, limits: Limits, point: Point, sweeps: Array) -> tuple[Array, Array]:
+    """Returns the status for the best point so far, and the gap to report with it."""
+    dtype, size, target = point.value.dtype, jnp.abs(point.value), _target(limits, point)
+    residual_sq, floor_sq = point.residual_sq, point.floor_sq
+    at_floor = residual_sq <= floor_sq
+    idle = sweeps - watch.improved.sweeps
+    stalled = idle >= jnp.where(at_floor, 0.1 * sweeps + 20, 0.5 * sweeps + 200)
+    stalled |= residual_sq == 0
+
+    # Without a gap: the residual is small, and the value has not moved for a third of the run.
+    loosest = default_tolerance(dtype)
+    share = jnp.where(at_floor, loosest, jnp.minimum(target / size, loosest))
+    small = (jnp.maximum(residual_sq, floor_sq) <= share * target) & (point.rounding <= target)
+    settled = (sweeps >= 1.5 * watch.fell.sweeps + 10) | (residual_sq == 0)
+    # A gap falls like the residual at best. One that could not close before the floor is no use.
+    hopeless = stalled | (point.gap * jnp.sqrt(floor_sq) > 1e3 * target * jnp.sqrt(residual_sq))
+    stationary = small & settled & (hopeless | (point.gap == jnp.inf))
+    zero = (size <= point.rounding) & at_floor
+
+    largest = jnp.max(jnp.stack([jnp.max(jnp.abs(rows), initial=0) for rows in point.x]))
+    escaped = (largest > 0.01 * jnp.finfo(dtype).max ** 0.5) & (watch.fell.sweeps == sweeps)
+    plunged = (watch.straight_checks >= 3) & (point.value < -1e3 * jnp.abs(watch.straight))
+    unbounded = (point.gap == jnp.inf) & (sweeps > 0) & (plunged | (escaped & (point.value < 0)))
+
+    certified = is_certified(limits, point)
+    near_floor = residual_sq <= 1e6 * floor_sq
+    status = first_that_holds(
+        (certified | zero | stationary, Status.CONVERGED),
+        (unbounded, Status.UNBOUNDED),
+        (stalled & near_floor, Status.PRECISION_LIMIT),
+        (stalled, Status.STALLED),
+    )
+    return status, jnp.where(stationary & ~certified & ~zero, jnp.inf, point.gap)
+
+
+def first_that_holds(*cases: tuple[Array, Array | int]) -> Array:
+    """Returns the status of the first true condition, or `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for condition, outcome in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(outcome, jnp.int32), status)
+    return status
