@@ -2,6 +2,8 @@
 
 from uarm_jax import losses, oracles, restarts, theory
 from uarm_jax._front.minimize import minimize
+from uarm_jax._front.optimizer.state import eval_params
+from uarm_jax._front.optimizer.transformation import gradient_transformation
 from uarm_jax._front.solvers import NRBCD, UARM
 from uarm_jax._pieces.black_box import black_box
 from uarm_jax._pieces.composite import LinearComposite
@@ -32,6 +34,8 @@ __all__ = [
     "SquaredL2",
     "Status",
     "black_box",
+    "eval_params",
+    "gradient_transformation",
     "losses",
     "minimize",
     "oracles",

@@ -1,0 +1,95 @@
+"""The state of the optax transformation, and reading the solution from it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.export
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+
+class UARMState(NamedTuple):
+    """The state of `gradient_transformation`.
+
+    This is a stored format: checkpoints hold these names, in this order, with these meanings. It
+    is the same for every setting. Floats have the widest type of the parameters, float32 at least.
+
+    Attributes:
+        count: The number of updates so far, as an int32.
+        key: The two uint32 of a Threefry key, for the next draw.
+        x: The paper's x_k, shaped like the parameters.
+        u: The paper's u_k, likewise; log(u/total) on a simplex with the entropy geometry.
+        weight_sum: A_k, for a learning rate of 1.
+        weight_sum_error: What rounding has dropped from it.
+        step_size: The last learning rate found by search, or 0 before the first.
+        last_move: The largest entry of the last update, which bounds the rounding in applying it.
+        stage_steps: The number of steps since the last restart, as an int32.
+        rise: An estimate of how much the value has risen in the current window of steps.
+        progress: The sum of squared residuals in that window.
+        first_progress: That sum in the first window after the last restart.
+    """
+
+    count: Array  # type: ignore[assignment]  # The name that optax gives it.
+    key: Array
+    x: Any
+    u: Any
+    weight_sum: Array
+    weight_sum_error: Array
+    step_size: Array
+    last_move: Array
+    stage_steps: Array
+    rise: Array
+    progress: Array
+    first_progress: Array
+
+    @classmethod
+    def first(cls, key: Array, x: Any, u: Any, weight_sum: Array) -> "UARMState":
+        """Returns the state before any update."""
+        # Each field has a buffer of its own, so that the state can be donated.
+        zeros = {name: jnp.zeros_like(weight_sum) for name in cls._fields}
+        counts = {name: jnp.zeros((), jnp.int32) for name in ("count", "stage_steps")}
+        return cls(**zeros | counts)._replace(key=key, x=x, u=u, weight_sum=weight_sum)
+
+
+jax.export.register_namedtuple_serialization(UARMState, serialized_name="uarm_jax.UARMState")
+
+
+def eval_params(state: Any, params: Any) -> Any:
+    """Returns the solution x of a run of `gradient_transformation`, whose `params` are y.
+
+    Args:
+        state: The optimizer's state. Ours may lie at any depth in it, and more than once.
+        params: The current parameters. Leaves that other optimizers train are returned unchanged.
+
+    Returns:
+        A pytree with the structure and the types of `params`.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, uarm_jax as uarm
+        >>> ours = uarm.gradient_transformation(0.1, domain=uarm.Simplex())
+        >>> optimizer = optax.chain(optax.clip(1.0), ours)
+        >>> uarm.eval_params(optimizer.init(jnp.zeros(2)), jnp.zeros(2)).tolist()
+        [0.5, 0.5]
+    """
+    nodes = jax.tree.leaves(state, lambda node: isinstance(node, UARMState))
+    found = [node for node in nodes if isinstance(node, UARMState)]
+    if not found:
+        raise ValueError(
+            "`state` holds no state of `uarm.gradient_transformation`. If it comes from a "
+            "checkpoint, restore it into the structure of `optimizer.init(params)`."
+        )
+
+    def choose(x: Any, param: Any) -> Any:
+        return param if _is_masked(x) else jnp.asarray(x).astype(jnp.result_type(param))
+
+    for own in found:
+        try:
+            params = jax.tree.map(choose, own.x, params, is_leaf=_is_masked)
+        except ValueError as error:
+            raise ValueError(f"`params` are not those that `state` was made for: {error}") from None
+    return params
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
