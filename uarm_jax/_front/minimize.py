@@ -7,6 +7,7 @@ import numpy as np
 
 from uarm_jax._base.checks import Checks, as_array
 from uarm_jax._base.count import Count
+from uarm_jax._front.implicit import attached, detached
 from uarm_jax._pieces.posing import pose
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._run.choice import choose_run
@@ -80,8 +81,8 @@ def minimize(
     limits = _limits(problem.dtype, tol, atol, max_steps, max_evaluations, checks)
     constants = _constants(problem, lipschitz, checks)
     _check_restart(restart, checks)
-    run = choose_run(problem, oracle, constants, restart, limits)
-    return drive(run, start, _as_key(key), checks.valid)
+    run = choose_run(*detached(problem, (problem, oracle, constants, restart, limits)))
+    return attached(problem, drive(run, detached(problem, start), _as_key(key), checks.valid))
 
 
 def _scalar(value: Any, name: str, dtype: Any, checks: Checks) -> Any:
