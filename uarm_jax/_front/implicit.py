@@ -143,10 +143,11 @@ def _solution_tangent(problem: Problem, x: Blocks, moves: Moves) -> Blocks:
 
     def response(v: Blocks) -> Blocks:
         """J·M⁺·J·v for the symmetric matrix M, which is about J/S where J is small."""
-        least = float(jnp.finfo(problem.dtype).eps) ** 0.5
-        norms = row_norms(jacobian, x)
+        # A row of J near the level of rounding adds no more than that to the result.
+        least = float(jnp.finfo(problem.dtype).eps) ** 0.8
         scale = tuple(
-            jnp.sqrt(own / jnp.clip(rows, least, 1)) for own, rows in zip(steps, norms, strict=True)
+            jnp.where(norms > least, jnp.sqrt(own / norms), 0)
+            for own, norms in zip(steps, row_norms(jacobian, x), strict=True)
         )
 
         def symmetric(w: Blocks) -> Blocks:
@@ -163,6 +164,7 @@ def _solution_tangent(problem: Problem, x: Blocks, moves: Moves) -> Blocks:
     )
 
 
+@jax.jit
 def _prox(problem: Problem, x: Blocks, gradient: Blocks, steps: Blocks) -> Blocks:
     def block(term: Term, x: Array, g: Array, steps: Array) -> Array:
         term = term.euclidean()

@@ -91,6 +91,7 @@ def log_floor(dtype: Any) -> float:
     return -(float(jnp.finfo(dtype).max) ** 0.5)
 
 
+@jax.jit  # Traced once, however many times a search calls it.
 def solve_log(a: Array, d: Any, c: Array) -> Array:
     """Returns log x for the x ≥ 0 with a·log x + d·x = c. Needs a ≥ 0, d ≥ 0 and a + d > 0."""
     floor = log_floor(c.dtype)
