@@ -34,7 +34,8 @@ class FiniteDifference(Source):
     simplex it runs towards the vertices. Other domains are left by up to one step.
 
     Args:
-        noise: A bound Δ on |f̃ − f|, or `Controlled`. None estimates it from values.
+        noise: A bound Δ on |f̃ − f|, or `Controlled`. None or 0 estimates it from values,
+            which always carry rounding error.
         central: Use (f̃(y + τe) − f̃(y − τe))/2τ, or at a bound the one-sided formula of the same
             order. `minimize` then fits τ to the third derivative, which allows far longer steps
             and so far less noise. `UARM` and `NRBCD` know only L_i, and take τ = √(2Δ/L_i).
@@ -56,8 +57,9 @@ class FiniteDifference(Source):
     def __init__(
         self, noise: Any = None, central: bool = False, *, step: Any = None, random: bool = False
     ) -> None:
+        unknown = noise is None or (type(noise) in (int, float) and noise == 0)
         self._set(
-            noise=None if noise is None else as_level(noise, "FiniteDifference.noise"),
+            noise=None if unknown else as_level(noise, "FiniteDifference.noise"),
             step=None if step is None else as_parameter(step, "FiniteDifference.step"),
             central=bool(central),
             random=bool(random),

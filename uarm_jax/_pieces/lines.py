@@ -22,6 +22,11 @@ def _bounds(term: Term, row: Array) -> tuple[Array, Array]:
     return -far, far
 
 
+def is_finite(x: Blocks) -> Array:
+    """Whether every entry is."""
+    return jnp.stack([jnp.isfinite(rows).all() for rows in x]).all()
+
+
 def confine(space: Space, x: Blocks) -> Blocks:
     """Undoes the rounding by which a combination of feasible points can cross a bound."""
 

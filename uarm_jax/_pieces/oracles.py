@@ -11,7 +11,7 @@ is where the error ξ comes from.
 """
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,30 @@ import numpy as np
 from jax import Array
 
 from uarm_jax._base.module import Module, static
-from uarm_jax._base.shuffle import shuffled
+from uarm_jax._base.shuffle import scramble, shuffled
 from uarm_jax._pieces.space import Leaf, Space
 from uarm_jax._pieces.subspace import Constants, Subspace, as_blocks, line
 
 _SHUFFLE_ROUNDS = 16  # Each round halves the dependence between two entries of a batch.
+
+
+class Turn(NamedTuple):
+    """Asks a built-in oracle for shuffled sweeps, which beat independent draws in practice.
+
+    Attributes:
+        seed: A uint32 that chooses the orders.
+        step: The number of steps since the first sweep began.
+    """
+
+    seed: Array
+    step: Array
+
+    def of(self, n: int, batch: int = 1) -> Array:
+        """Returns the `batch` indices below `n` whose turn it is."""
+        sweep, place = jnp.divmod(self.step, -(-n // batch))
+        positions = (place * batch + jnp.arange(batch, dtype=jnp.int32)) % n
+        seed = scramble(self.seed + sweep.astype(jnp.uint32))
+        return shuffled(seed, positions, n, _SHUFFLE_ROUNDS // 2)
 
 
 class Oracle(Module):
@@ -93,19 +112,26 @@ class Oracle(Module):
 
     def _width(self, space: Space) -> int:
         """The number of blocks that one step moves."""
-        drawn = jax.eval_shape(lambda: self.blocks(jax.random.key(0), space.n_blocks))
-        return space.n_blocks if drawn is None else drawn.size
+        return self._width_of(space.n_blocks)
+
+    def _width_of(self, n: int) -> int:
+        drawn = jax.eval_shape(lambda: self.blocks(jax.random.key(0), n))
+        return n if drawn is None else drawn.size
 
     def _rho(self, space: Space) -> float:
         """The paper's ρ."""
         rho = space.size if self._directional else space.n_blocks / max(self._width(space), 1)
         return float(max(rho, 1))
 
-    def _draw(self, key: Array, space: Space, lipschitz: Constants) -> Subspace:
+    def _draw(
+        self, key: Array, space: Space, lipschitz: Constants, turn: Turn | None = None
+    ) -> Subspace:
         """The paper's R_p."""
         if self._directional:
             entries = jnp.asarray(self.direction(key, space.size), lipschitz[0].dtype)
             return Subspace(None, line(space, as_blocks(space, entries), lipschitz))
+        if turn is not None and type(self).blocks in (Block.blocks, Coordinate.blocks):
+            return Subspace(turn.of(space.n_blocks, self._width(space)), None)
         drawn = self.blocks(key, space.n_blocks)
         return Subspace(None if drawn is None else jnp.ravel(drawn).astype(jnp.int32), None)
 
@@ -183,7 +209,7 @@ class Block(Oracle):
                 f"{space.n_blocks} blocks."
             )
 
-    def _width(self, space: Space) -> int:
+    def _width_of(self, n: int) -> int:
         return self.batch
 
 
@@ -210,7 +236,7 @@ class Coordinate(Oracle):
             if leaf.p > 1:
                 self._refuse(leaf, "the entries of a block cannot move one at a time", "Block()")
 
-    def _width(self, space: Space) -> int:
+    def _width_of(self, n: int) -> int:
         return 1
 
 
@@ -242,12 +268,15 @@ class BlockDirection(Oracle):
     def _whole(self) -> bool:
         return False
 
-    def _width(self, space: Space) -> int:
+    def _width_of(self, n: int) -> int:
         return 1
 
-    def _draw(self, key: Array, space: Space, lipschitz: Constants) -> Subspace:
+    def _draw(
+        self, key: Array, space: Space, lipschitz: Constants, turn: Turn | None = None
+    ) -> Subspace:
         entry_key, *keys = jax.random.split(key, 1 + len(space.leaves))
         entry = jax.random.randint(entry_key, (), 0, space.size, jnp.int32)
+        entry = entry if turn is None else turn.of(space.size)[0]
         block, entries = jnp.int32(0), []
         for leaf, own_key, constants in zip(space.leaves, keys, lipschitz, strict=True):
             # A uniform entry lies in block i with probability p_i/p, and is uniform within it.

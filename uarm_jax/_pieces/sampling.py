@@ -10,7 +10,7 @@ from uarm_jax._base.checks import AnyArray
 from uarm_jax._base.functions import Function, trace
 from uarm_jax._base.module import Module
 from uarm_jax._pieces.black_box import BlackBox
-from uarm_jax._pieces.lines import confine
+from uarm_jax._pieces.lines import confine, is_finite
 from uarm_jax._pieces.numerics import divide
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._pieces.space import Blocks
@@ -74,8 +74,7 @@ class Sampler(Module):
     def value(self, x: Blocks, used: Array, needed: Any = True) -> tuple[Array, Array]:
         """Returns f(x); or NaN, at no cost, if it is not `needed` or x is not finite."""
         problem = self.problem
-        finite = jnp.stack([jnp.isfinite(rows).all() for rows in x]).all()
-        calls = needed & finite & (used < self.allowed)
+        calls = needed & is_finite(x) & (used < self.allowed)
 
         def call() -> Array:
             inside = confine(problem.space, x)

@@ -15,8 +15,9 @@ from uarm_jax._pieces.problem import Problem
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks, Space
 from uarm_jax._pieces.subspace import Constants
-from uarm_jax._run.noise import estimate_noise
-from uarm_jax._run.survey import no_spacings, survey
+from uarm_jax._run.curvature import block_constants, whole_constant
+from uarm_jax._run.inexact.noise import estimate_noise
+from uarm_jax._run.inexact.survey import no_spacings, survey
 
 
 def given_constants(problem: Problem, lipschitz: Any, checks: Checks) -> Constants | None:
@@ -47,26 +48,30 @@ def error_level(oracle: Oracle, space: Space, lipschitz: Constants) -> Array:
 
 def calibrate(problem: Problem, oracle: Oracle, given: Constants | None, x: Blocks) -> Calibration:
     """Takes what the user gave, and finds the rest at x."""
-    space, source, width = problem.space, oracle.derivative, oracle._width(problem.space)
+    space, source, eps = problem.space, oracle.derivative, jnp.finfo(problem.dtype).eps
     differences = isinstance(source, FiniteDifference)
     ones = tuple(jnp.ones(len(rows), rows.dtype) for rows in x)
     noise = error_level(oracle, space, ones) if differences else jnp.zeros((), problem.dtype)
     sampler = Sampler(problem, jax.random.key(0), noise, BASE)
-    if differences or given is None:
+    surveys = given is None and source is not None
+    if differences or surveys:
         value, used = sampler.value(x, jnp.int32(0))
-        found, used = jax.lax.cond(
-            noise == 0, lambda: estimate_noise(sampler, x, used), lambda: (noise, used)
-        )
-        noise = jnp.maximum(found, jnp.finfo(problem.dtype).eps * jnp.abs(value))
-    if given is not None:
-        own = positive(given)
-        lipschitz = own if oracle._whole else tuple(width * constants for constants in own)
+        if not differences or source.noise is None:
+            noise, _, used = estimate_noise(sampler, x, used)
+        noise = jnp.maximum(noise, eps * jnp.abs(value))
+    if surveys:
+        own = survey(sampler, x, value, noise, no_spacings(space, problem.dtype), used)[0].most
+    elif given is not None:
+        own = given
+    elif oracle._whole:
+        whole = whole_constant(problem, x)
+        own = tuple(whole * one for one in ones)
     else:
-        spacings = no_spacings(space, problem.dtype)
-        own = positive(survey(sampler, x, value, noise, spacings, used)[0].most)
-        lipschitz = tuple(width * constants for constants in own)
-    steps = ones
-    if differences:
-        # Values that are exactly constant show no noise, yet a step of 0 would divide by it.
-        steps = source._steps(jnp.where(noise > 0, noise, jnp.finfo(problem.dtype).eps), own)
+        own = block_constants(problem, x)
+    own = positive(own)
+    # Over τ blocks the Hessian is at most τ times its diagonal blocks.
+    width = 1 if oracle._whole and not surveys else oracle._width(space)
+    lipschitz = tuple(width * constants for constants in own)
+    # Values that are exactly constant show no noise, yet a step must not be 0.
+    steps = source._steps(jnp.where(noise > 0, noise, eps), own) if differences else ones
     return Calibration(lipschitz, error_level(oracle, space, lipschitz), steps)

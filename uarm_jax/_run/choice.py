@@ -10,7 +10,9 @@ from uarm_jax._run.block_stepper import BlockStepper
 from uarm_jax._run.curvature import Constants
 from uarm_jax._run.exact import ExactRun
 from uarm_jax._run.full_stepper import FullStepper
+from uarm_jax._run.inexact.run import InexactRun
 from uarm_jax._run.matrix_norms import WIDEST_GRAM
+from uarm_jax._run.oracle_stepper import OracleStepper
 from uarm_jax._run.protocol import Limits, Run
 from uarm_jax._run.restarts import Adaptive
 
@@ -28,7 +30,11 @@ def choose_run(
     if oracle.derivative is None and one_block and steppable:
         stepper = BlockStepper(isinstance(restart, Adaptive), one_kernel_enabled())
         return ExactRun(problem, limits, stepper, lipschitz, restart)
-    raise NotImplementedError
+    if oracle.derivative is None:
+        return ExactRun(
+            problem, limits, OracleStepper(oracle, lipschitz is None), lipschitz, restart
+        )
+    return InexactRun(problem, limits, oracle, lipschitz, restart)
 
 
 def _suits_blocks(problem: Any, lipschitz: Constants | None) -> bool:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._base.count import BASE
+from uarm_jax._base.module import select
 from uarm_jax._pieces.derivatives import Calibration, source_of
 from uarm_jax._pieces.lines import confine
-from uarm_jax._pieces.oracles import Oracle
+from uarm_jax._pieces.oracles import Oracle, Turn
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks, Space
@@ -35,10 +36,15 @@ class Answer(NamedTuple):
     evaluations: Array
 
 
+def primal(space: Space, mirror: Blocks) -> Blocks:
+    """Returns the point with these mirror coordinates."""
+    return space.map(Term.from_mirror, mirror)
+
+
 def start(space: Space, x: Blocks, rho: Any) -> Iterate:
     """Returns x_0 = u_0 for a feasible x."""
     u = space.map(Term.to_mirror, x)
-    return Iterate(space.map(Term.from_mirror, u), u, first_weights(rho, x[0].dtype))
+    return Iterate(primal(space, u), u, first_weights(rho, x[0].dtype))
 
 
 def step(
@@ -48,17 +54,24 @@ def step(
     iterate: Iterate,
     key: Array,
     allowed: Any = BASE,
+    turn: Turn | None = None,
 ) -> tuple[Iterate, Answer]:
     """Takes one step, with at most `allowed` values of f; the gradient is NaN if it needs more."""
     space, rho = problem.space, oracle._rho(problem.space)
     weights = next_weights(iterate.weights, rho)
-    u = space.map(Term.from_mirror, iterate.u)
+    u = primal(space, iterate.u)
     y = confine(space, query_point(weights, iterate.x, u))
-    answer = ask(problem, oracle, calibration, y, key, allowed)
+    answer = ask(problem, oracle, calibration, y, key, allowed, turn)
     lengths = tuple(rho * weights.alpha / own for own in calibration.lipschitz)
     mirror = prox(space, answer.drawn, iterate.u, answer.gradient, lengths)
-    x = confine(space, next_point(weights, rho, y, u, space.map(Term.from_mirror, mirror)))
+    x = confine(space, next_point(weights, rho, y, u, primal(space, mirror)))
     return Iterate(x, mirror, weights), answer
+
+
+def without_momentum(iterate: Iterate, rho: Any, plain: Any) -> Iterate:
+    """If `plain`, makes the next step a first one. From x = u, such steps keep x = u."""
+    first = first_weights(rho, iterate.weights.total.dtype)
+    return iterate._replace(weights=select(plain, first, iterate.weights))
 
 
 def ask(
@@ -68,10 +81,11 @@ def ask(
     y: Blocks,
     key: Array,
     allowed: Any = BASE,
+    turn: Turn | None = None,
 ) -> Answer:
     """The randomized inexact oracle: draws a subspace, and measures the derivative along it."""
     draw_key, noise_key = jax.random.split(key)
-    drawn = oracle._draw(draw_key, problem.space, calibration.lipschitz)
+    drawn = oracle._draw(draw_key, problem.space, calibration.lipschitz, turn)
     sampler = Sampler(problem, noise_key, calibration.level, allowed)
     return Answer(
         y, drawn, *source_of(oracle)._measure(sampler, y, drawn, calibration, jnp.int32(0))

@@ -107,7 +107,7 @@ def profile(
         guess = jnp.where(too_long, jnp.where(finite, jnp.minimum(4 * step, s / 2), s / 16), grown)
         guess = jnp.where((guess > short) & (guess < long), guess, jnp.sqrt(short) * jnp.sqrt(long))
         goes_on = jnp.where(too_long, s > least, too_short & ~cramped) & (long > 2 * short)
-        tries = jnp.where(goes_on & (used < sampler.allowed), search.tries + 1, _MOST_TRIES)
+        tries = jnp.where(goes_on & (used <= sampler.allowed - VALUES), search.tries + 1, _MOST_TRIES)
         return _Search(select(finite, found, search.profile), guess, short, long, tries, used)
 
     zero, no = jnp.zeros_like(value), jnp.asarray(False)

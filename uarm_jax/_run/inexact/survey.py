@@ -12,7 +12,7 @@ from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks, Space
 from uarm_jax._pieces.subspace import Constants, as_blocks, inner
 from uarm_jax._pieces.term import Term
-from uarm_jax._run.profile import Profile, profile
+from uarm_jax._run.inexact.profile import VALUES, Profile, profile
 
 _FIRST_SPACING = 1e-3
 _FARTHEST = 1e8  # Times the size of the entry, or 1: where a search along a flat line gives up.
@@ -56,15 +56,16 @@ def survey(
     space = sampler.problem.space
     ones = tuple(jnp.ones(len(rows), rows.dtype) for rows in x)
 
-    def examine(carry: tuple, where: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
-        (gradient, error, before, used), (block, j, remembered) = carry, where
+    def examine(carry: tuple, where: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (gradient, error, before, used), (block, j, remembered, later) = carry, where
         e, dual = axis(space, x, block, j)
         size = length(space, e, ones)
         position = divide(inner(*(tuple(map(jnp.abs, v)) for v in (x, e))), inner(e, e))
         unit = jnp.maximum(position, divide(1, size, jnp.inf))
         guess = jnp.where(jnp.isnan(remembered), before, remembered) / size
         guess = jnp.where(jnp.isnan(guess) & (size > 0), _FIRST_SPACING * unit, guess)
-        found, used = profile(sampler, x, e, value, noise, guess, _FARTHEST * unit, used)
+        sparing = sampler._replace(allowed=sampler.allowed - VALUES * later)
+        found, used = profile(sparing, x, e, value, noise, guess, _FARTHEST * unit, used)
         gradient, error = (
             tuple(jnp.where(d == 0, t, t + factor * d) for t, d in zip(total, lift, strict=True))
             for total, factor, lift in (
@@ -79,9 +80,9 @@ def survey(
         before = jnp.where(found.cramped, before, spacing)
         return (gradient, error, before, used), (entry, spacing, found.smooth, found.concave)
 
-    zeros = tuple(map(jnp.zeros_like, x))
+    zeros, later = tuple(map(jnp.zeros_like, x)), jnp.arange(space.size, dtype=jnp.int32)[::-1]
     (gradient, error, _, used), (entries, spacings, smooth, concave) = lax.scan(
-        examine, (zeros, zeros, jnp.full_like(value, jnp.nan), used), (*_lines(space), spacings)
+        examine, (zeros, zeros, jnp.full_like(value, jnp.nan), used), (*_lines(space), spacings, later)
     )
     least, most, steps, gain = zip(
         *space.map(_gather, *(as_blocks(space, column) for column in entries)), strict=True
@@ -112,6 +113,7 @@ def _gather(
     """Reduces a block's lines to the block's `least`, `most`, `steps` and `gain`."""
     most = curvature.max() if term.entropic else curvature.sum()
     step = jnp.where(cramped, step.max(), step).min()
+    step = jnp.where(step > 0, step, 1)  # A fixed block takes no difference.
     # `room` knows only boxes and simplices, and a line knows nothing of a penalty.
     counts = not term.penalized and (term.separable or term.unconstrained or term.flat)
     return curvature.max(), most, step, gain.sum() if counts else jnp.zeros_like(most)

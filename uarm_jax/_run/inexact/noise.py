@@ -4,7 +4,7 @@ Along a short segment a smooth function is a polynomial, so what a fit leaves ov
 segment that is too long it is the function's own shape, which shows as it vanishes on a shorter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,10 @@ _POINTS, _DEGREE = 12, 3
 _NODES = (np.arange(_POINTS) + 0.4 * np.sin(np.arange(_POINTS) ** 2)) / _POINTS
 _BASIS = np.linalg.qr(np.vander(_NODES, _DEGREE + 1), mode="complete")[0]
 _UNEXPLAINED = _BASIS[:, _DEGREE + 1 :].T / np.sqrt(_POINTS - _DEGREE - 1)
-_FIRST_REACH, _RATIO, _MOST_SEGMENTS = 1e-2, 30.0, 10
+_RATIO, _MOST_SEGMENTS = 30.0, 10
 _DEVIATIONS = 2.0
 
+FIRST_REACH = 1e-2
 TYPICAL_COST = 3 * _POINTS
 
 
@@ -36,8 +37,13 @@ class _Search(NamedTuple):
     used: Array
 
 
-def estimate_noise(sampler: Sampler, x: Blocks, used: Array) -> tuple[Array, Array]:
-    """Returns a level Δ that most errors near x stay within, and the count of values."""
+def estimate_noise(
+    sampler: Sampler, x: Blocks, used: Array, reach: Any = FIRST_REACH
+) -> tuple[Array, Array, Array]:
+    """Returns a level Δ that most errors near x stay within, a `reach` for next time, and the count.
+
+    The first segment is `reach` times as long as each entry of x, or as 1.
+    """
     dtype = sampler.problem.dtype
     eps, nodes = jnp.finfo(dtype).eps, jnp.asarray(_NODES, dtype)
 
@@ -49,7 +55,7 @@ def estimate_noise(sampler: Sampler, x: Blocks, used: Array) -> tuple[Array, Arr
         # Equal neighbours mean that the segment is too short for the function's own rounding.
         flat = jnp.sum(values[1:] == values[:-1]) > _POINTS // 2
         lengthen = flat & first & (deviation == 0)
-        only_rounding = deviation <= 2 * eps * jnp.abs(values).max()
+        only_rounding = deviation <= 2 * eps * jnp.abs(values).min()
         stays = deviation > search.deviation / 8
         done = finite & jnp.where(lengthen, search.segments >= 3, flat | only_rounding | stays)
         deviation = jnp.where(
@@ -63,10 +69,11 @@ def estimate_noise(sampler: Sampler, x: Blocks, used: Array) -> tuple[Array, Arr
             used,
         )
 
-    reach, unknown = jnp.asarray(_FIRST_REACH, dtype), jnp.asarray(jnp.inf, dtype)
+    reach, unknown = jnp.asarray(reach, dtype), jnp.asarray(jnp.inf, dtype)
     search = _Search(reach, unknown, jnp.int32(0), jnp.asarray(False), used)
     search = lax.while_loop(lambda search: ~search.done, shorten, search)
-    return _DEVIATIONS * jnp.nan_to_num(search.deviation, posinf=0), search.used
+    reach = jnp.clip(search.reach * _RATIO**2, eps**2, jnp.maximum(reach, FIRST_REACH))
+    return _DEVIATIONS * jnp.nan_to_num(search.deviation, posinf=0), reach, search.used
 
 
 def _feasible_direction(sampler: Sampler, x: Blocks, reach: Array, used: Array) -> Blocks:

@@ -1,0 +1,1 @@
+"""Minimizing with finite differences or a user's derivative, judged by values alone."""

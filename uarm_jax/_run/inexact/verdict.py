@@ -1,0 +1,66 @@
+"""When an inexact run ends, and with which status."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._run.inexact.checkpoint import Checkpoint, target
+from uarm_jax._run.inexact.costs import Costs
+from uarm_jax._run.inexact.state import State
+from uarm_jax._run.protocol import Limits
+from uarm_jax._run.status import Status
+from uarm_jax._run.stopping import default_tolerance, first_that_holds
+
+
+def verdict(
+    state: State, limits: Limits, costs: Costs, *, current: Array, starved: Array, stated: Array
+) -> Array:
+    """Returns the status after a checkpoint.
+
+    Args:
+        state: With that checkpoint taken into account.
+        limits: When to stop.
+        costs: Those of the run.
+        current: Whether the point to report is the best checkpoint.
+        starved: Whether the budget was too small to examine a point.
+        stated: Whether the user gave an error level.
+    """
+    best, report = state.best, state.report
+    settled = report.epochs >= state.clock.settles
+    pinned = (best.residual_sq == 0) & (best.floor_sq == 0) & (report.epochs > 0)
+    solved = current & _is_solved(limits, best, settled | pinned)
+    stuck = (state.strikes >= jnp.where(best.at_floor, 2, 3)) & settled | (state.strikes >= 8)
+    largest = jnp.stack([jnp.abs(rows).max(initial=0) for rows in report.x]).max()
+    escaped = (largest > 0.01 * jnp.finfo(largest.dtype).max ** 0.5) & (report.value < 0)
+    noisy = stated | ~best.only_rounding
+    return first_that_holds(
+        (~best.finite & starved & ~_failed_at_once(state), Status.MAX_EVALUATIONS),
+        (~best.finite, Status.NONFINITE),
+        (state.concave & (solved | stuck | escaped), Status.NONCONVEX),
+        (solved, Status.CONVERGED),
+        (escaped, Status.UNBOUNDED),
+        (stuck & state.undefined, Status.NONFINITE),
+        (stuck & noisy, Status.NOISE_FLOOR),
+        (stuck & (~best.survey.smooth | (best.residual_sq > 1e6 * best.floor_sq)), Status.STALLED),
+        (stuck, Status.PRECISION_LIMIT),
+        (report.steps.until(limits.max_steps) == 0, Status.MAX_STEPS),
+        (costs.steps_left(limits, report) == 0, Status.MAX_EVALUATIONS),
+        ((report.epochs > costs.patience) & ~limits.budgeted, Status.MAX_STEPS),
+    )
+
+
+def _failed_at_once(state: State) -> Array:
+    """Whether the value at the start was taken, and was not finite."""
+    return ~jnp.isfinite(state.best.value) & (state.report.evaluations.low > 0)
+
+
+def _is_solved(limits: Limits, point: Checkpoint, settled: Array) -> Array:
+    """The rule for success without a gap. `settled` says that the value has stopped falling.
+
+    The residual must be small whatever its error, and the noise too small to hide a fall.
+    """
+    allowed, loosest = target(limits, point.value), default_tolerance(point.value.dtype)
+    share = jnp.where(point.at_floor, loosest, jnp.minimum(allowed / jnp.abs(point.value), loosest))
+    small = jnp.maximum(point.residual_sq, point.floor_sq) <= share * allowed
+    stationary = small & settled & (point.noise <= allowed) & point.survey.smooth
+    zero = (jnp.abs(point.value) <= point.noise) & point.only_rounding & point.at_floor
+    return point.finite & (stationary | (zero & (point.survey.smooth | (point.value == 0))))
