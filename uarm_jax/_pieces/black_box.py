@@ -120,16 +120,16 @@ class BlackBox(Objective):
         """Calls the function once, and returns its numbers as a vector of `accuracy`'s type."""
         result = jax.ShapeDtypeStruct((self.size,), accuracy.dtype)
         call = functools.partial(_call, self._replace(numbers=[]), result.dtype)
-        # The key always goes along: it keeps XLA from merging two calls at the same point.
-        operands = _guard((inputs, self.numbers, jax.random.key_data(key), accuracy))
-        return jax.pure_callback(call, result, *operands)
+        offered = {"key": jax.random.key_data(key), "accuracy": accuracy}
+        operands = inputs, self.numbers, {name: offered[name] for name in self.keywords}
+        return jax.pure_callback(call, result, *_guard(operands))
 
 
 def _call(
-    box: BlackBox, dtype: Any, inputs: Any, numbers: list[Any], key: Any, accuracy: Any
+    box: BlackBox, dtype: Any, inputs: Any, numbers: list[Any], keywords: dict[str, Any]
 ) -> np.ndarray:
-    offered = {"key": _to_array(key), "accuracy": _to_float(accuracy)}
-    keywords = {name: offered[name] for name in box.keywords}
+    convert = {"key": _to_array, "accuracy": _to_float}
+    keywords = {name: convert[name](value) for name, value in keywords.items()}
     output = box.host.fn(*jax.tree.map(_to_array, inputs), *box.host.arguments(numbers), **keywords)
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(output)]
     if sum(map(len, leaves)) != box.size or any(leaf.dtype.kind not in "biuf" for leaf in leaves):

@@ -114,7 +114,7 @@ def change(problem: Problem, old: Checkpoint, new: Checkpoint) -> tuple[Array, A
     by_slopes = (inner(old.survey.gradient, move) + inner(new.survey.gradient, move)) / 2
     by_slopes += penalties[1] - penalties[0]
     errors = zip(old.survey.error, new.survey.error, move, strict=True)
-    error = norm(jnp.concatenate([((a + b) / 4 * d).ravel() for a, b, d in errors]))
+    error = norm(jnp.concatenate([((a + b) / 2 * d).ravel() for a, b, d in errors]))
     size = inner(*(tuple(map(jnp.abs, v)) for v in (new.x, new.survey.gradient)))
     error += _ULPS * eps * (size + jnp.abs(penalties[1]))
     by_values, doubt = new.value - old.value, DOUBT * jnp.maximum(old.noise, new.noise)

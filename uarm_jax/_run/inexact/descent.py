@@ -4,7 +4,7 @@ Those values show whether the objective rose, and whether the last step kept to 
 is enough to restart, and to fit one common factor on the constants.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -116,15 +116,15 @@ class Factor(NamedTuple):
     value: Array
     needed: Array
 
-    def after(self, stiffness: Array, failed: Array, undefined: Array, least: Any) -> "Factor":
-        """Raises the factor if the round showed it too small, and lowers it if far too large."""
-        seen = self.value * jnp.minimum(stiffness, 16)
-        seen = jnp.maximum(
-            seen, self.value * jnp.where(undefined, 4, failed * 1.4).astype(seen.dtype)
-        )
+    def after(self, stiffness: Array, failures: Array, least: Array) -> "Factor":
+        """Raises the factor if a round showed it too small, and lowers it if it is far too large.
+
+        `failures` counts the rounds in a row, up to this one, that undid their whole stage.
+        """
+        blamed = jnp.where(failures > 0, 0.7 * 2 ** failures.astype(stiffness.dtype), 0)
+        seen = self.value * jnp.maximum(jnp.minimum(stiffness, 16), blamed)
         needed = jnp.maximum(self.needed, seen)
         too_small, too_large = seen > 1.25 * self.value, (needed > 0) & (needed < self.value / 4)
         lowered = jnp.maximum(2 * needed, jnp.minimum(least, self.value))
-        return Factor(
-            jnp.where(too_small, 1.5 * seen, jnp.where(too_large, lowered, self.value)), needed
-        )
+        value = jnp.where(too_small, 1.5 * seen, jnp.where(too_large, lowered, self.value))
+        return Factor(value, needed)

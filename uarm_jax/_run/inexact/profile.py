@@ -18,6 +18,8 @@ from uarm_jax._pieces.space import Blocks
 
 VALUES = 4
 _MOST_TRIES = 12
+_FARTHEST = 1e8  # In units of x: where a search along a flat line gives up.
+_TRUST = 3.0
 # In units of the noise: the least and the most that the cubic and quartic terms should add up to,
 # and the quadratic term beyond which a longer spacing has nothing more to give.
 _LEAST_ROUGH, _MOST_ROUGH, _AMPLE_BEND = 3.0, 300.0, 1e5
@@ -29,7 +31,9 @@ class Profile(NamedTuple):
     Attributes:
         slope: The derivative, to fourth order.
         error: An estimate of the error in `slope`.
-        curvature: The size of the second derivative, with what noise may hide.
+        curvature: The size of the second derivative, with what noise may hide. It is raised
+            where a step by it would go far beyond the range in which it holds.
+        gain: How far the parabola falls within the domain.
         step: The best step of a central difference.
         spacing: Where the next search should start.
         cramped: Whether the domain, rather than the function, limited the spacing.
@@ -40,6 +44,7 @@ class Profile(NamedTuple):
     slope: Array
     error: Array
     curvature: Array
+    gain: Array
     step: Array
     spacing: Array
     cramped: Array
@@ -63,10 +68,14 @@ def profile(
     value: Array,
     noise: Array,
     spacing: Array,
-    farthest: Array,
+    unit: Array,
     used: Array,
 ) -> tuple[Profile, Array]:
-    """Examines f along e, starting at `spacing`. `value` is f(x). Also returns the count."""
+    """Examines f along e, starting at `spacing`. Also returns the count.
+
+    `value` is f(x), and `unit` is the t that moves x by its own size, or by 1.
+    """
+    farthest = _FARTHEST * unit
     ahead, behind = room(sampler.problem.space, x, e)
     limits, least = jnp.finfo(value.dtype), 2 * resolution(x, e)
     side, narrow = jnp.maximum(ahead, behind), jnp.minimum(ahead, behind)
@@ -81,24 +90,35 @@ def profile(
         nodes = sign * s * jnp.where(symmetric, central, forward)
         values, t, used = sampler.along(x, e, nodes, search.used)
         delta = jnp.maximum(noise, limits.eps * jnp.abs(values).max()) + limits.tiny / limits.eps
-        slope, bend, rough = _fit(t / s, values - value)
+        slope, bend, cubic, rough = _fit(sign * t / s, values - value)
         finite = jnp.isfinite(rough) & jnp.isfinite(delta)
         cramped = (s < wanted) | (s >= farthest)
         too_short = (rough < _LEAST_ROUGH * delta) & (jnp.abs(bend) < _AMPLE_BEND * delta)
         too_long = ~finite | (rough > _MOST_ROUGH * delta + 1e-3 * jnp.abs(bend))
         # Each term of the series is taken to fall by as much as the one before it.
-        truncation = rough * jnp.minimum(divide(rough, jnp.abs(bend), 1), 1)
-        error = jnp.where(symmetric, 2, 12) * (delta + 2 * truncation)
+        fall = jnp.minimum(divide(rough, jnp.abs(bend), 1), 1)
+        error = jnp.where(
+            symmetric, delta + 2 * fall * jnp.abs(cubic), 6 * delta + 12 * fall * rough
+        )
+        error = jnp.where((s >= farthest) & jnp.all(values == value), 0, error)  # f ignores e.
         step = s * jnp.cbrt(delta / (4 * (rough + delta)))
-        pressed = (narrow == 0) & (sign * slope > error)
+        pressed = (narrow == 0) & (slope > error)
+        curvature = 2 * jnp.abs(bend) + delta
+        move = jnp.clip(-slope / curvature, -narrow / s, side / s)
+        # The cubic term says over how many spacings the curvature stays about the same.
+        trusted = _TRUST * divide(jnp.abs(bend) + rough, jnp.maximum(rough - 2 * delta, 0), jnp.inf)
+        safe = jnp.where(jnp.abs(move) > trusted, jnp.abs(slope) / trusted, curvature)
+        # A kink can only be the reason where the search had to go to a tiny spacing.
+        wide = s > limits.eps ** (1 / 3) * unit
         found = Profile(
-            slope / s,
+            sign * slope / s,
             error / s,
-            (2 * jnp.abs(bend) + delta) / s / s,
+            safe / s / s,
+            -move * (slope + curvature * move / 2),
             step,
             jnp.where(rough > _LEAST_ROUGH * delta, jnp.minimum(s, 5 * step), s),
             cramped & too_short,
-            (rough <= 0.1 * jnp.abs(bend) + 2 * delta) | pressed,
+            (rough <= 0.1 * jnp.abs(bend) + 2 * delta) | pressed | wide,
             bend < -(20 * delta + 4 * rough),
         )
         short = jnp.where(too_short & ~too_long, s, search.short)
@@ -107,25 +127,29 @@ def profile(
         guess = jnp.where(too_long, jnp.where(finite, jnp.minimum(4 * step, s / 2), s / 16), grown)
         guess = jnp.where((guess > short) & (guess < long), guess, jnp.sqrt(short) * jnp.sqrt(long))
         goes_on = jnp.where(too_long, s > least, too_short & ~cramped) & (long > 2 * short)
-        tries = jnp.where(goes_on & (used <= sampler.allowed - VALUES), search.tries + 1, _MOST_TRIES)
+        tries = jnp.where(
+            goes_on & (used <= sampler.allowed - VALUES), search.tries + 1, _MOST_TRIES
+        )
         return _Search(select(finite, found, search.profile), guess, short, long, tries, used)
 
     zero, no = jnp.zeros_like(value), jnp.asarray(False)
     moves = (side > 4 * least) & jnp.isfinite(spacing)
-    fixed = Profile(jnp.where(moves, jnp.nan, zero), zero, zero, zero, spacing, ~no, ~no, no)
+    fixed = Profile(jnp.where(moves, jnp.nan, zero), zero, zero, zero, zero, spacing, ~no, ~no, no)
     search = _Search(fixed, spacing, zero, zero + jnp.inf, jnp.where(moves, 0, _MOST_TRIES), used)
     search = lax.while_loop(lambda search: search.tries < _MOST_TRIES, attempt, search)
     return search.profile, search.used
 
 
-def _fit(t: Array, rises: Array) -> tuple[Array, Array, Array]:
+def _fit(t: Array, rises: Array) -> tuple[Array, Array, Array, Array]:
     """Passes a quartic through 0 and four points, by Newton's divided differences.
 
-    Returns its slope at 0, the quadratic term over the first two points, and the size of the rest.
+    Returns its slope at 0, the quadratic term over the first two points, the cubic term, and the
+    size of all that the parabola leaves.
     """
     terms, table = [], rises / t
     for k in range(VALUES):
         terms.append(table[0])
         table = (table[1:] - table[0]) / (t[k + 1 :] - t[k])
     slope = terms[0] - t[0] * (terms[1] - t[1] * (terms[2] - t[2] * terms[3]))
-    return slope, terms[1], jnp.abs(terms[2]) + 2 * jnp.abs(terms[3])
+    cubic = terms[2] - terms[3] * t[:3].sum()
+    return slope, terms[1], cubic, jnp.abs(terms[2]) + 2 * jnp.abs(terms[3])

@@ -170,7 +170,7 @@ class InexactRun(Run):
     def _averages(self, state: State) -> Array:
         """Whether noise leads, so that the mean of the iterates beats the last of them."""
         best, stated = state.best, self._calibration(state).level > 0
-        near_floor = (best.residual_sq <= 10 * best.floor_sq) | (state.strikes > 0)
+        near_floor = (best.residual_sq <= 40 * best.floor_sq) | (state.strikes > 0)
         return near_floor & (stated | ~best.only_rounding)
 
     def _or_origin(self, state: State) -> tuple[Blocks, Array]:
@@ -181,7 +181,7 @@ class InexactRun(Run):
         vanishing = energy < jnp.finfo(energy.dtype).eps * peak
         vanishing &= jnp.abs(state.best.value) < 1e3 * energy
         origin = self.problem.project(tuple(map(jnp.zeros_like, x)))
-        peak = jnp.where(vanishing | (peak < 0), -1, jnp.fmax(peak, energy))
+        peak = jnp.where(vanishing | (peak < 0), -jnp.abs(peak), jnp.fmax(peak, energy))
         return select(vanishing, origin, x), peak
 
     def _descend(self, state: State, key: Array) -> tuple[State, Array]:
@@ -215,7 +215,7 @@ class InexactRun(Run):
         kept = ~undefined & (done.value <= state.lowest + doubt)
         reached = done.iterate.x, done.value, jnp.full_like(doubt, jnp.inf)
         x, value, residual = select(kept, reached, (report.x, report.value, report.residual))
-        failures = jnp.where(failed, state.failures + 1, jnp.where(rose, 0, state.failures))
+        failures = jnp.where(failed, state.failures + 1, 0)
         diverged = (self.lipschitz is not None) & (failures >= 3) & (done.stiffness > 1.25)
         status = jnp.where(diverged, Status.DIVERGED.value, RUNNING)
         report = report._replace(
@@ -249,7 +249,7 @@ class InexactRun(Run):
             pairs = zip(best.survey.least, best.survey.most, strict=True)
             least = jnp.concatenate([low / high for low, high in pairs]).min()
             least /= self.oracle._width(problem.space)
-            factor = factor.after(done.stiffness, failed, undefined, least)
+            factor = factor.after(done.stiffness, failures, least)
         lowest = jnp.fmin(stage.lowest, done.value)
         moved = stage._replace(iterate=done.iterate, steps=stage.steps + taken, lowest=lowest)
         stage = select(closing, stage, moved)

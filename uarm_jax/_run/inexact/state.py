@@ -66,7 +66,7 @@ class State(NamedTuple):
         strikes: Checkpoints in a row that found nothing better.
         failures: Stages in a row that rose above their start.
         lowest: The lowest value since the last checkpoint.
-        peak: The largest `energy` of a checkpoint; negative once x = 0 has been tried.
+        peak: The largest `energy` of a checkpoint; negated once x = 0 has been tried.
         undefined: Whether a value was not finite since the last progress.
         concave: Whether negative curvature was seen.
         key: Advances every round.

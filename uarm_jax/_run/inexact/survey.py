@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._pieces.lines import axis, length, room
+from uarm_jax._pieces.lines import axis, length
 from uarm_jax._pieces.numerics import divide
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks, Space
 from uarm_jax._pieces.subspace import Constants, as_blocks, inner
 from uarm_jax._pieces.term import Term
-from uarm_jax._run.inexact.profile import VALUES, Profile, profile
+from uarm_jax._run.inexact.profile import VALUES, profile
 
 _FIRST_SPACING = 1e-3
-_FARTHEST = 1e8  # Times the size of the entry, or 1: where a search along a flat line gives up.
 
 
 class Survey(NamedTuple):
@@ -65,7 +64,7 @@ def survey(
         guess = jnp.where(jnp.isnan(remembered), before, remembered) / size
         guess = jnp.where(jnp.isnan(guess) & (size > 0), _FIRST_SPACING * unit, guess)
         sparing = sampler._replace(allowed=sampler.allowed - VALUES * later)
-        found, used = profile(sparing, x, e, value, noise, guess, _FARTHEST * unit, used)
+        found, used = profile(sparing, x, e, value, noise, guess, unit, used)
         gradient, error = (
             tuple(jnp.where(d == 0, t, t + factor * d) for t, d in zip(total, lift, strict=True))
             for total, factor, lift in (
@@ -75,14 +74,15 @@ def survey(
         )
         spacing = jnp.where(found.curvature > 0, found.spacing * size, jnp.nan)
         curvature = found.curvature * space.sum(Term.dual_norm_sq, dual)
-        gain = _gain(found, *room(space, x, e))
-        entry = (curvature, found.step * size, found.cramped, gain)
+        entry = (curvature, found.step * size, found.cramped, found.gain)
         before = jnp.where(found.cramped, before, spacing)
         return (gradient, error, before, used), (entry, spacing, found.smooth, found.concave)
 
     zeros, later = tuple(map(jnp.zeros_like, x)), jnp.arange(space.size, dtype=jnp.int32)[::-1]
     (gradient, error, _, used), (entries, spacings, smooth, concave) = lax.scan(
-        examine, (zeros, zeros, jnp.full_like(value, jnp.nan), used), (*_lines(space), spacings, later)
+        examine,
+        (zeros, zeros, jnp.full_like(value, jnp.nan), used),
+        (*_lines(space), spacings, later),
     )
     least, most, steps, gain = zip(
         *space.map(_gather, *(as_blocks(space, column) for column in entries)), strict=True
@@ -99,12 +99,6 @@ def _lines(space: Space) -> tuple[Array, Array]:
         parts.append((first + block, j))
         first += leaf.n
     return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
-
-
-def _gain(found: Profile, ahead: Array, behind: Array) -> Array:
-    """How far the parabola falls within the room."""
-    t = jnp.clip(divide(-found.slope, found.curvature), -behind, ahead)
-    return -t * (found.slope + found.curvature * t / 2)
 
 
 def _gather(

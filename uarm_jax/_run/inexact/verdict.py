@@ -27,7 +27,8 @@ def verdict(
     best, report = state.best, state.report
     settled = report.epochs >= state.clock.settles
     pinned = (best.residual_sq == 0) & (best.floor_sq == 0) & (report.epochs > 0)
-    solved = current & _is_solved(limits, best, settled | pinned)
+    zero = _is_zero(best, jnp.abs(state.peak))
+    solved = current & best.finite & (zero | _is_stationary(limits, best, settled | pinned))
     stuck = (state.strikes >= jnp.where(best.at_floor, 2, 3)) & settled | (state.strikes >= 8)
     largest = jnp.stack([jnp.abs(rows).max(initial=0) for rows in report.x]).max()
     escaped = (largest > 0.01 * jnp.finfo(largest.dtype).max ** 0.5) & (report.value < 0)
@@ -53,7 +54,7 @@ def _failed_at_once(state: State) -> Array:
     return ~jnp.isfinite(state.best.value) & (state.report.evaluations.low > 0)
 
 
-def _is_solved(limits: Limits, point: Checkpoint, settled: Array) -> Array:
+def _is_stationary(limits: Limits, point: Checkpoint, settled: Array) -> Array:
     """The rule for success without a gap. `settled` says that the value has stopped falling.
 
     The residual must be small whatever its error, and the noise too small to hide a fall.
@@ -61,6 +62,11 @@ def _is_solved(limits: Limits, point: Checkpoint, settled: Array) -> Array:
     allowed, loosest = target(limits, point.value), default_tolerance(point.value.dtype)
     share = jnp.where(point.at_floor, loosest, jnp.minimum(allowed / jnp.abs(point.value), loosest))
     small = jnp.maximum(point.residual_sq, point.floor_sq) <= share * allowed
-    stationary = small & settled & (point.noise <= allowed) & point.survey.smooth
-    zero = (jnp.abs(point.value) <= point.noise) & point.only_rounding & point.at_floor
-    return point.finite & (stationary | (zero & (point.survey.smooth | (point.value == 0))))
+    return small & settled & (point.noise <= allowed) & point.survey.smooth
+
+
+def _is_zero(point: Checkpoint, peak: Array) -> Array:
+    """Whether the value, and the fall that the residual promises, are both lost in rounding."""
+    rounding = point.only_rounding | (point.noise <= (4 * jnp.finfo(peak.dtype).eps) ** 2 * peak)
+    lost = (jnp.abs(point.value) <= point.noise) & (point.residual_sq <= point.noise)
+    return rounding & lost & (point.survey.smooth | (point.value == 0))
