@@ -215,6 +215,22 @@ def test_sparse_matrices_constant_and_differentiated():
         assert_allclose(both(1.0)[1], (both(1 + 1e-4)[0] - both(1 - 1e-4)[0]) / 2e-4, rtol=1e-5)
 
 
+def test_the_value_of_an_svm_dual_grows_with_its_simplices_as_the_primal_says():
+    """The data are constants of the compiled program here, which XLA treats differently."""
+    rng = np.random.default_rng(0)
+    features, labels = rng.random((600, 64)), np.eye(10)[rng.integers(10, size=600)]
+
+    def dual(c):
+        objective = uarm.LinearComposite(features.T, Squared(c * features.T @ labels), labels)
+        result = uarm.minimize(objective, c * labels, domain=uarm.Simplex(c), tol=1e-11)
+        return result.value - 600 * c, features.T @ (c * labels - result.x)
+
+    slope, weights = jax.jit(jax.grad(dual, has_aux=True))(0.01)
+    scores = features @ weights
+    hinges = (scores + 1 - labels).max(axis=1) - (scores * labels).sum(axis=1)
+    assert_allclose(-slope, hinges.sum(), rtol=1e-7)
+
+
 def test_a_lasso_weight_is_tuned_by_gradient_descent():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(240, 30))
@@ -258,3 +274,16 @@ def test_a_black_box_refuses_by_name(transform):
 
     with pytest.raises(TypeError, match="`black_box`"):
         jax.eval_shape(transform(best), np.ones(2))
+
+
+def test_random_values_refuse_by_name():
+    def noisy(x, shift, key):
+        return jnp.sum((x - shift) ** 2) + 1e-6 * jax.random.normal(key)
+
+    def best(shift):
+        source = uarm.oracles.FiniteDifference(1e-6, random=True)
+        oracle = uarm.oracles.Coordinate(derivative=source)
+        return uarm.minimize(noisy, np.zeros(2), (shift,), oracle=oracle).value
+
+    with pytest.raises(TypeError, match="`key=`"):
+        jax.eval_shape(jax.grad(best), 1.0)

@@ -50,6 +50,13 @@ def counting(*events):
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.parametrize("event", ["backend_compile", "jaxpr_trace"])
+def test_the_counter_sees_a_new_program(event):
+    with counting(event) as seen:
+        jax.jit(lambda x: x + len(event))(1.0)
+    assert seen
+
+
 @both_kinds
 def test_vmap_over_every_number_under_strict_checks(solve):
     def member(matrix, target, start, upper, weight, tol, max_steps, key):
@@ -103,13 +110,12 @@ def test_an_eager_path_compiles_once(solve):
     def fit(k, x):
         return solve(A[0], B[0], x, penalty=uarm.L1(WEIGHTS[k]), tol=1e-12 / (1 + k % 2), key=k).x
 
-    with counting("backend_compile") as first:
-        path = [fit(0, np.zeros(6))]
+    path = [fit(0, np.zeros(6))]
     with counting("backend_compile", "jaxpr_trace") as later:
         for k in range(1, 50):
             path.append(fit(k, path[-1]))
         solve(A[1], B[1], np.ones(6), penalty=uarm.L1(1.0), max_steps=7)
-    assert first and not later
+    assert not later
     assert_allclose(path, true_path(), atol=1e-5)
 
 

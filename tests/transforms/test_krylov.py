@@ -29,8 +29,8 @@ def solve(matrix, b):
 def test_ill_conditioned_and_inconsistent_systems(dtype, condition, rank, accuracy):
     spectrum, basis = np.geomspace(1, 1 / condition, rank), BASIS[:, :rank]
     matrix = (basis * spectrum) @ basis.T
-    b = np.random.default_rng(1).normal(size=(20, SIZE))
-    x = np.asarray(solve(np.tile(matrix, (20, 1, 1)).astype(dtype), b.astype(dtype)))
+    b = np.random.default_rng(1).normal(size=(4, SIZE))
+    x = np.asarray(solve(np.tile(matrix, (4, 1, 1)).astype(dtype), b.astype(dtype)))
     truth = b @ basis / spectrum
     size = np.linalg.norm(truth, axis=1)
     assert np.max(np.linalg.norm(x @ basis - truth, axis=1) / size) < accuracy

@@ -62,6 +62,8 @@ def _is_large_numpy(leaf: Any) -> bool:
 
 @jax.jit
 def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
+    # Data that the caller closes over are constants, on which JAX 0.10 aborts in a one-kernel loop.
+    run, x = lax.optimization_barrier((run, x))
     return _result(run, _advance(run, _start(run, x, key, valid), None))
 
 
