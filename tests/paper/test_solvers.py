@@ -1,6 +1,7 @@
 """`UARM` and `NRBCD` against plain NumPy, and their states as stored formats."""
 
 import io
+import re
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,11 @@ def gradient(x):
 
 OBJECTIVES = {
     "plain": lambda: plain,
+    "dense": lambda: uarm.LinearComposite(MATRIX, uarm.losses.Squared(TARGET)),
+    "sparse": lambda: uarm.LinearComposite(
+        scipy.sparse.csr_array(MATRIX), uarm.losses.Squared(TARGET)
+    ),
+    "quadratic": lambda: uarm.Quadratic(MATRIX.T @ MATRIX, -MATRIX.T @ TARGET),
 }
 
 
@@ -191,6 +197,86 @@ def test_states_keep_their_format_and_resume_from_a_file_under_strict_checks(nam
     jax.tree.map(np.testing.assert_array_equal, resumed, expected)
     logs = state.u if name == "UARM" else state.mirror
     np.testing.assert_allclose(np.exp(logs).sum(axis=1), 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_block_states_keep_their_format_and_resume_from_a_file(sparse):
+    matrix = MATRIX[:, :N].astype(np.float32)
+    loss = uarm.losses.Squared(np.ones((9, P), np.float32))
+    fun = uarm.LinearComposite(scipy.sparse.csc_array(matrix) if sparse else matrix, loss)
+    solver = uarm.UARM(fun, domain=uarm.Simplex(2, geometry="entropy"), lipschitz=9.0)
+    state = solver.init(X0.astype(np.float32))
+    for key in range(5):
+        state, _ = solver.step(state, key)
+    images = {".images": (9, 2, P)} if sparse else {".images[0]": (P, 9), ".images[1]": (P, 9)}
+    expected = {
+        ".pairs": ((N, 2, P), "float32"),
+        **{name: (shape, "float32") for name, shape in images.items()},
+        ".block": ((), "int32"),
+        ".pair": ((2, P), "float32"),
+        ".move": ((P,), "float32"),
+        **dict.fromkeys([".lag", ".alpha", ".total", ".lost"], SCALAR),
+        ".lipschitz[0]": COLUMN,
+        ".lower": ROWS,
+        ".upper": ROWS,
+        ".entropic": ((), "bool"),
+    }
+    assert list(layout(state).items()) == list(expected.items())
+    u, w = 2 * np.exp(state.pairs[:, 0]), state.pairs[:, 1]
+    stored = np.moveaxis(state.images, 1, 0) if sparse else np.swapaxes(state.images, 1, 2)
+    np.testing.assert_allclose(stored, [matrix @ u, matrix @ w], atol=1e-5)
+
+    following = solver.step(state, 5)[0].x
+    np.testing.assert_array_equal(solver.step(through_a_file(state), 5)[0].x, following)
+    np.testing.assert_allclose(solver.step(state._replace(images=None), 5)[0].x, following, 1e-5)
+    stacked = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), state)
+    np.testing.assert_allclose(stacked.x[1], state.x, 1e-6)
+
+
+def loop_code(compiled):
+    """The instructions that the compiled loops run, and all that those call."""
+    bodies = dict(re.findall(r"^%?([\w.-]+) \(.*?\{\n(.*?)^\}", compiled.as_text(), re.M | re.S))
+    reached = re.findall(r"body=%?([\w.-]+)", compiled.as_text())
+    for name in reached:
+        reached += [
+            n for n in re.findall(r"%([\w.-]+)", bodies[name]) if n in bodies and n not in reached
+        ]
+    return "\n".join(bodies[name] for name in reached)
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse", "traced"])
+def test_a_scan_of_block_steps_does_nothing_of_full_size(storage):
+    n, m = 1009, 503
+    matrix = scipy.sparse.random_array((m, n), density=0.01, rng=0)
+    matrix = matrix if storage == "sparse" else jnp.asarray(matrix.toarray())
+
+    def solve(matrix, x0):
+        fun = uarm.LinearComposite(matrix, uarm.losses.Squared(0.5))
+        solver = uarm.UARM(fun, domain=uarm.Simplex(), lipschitz=10.0)
+        return jax.lax.scan(solver.step, solver.init(x0), KEYS)[0].x
+
+    x0 = np.full((n, P), 1 / P)
+    if storage == "traced":
+        code = loop_code(jax.jit(solve).lower(matrix, x0).compile())
+    else:
+        code = loop_code(jax.jit(lambda x0: solve(matrix, x0)).lower(x0).compile())
+    large = f"{n}|{m}" if storage == "sparse" else f"{n}"
+    operations = set(re.findall(rf"= \w+\[(?:\d+,)*(?:{large})[],]\S* ([\w-]+)\(", code))
+    assert "dynamic-update-slice" in operations
+    in_place = {"dynamic-update-slice", "scatter", "fusion"}
+    assert operations <= {"parameter", "get-tuple-element", "bitcast", "constant", *in_place}
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_steps_lower_for_accelerators(platform):
+    differences = oracles.FiniteDifference(1e-6, central=True)
+    solvers = [
+        uarm.UARM(OBJECTIVES["sparse"](), domain=uarm.Simplex(2), lipschitz=9.0),
+        uarm.UARM(plain, oracle=oracles.BlockDirection(derivative=differences), lipschitz=9.0),
+        uarm.NRBCD(plain, model=lambda y, x: plain(y), lipschitz=9.0),
+    ]
+    steps = jax.jit(lambda x0: [solver.step(solver.init(x0), 0)[0].x for solver in solvers])
+    assert jax.export.export(steps, platforms=[platform])(X0).platforms == (platform,)
 
 
 def test_a_solver_is_a_pytree_and_traced_bad_input_gives_nan():

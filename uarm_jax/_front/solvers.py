@@ -4,27 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from uarm_jax._base.checks import Checks
+from uarm_jax._base.checks import Checks, is_traced
 from uarm_jax._base.keys import as_key
 from uarm_jax._base.module import Module
-from uarm_jax._front.states import NRBCDState, StepInfo, UARMState
+from uarm_jax._front import transitions
+from uarm_jax._front.states import BlockState, NRBCDState, StepInfo
 from uarm_jax._pieces.black_box import BlackBox
-from uarm_jax._pieces.derivatives import Calibration, as_pytree
-from uarm_jax._pieces.lines import confine
+from uarm_jax._pieces.derivatives import as_pytree
 from uarm_jax._pieces.oracles import Block, Full, Oracle
 from uarm_jax._pieces.posing import pose
 from uarm_jax._pieces.problem import Objective, Problem, as_arguments
 from uarm_jax._pieces.sampling import bind
 from uarm_jax._pieces.space import Blocks
-from uarm_jax._pieces.subspace import Constants, Subspace
-from uarm_jax._pieces.term import Term
-from uarm_jax._run.calibration import calibrate, given_constants
-from uarm_jax._steps import general, nrbcd
-from uarm_jax._steps.recursion import Weights
+from uarm_jax._pieces.structured import StructuredObjective
+from uarm_jax._pieces.subspace import Constants
+from uarm_jax._run.calibration import given_constants
 
 
 class _Solver(Module):
@@ -67,7 +63,16 @@ class _Solver(Module):
     def _resume(self, x: Any, args: Any) -> tuple[Problem, Oracle]:
         """Poses the problem again from the shapes of x alone, so that a step may carry NaN."""
         zeros = jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), x)
-        return self._pose(zeros, args, Checks())[:2]
+        if not isinstance(self.fun, StructuredObjective) or args:
+            return self._pose(zeros, args, Checks())[:2]
+        # Arranging a matrix costs far more than a step, so it is done once for each solver.
+        posed = vars(self).setdefault("_posed", {})
+        shapes = jax.tree.structure(x), *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(x))
+        if shapes in posed:
+            return posed[shapes]
+        with jax.ensure_compile_time_eval():
+            both = self._pose(zeros, args, Checks())[:2]
+            return both if is_traced(both) else posed.setdefault(shapes, jax.device_put(both))
 
 
 class UARM(_Solver):
@@ -79,7 +84,9 @@ class UARM(_Solver):
         x⁺ = y + ρ(α/A⁺)(u⁺ − u)
 
     It never restarts or stops; `minimize` does. The state is a pytree of plain arrays, and
-    `state.x` is x_k. Invalid input that is traced makes it NaN.
+    `state.x` is x_k. Invalid input that is traced makes it NaN. With `Block()` or `Coordinate()` on
+    a structured objective, a step costs only that block's columns, and `state.x` is computed when
+    it is read.
 
     Args:
         fun: `fun(x, *args)`, a structured objective, or a `black_box`.
@@ -108,11 +115,16 @@ class UARM(_Solver):
 
     def init(self, x0: Any, *args: Any) -> Any:
         """Returns the state at k = 0. A start outside the domain is projected."""
-        return _init_uarm(*self._begin(x0, args))
+        problem, oracle, *rest = self._begin(x0, args)
+        if transitions.takes_one_block(problem, oracle):
+            return transitions.init_block(problem, oracle, *rest)
+        return transitions.init_uarm(problem, oracle, *rest)
 
     def step(self, state: Any, key: Any, *args: Any) -> tuple[Any, StepInfo]:
         """Returns the next state, and what was drawn with `key`. `args` are those of `init`."""
-        return _step_uarm(*self._resume(state.x, args), state, as_key(key))
+        if isinstance(state, BlockState):
+            return transitions.step_block(*self._resume(state.lower, args), state, as_key(key))
+        return transitions.step_uarm(*self._resume(state.x, args), state, as_key(key))
 
 
 class NRBCD(_Solver):
@@ -161,77 +173,11 @@ class NRBCD(_Solver):
         problem, oracle, *rest = self._begin(x0, args)
         if self.model is not None and oracle._directional:
             raise ValueError("A `model` needs an `oracle` that draws blocks, such as Block().")
-        return _init_nrbcd(problem, oracle, *rest)
+        return transitions.init_nrbcd(problem, oracle, *rest)
 
     def step(self, state: NRBCDState, key: Any, *args: Any) -> tuple[NRBCDState, StepInfo]:
         """Returns the next state, and what was drawn with `key`. `args` are those of `init`."""
         model = self.model
         if model is not None:
             model = bind(model, (state.x, state.x), as_arguments(args), (), 1, "`model`")
-        return _step_nrbcd(*self._resume(state.x, args), model, state, as_key(key))
-
-
-def _feasible(problem: Problem, x: Blocks, valid: Any) -> Blocks:
-    return tuple(jnp.where(valid, rows, jnp.nan) for rows in problem.project(x))
-
-
-def _calibration(state: UARMState | NRBCDState) -> Calibration:
-    return Calibration(tuple(state.lipschitz), state.level, tuple(state.difference_steps))
-
-
-def _info(drawn: Subspace, evaluations: Array) -> StepInfo:
-    return StepInfo(None if drawn.blocks is None else jnp.squeeze(drawn.blocks), evaluations)
-
-
-@jax.jit
-def _init_uarm(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> UARMState:
-    space = problem.space
-    x, u, weights = general.start(space, _feasible(problem, x, valid), oracle._rho(space))
-    return UARMState(space.join(x), space.join(u), *weights, *calibrate(problem, oracle, given, x))
-
-
-@jax.jit
-def _step_uarm(
-    problem: Problem, oracle: Oracle, state: UARMState, key: Array
-) -> tuple[UARMState, StepInfo]:
-    space, weights = problem.space, Weights(state.alpha, state.total, state.lost)
-    iterate = general.Iterate(space.split(state.x), space.split(state.u), weights)
-    (x, u, weights), answer = general.step(problem, oracle, _calibration(state), iterate, key)
-    state = state._replace(x=space.join(x), u=space.join(u), **weights._asdict())
-    return state, _info(answer.drawn, answer.evaluations)
-
-
-@jax.jit
-def _init_nrbcd(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> NRBCDState:
-    space = problem.space
-    x, mirror, _ = general.start(space, _feasible(problem, x, valid), 1)
-    first, calibration = space.join(x), calibrate(problem, oracle, given, x)
-    return NRBCDState(first, first, space.join(mirror), jnp.int32(0), *calibration)
-
-
-@jax.jit
-def _step_nrbcd(
-    problem: Problem, oracle: Oracle, model: Any, state: NRBCDState, key: Array
-) -> tuple[NRBCDState, StepInfo]:
-    space, calibration = problem.space, _calibration(state)
-    x, mirror, average = map(space.split, (state.x, state.mirror, state.average))
-    if model is None:
-        mirror, answer = nrbcd.composite_step(problem, oracle, calibration, x, mirror, key)
-        info = _info(answer.drawn, answer.evaluations)
-    else:
-
-        def at(y: Blocks) -> Array:
-            return model.sample((space.join(y), state.x), jax.random.key(0), state.level)[0]
-
-        drawn = oracle._draw(jax.random.split(key)[0], space, calibration.lipschitz)
-        mirror = nrbcd.model_step(space, at, drawn, calibration.lipschitz, mirror)
-        info = _info(drawn, jnp.int32(0))
-    steps = jnp.minimum(state.steps, np.iinfo(np.int32).max - 1) + 1
-    average = jax.tree.map(lambda mean, x: mean + (x - mean) / steps.astype(x.dtype), average, x)
-    state = state._replace(
-        x=space.join(space.map(Term.from_mirror, mirror)),
-        average=space.join(confine(space, average)),
-        mirror=space.join(mirror),
-        steps=steps,
-    )
-    return state, info
+        return transitions.step_nrbcd(*self._resume(state.x, args), model, state, as_key(key))

@@ -6,7 +6,11 @@ is a plain array.
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
+
+from uarm_jax._steps.recursion import Weights, combine
 
 
 class StepInfo(NamedTuple):
@@ -44,6 +48,64 @@ class UARMState(NamedTuple):
     lipschitz: tuple[Array, ...]
     level: Array
     difference_steps: tuple[Array, ...]
+
+
+class BlockState(NamedTuple):
+    """The state of Algorithm 1 on a structured objective, in which a step touches one block.
+
+    It keeps x_k = u + w/A_k. The last step's writes are still pending: the next makes them first.
+
+    Attributes:
+        pairs: `(n, 2, p)`: u and w of each block. Entropy blocks hold log(u/total) for u.
+        images: The products of u and w with the objective's matrix of m rows, for k columns of x:
+            two `(k, m)` arrays if it is dense, and one `(m, 2, k)` if it is sparse. Set it to None
+            to have the next step compute them afresh.
+        block: The block whose writes are pending.
+        pair: Its new row of `pairs`.
+        move: Its change of u.
+        lag: Its change of w, as a multiple of `move`.
+        alpha: α_k.
+        total: A_k.
+        lost: What rounding has dropped from `total`.
+        lipschitz: L_i, as a tuple of one vector.
+        lower: The least value of each entry, shaped like `x0`.
+        upper: The largest, which on a simplex is its total.
+        entropic: Whether the geometry is that of entropy.
+    """
+
+    pairs: Array
+    images: Any
+    block: Array
+    pair: Array
+    move: Array
+    lag: Array
+    alpha: Array
+    total: Array
+    lost: Array
+    lipschitz: tuple[Array, ...]
+    lower: Any
+    upper: Any
+    entropic: Array
+
+    @property
+    def x(self) -> Any:
+        """x_k, shaped like `x0`. It costs a pass over all blocks."""
+        read: Any = _read_x
+        for _ in range(jnp.ndim(self.total)):  # States stacked by `vmap` or `scan`.
+            read = jax.vmap(read)
+        return read(self._replace(images=None))
+
+
+@jax.jit
+def _read_x(state: BlockState) -> Any:
+    pairs = state.pairs.at[state.block].set(state.pair)
+
+    def point(lower: Array, upper: Array) -> Array:
+        u, w = (pairs[:, row].reshape(lower.shape) for row in (0, 1))
+        u = jnp.where(state.entropic, upper * jnp.exp(jnp.where(state.entropic, u, 0)), u)
+        return jnp.clip(combine(Weights(state.alpha, state.total, state.lost), u, w), lower, upper)
+
+    return jax.tree.map(point, state.lower, state.upper)
 
 
 class NRBCDState(NamedTuple):

@@ -11,7 +11,7 @@ from uarm_jax._pieces.term import Term
 from uarm_jax._pieces.thresholds import masked
 
 
-def _bounds(term: Term, row: Array) -> tuple[Array, Array]:
+def enclosure(term: Term, row: Array) -> tuple[Array, Array]:
     """The box that a block is kept in: its own, that around its simplex, or none."""
     far = jnp.full_like(row, jnp.finfo(row.dtype).max)
     if isinstance(term.domain, Simplex):
@@ -31,7 +31,7 @@ def confine(space: Space, x: Blocks) -> Blocks:
     """Undoes the rounding by which a combination of feasible points can cross a bound."""
 
     def clip(term: Term, row: Array) -> Array:
-        return row if term.unconstrained else jnp.clip(row, *_bounds(term, row))
+        return row if term.unconstrained else jnp.clip(row, *enclosure(term, row))
 
     return space.map(clip, x)
 
@@ -40,7 +40,7 @@ def room(space: Space, y: Blocks, along: Blocks) -> tuple[Array, Array]:
     """Returns the largest t ≥ 0 for which y + t·e, and y − t·e, stay in their boxes."""
 
     def both_ways(term: Term, row: Array, e: Array) -> Array:
-        low, high = _bounds(term, row)
+        low, high = enclosure(term, row)
         up, down = (divide(gap, jnp.abs(e), jnp.inf) for gap in (high - row, row - low))
         return jnp.stack([jnp.where(e > 0, up, down).min(), jnp.where(e > 0, down, up).min()])
 

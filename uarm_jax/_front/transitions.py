@@ -1,0 +1,121 @@
+"""The compiled `init` and `step` of each solver: between stored states and the steps below."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from uarm_jax._front.states import BlockState, NRBCDState, StepInfo, UARMState
+from uarm_jax._pieces.derivatives import Calibration
+from uarm_jax._pieces.lines import confine, enclosure
+from uarm_jax._pieces.oracles import Block, Coordinate, Oracle
+from uarm_jax._pieces.problem import Problem
+from uarm_jax._pieces.space import Blocks
+from uarm_jax._pieces.structured import StructuredProblem
+from uarm_jax._pieces.subspace import Subspace
+from uarm_jax._pieces.term import Term
+from uarm_jax._run.calibration import calibrate
+from uarm_jax._steps import general, lazy, nrbcd
+from uarm_jax._steps.recursion import Weights
+
+
+def _feasible(problem: Problem, x: Blocks, valid: Any) -> Blocks:
+    return tuple(jnp.where(valid, rows, jnp.nan) for rows in problem.project(x))
+
+
+def _calibration(state: UARMState | NRBCDState) -> Calibration:
+    return Calibration(tuple(state.lipschitz), state.level, tuple(state.difference_steps))
+
+
+def _info(drawn: Subspace, evaluations: Array) -> StepInfo:
+    return StepInfo(None if drawn.blocks is None else jnp.squeeze(drawn.blocks), evaluations)
+
+
+@jax.jit
+def init_uarm(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> UARMState:
+    space = problem.space
+    x, u, weights = general.start(space, _feasible(problem, x, valid), oracle._rho(space))
+    return UARMState(space.join(x), space.join(u), *weights, *calibrate(problem, oracle, given, x))
+
+
+@jax.jit
+def step_uarm(
+    problem: Problem, oracle: Oracle, state: UARMState, key: Array
+) -> tuple[UARMState, StepInfo]:
+    space, weights = problem.space, Weights(state.alpha, state.total, state.lost)
+    iterate = general.Iterate(space.split(state.x), space.split(state.u), weights)
+    (x, u, weights), answer = general.step(problem, oracle, _calibration(state), iterate, key)
+    state = state._replace(x=space.join(x), u=space.join(u), **weights._asdict())
+    return state, _info(answer.drawn, answer.evaluations)
+
+
+def takes_one_block(problem: Problem, oracle: Oracle) -> bool:
+    """Whether a step can cost one block's columns."""
+    single = type(oracle) in (Block, Coordinate) and oracle._width(problem.space) == 1
+    steppable = isinstance(problem, StructuredProblem) and problem.steppable
+    return single and steppable and oracle.derivative is None
+
+
+@jax.jit
+def init_block(problem: Any, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> BlockState:
+    space, rho = problem.space, oracle._rho(problem.space)
+    x = general.start(space, _feasible(problem, x, valid), rho).x
+    weights, *arrays = lazy.start(problem, x[0], problem.image(x), rho)
+    lower, upper = (space.join((rows,)) for rows in space.map(enclosure, x)[0])
+    constants = calibrate(problem, oracle, given, x).lipschitz
+    rest = constants, lower, upper, jnp.asarray(space.leaves[0].term.entropic)
+    return BlockState._make((*arrays, *weights, *rest))
+
+
+@jax.jit
+def step_block(
+    problem: Any, oracle: Oracle, state: BlockState, key: Array
+) -> tuple[BlockState, StepInfo]:
+    space = problem.space
+    if state.images is None:
+        u, w = general.primal(space, (state.pairs[:, 0],)), (state.pairs[:, 1],)
+        state = state._replace(images=problem.columns.pack(problem.image(u), problem.image(w)))
+    arrays = {name: getattr(state, name) for name in lazy.Lazy._fields[1:]}
+    before = lazy.Lazy(Weights(state.alpha, state.total, state.lost), **arrays)
+    block = oracle._draw(jax.random.split(key)[0], space, state.lipschitz).blocks[0]  # type: ignore[index]
+    after = lazy.step(problem, state.lipschitz[0], oracle._rho(space), before, block)._asdict()
+    state = state._replace(**after.pop("weights")._asdict(), **after)
+    return state, StepInfo(block, jnp.int32(0))
+
+
+@jax.jit
+def init_nrbcd(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> NRBCDState:
+    space = problem.space
+    x, mirror, _ = general.start(space, _feasible(problem, x, valid), 1)
+    first, calibration = space.join(x), calibrate(problem, oracle, given, x)
+    return NRBCDState(first, first, space.join(mirror), jnp.int32(0), *calibration)
+
+
+@jax.jit
+def step_nrbcd(
+    problem: Problem, oracle: Oracle, model: Any, state: NRBCDState, key: Array
+) -> tuple[NRBCDState, StepInfo]:
+    space, calibration = problem.space, _calibration(state)
+    x, mirror, average = map(space.split, (state.x, state.mirror, state.average))
+    if model is None:
+        mirror, answer = nrbcd.composite_step(problem, oracle, calibration, x, mirror, key)
+        info = _info(answer.drawn, answer.evaluations)
+    else:
+
+        def at(y: Blocks) -> Array:
+            return model.sample((space.join(y), state.x), jax.random.key(0), state.level)[0]
+
+        drawn = oracle._draw(jax.random.split(key)[0], space, calibration.lipschitz)
+        mirror = nrbcd.model_step(space, at, drawn, calibration.lipschitz, mirror)
+        info = _info(drawn, jnp.int32(0))
+    steps = jnp.minimum(state.steps, np.iinfo(np.int32).max - 1) + 1
+    average = jax.tree.map(lambda mean, x: mean + (x - mean) / steps.astype(x.dtype), average, x)
+    state = state._replace(
+        x=space.join(space.map(Term.from_mirror, mirror)),
+        average=space.join(confine(space, average)),
+        mirror=space.join(mirror),
+        steps=steps,
+    )
+    return state, info
