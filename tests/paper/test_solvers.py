@@ -245,7 +245,7 @@ def loop_code(compiled):
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse", "traced"])
-def test_a_scan_of_block_steps_does_nothing_of_full_size(storage):
+def test_a_scan_of_block_steps_does_nothing_of_full_size(storage, optimized):
     n, m = 1009, 503
     matrix = scipy.sparse.random_array((m, n), density=0.01, rng=0)
     matrix = matrix if storage == "sparse" else jnp.asarray(matrix.toarray())

@@ -110,13 +110,16 @@ class InexactRun(Run):
         in_values = isinstance(self.oracle.derivative, FiniteDifference)
         x, peak = self._or_origin(state)
         sampler = Sampler(problem, key, level, allowed)
-        new, used = examine(sampler, x, level * in_values, old)
+        new, used = examine(sampler, x, jnp.where(in_values, level, 0), old)
         starved = ~new.finite & (allowed - used < costs.checkpoint)
 
         rise, doubt = change(problem, old, new)
         doubt += self._blur(state)
         closer = (new.residual_sq < old.residual_sq / 2) & ~old.at_floor
-        improved = new.finite & (first | (rise < -doubt) | (closer & (rise <= doubt)))
+        improved = (rise < -doubt) | (closer & (rise <= doubt))
+        # Along a kink, steps can creep for ever.
+        improved &= new.survey.smooth | (rise < -target(self.limits, new.value))
+        improved = new.finite & (first | improved)
         likely_better = (new.residual_sq <= old.residual_sq) | self._averages(state)
         no_worse = (rise <= 0) | ((rise <= doubt) & likely_better)
         accepted = first | improved | (new.finite & no_worse)
