@@ -1,6 +1,7 @@
 """Accelerated randomized methods for convex problems with simple constraints or penalties."""
 
 from uarm_jax import losses, oracles, restarts, theory
+from uarm_jax._base.sparse_shards import shard_sparse
 from uarm_jax._front.minimize import minimize
 from uarm_jax._front.optimizer.state import eval_params
 from uarm_jax._front.optimizer.transformation import gradient_transformation
@@ -40,5 +41,6 @@ __all__ = [
     "minimize",
     "oracles",
     "restarts",
+    "shard_sparse",
     "theory",
 ]

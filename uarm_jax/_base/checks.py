@@ -22,6 +22,16 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_eager() -> bool:
+    """False inside `jit`, where even a call on constants returns tracers."""
+    return not is_traced(_probe())
+
+
+@jax.jit
+def _probe() -> tuple[jax.Array]:
+    return (jnp.int32(0),)
+
+
 def namespace(*arrays: Any) -> Any:
     """Returns `jax.numpy` if any of `arrays` is a JAX array, and `numpy` otherwise."""
     for array in arrays:

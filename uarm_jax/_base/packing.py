@@ -26,7 +26,7 @@ class _Layout(NamedTuple):
 
 def checked(matrix: Any, name: str, dtype: Any, checks: Checks) -> Any:
     """Casts the result of `as_matrix`, and requires that it is finite."""
-    sparse = isinstance(matrix, Sparse | Triplets)
+    sparse = isinstance(matrix, Sparse | Triplets | Columns)
     values = as_array(matrix.values if sparse else matrix, name, dtype)
     checks.finite(values, name)
     return matrix._replace(values=values) if sparse else values
@@ -35,6 +35,13 @@ def checked(matrix: Any, name: str, dtype: Any, checks: Checks) -> Any:
 def as_columns(matrix: Any, width: int) -> Columns:
     """Groups the columns into blocks of `width`. With traced indices they stay single."""
     m, size = matrix.shape
+    if isinstance(matrix, Columns):
+        if matrix.width != width:
+            raise ValueError(
+                f"A block of `x0` multiplies {width} columns, so `shard_sparse` needs "
+                f"`block_size={width}`, not {matrix.width}."
+            )
+        return matrix
     if isinstance(matrix, Triplets):
         values, rows = matrix.values[:, None, None], matrix.rows[:, None]
         return SparseColumns(values, rows, matrix.columns, None, matrix.shape)

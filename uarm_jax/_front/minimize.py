@@ -8,10 +8,12 @@ import numpy as np
 from uarm_jax._base.checks import Checks, as_array
 from uarm_jax._base.count import Count
 from uarm_jax._front.implicit import attached, detached
+from uarm_jax._front.sharding import Place, where_data_lies
 from uarm_jax._pieces.posing import pose
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._run.choice import choose_run
 from uarm_jax._run.driver import drive
+from uarm_jax._run.placement import on_its_devices, wide_oracle
 from uarm_jax._run.protocol import Limits
 from uarm_jax._run.restarts import Adaptive, StronglyConvex
 from uarm_jax._run.result import Result
@@ -49,8 +51,9 @@ def minimize(
         args: Further arguments of `fun`.
         domain: One domain for all leaves of `x0`, or a pytree of them. None is no constraint.
         penalty: h, likewise.
-        oracle: One of `uarm.oracles`. None takes block steps on a structured objective, whole
-            gradients of a function, and finite differences of a black box.
+        oracle: One of `uarm.oracles`. None takes block steps on a structured objective (wide
+            ones on an accelerator or a mesh), whole gradients of a function, and finite differences
+            of a black box.
         lipschitz: A scalar or a pytree of per-block values: each block's own L_i, or for `Full` and
             `Direction` a bound on the whole gradient. None finds them.
         restart: One of `uarm.restarts`, or None.
@@ -76,12 +79,36 @@ def minimize(
         >>> bool(result.success), result.x.round(4).tolist()
         (True, [0.7, 0.3, 0.0])
     """
+    options = domain, penalty, oracle, lipschitz, restart, key, tol, atol
+    return where_data_lies(_solve, fun, x0, args, *options, max_steps, max_evaluations, progress)
+
+
+def _solve(
+    place: Place,
+    fun: Any,
+    x0: Any,
+    args: Any,
+    domain: Any,
+    penalty: Any,
+    oracle: Any,
+    lipschitz: Any,
+    restart: Any,
+    key: Any,
+    tol: Any,
+    atol: Any,
+    max_steps: Any,
+    max_evaluations: Any,
+    progress: bool,
+) -> Result:
     checks = Checks()
     problem, oracle, start = pose(fun, x0, args, domain, penalty, oracle, checks)
+    problem, start = place(problem, start)
     limits = _limits(problem.dtype, tol, atol, max_steps, max_evaluations, checks)
     constants = _constants(problem, lipschitz, checks)
     _check_restart(restart, checks)
+    oracle = oracle or wide_oracle(problem, start, constants)
     run = choose_run(*detached(problem, (problem, oracle, constants, restart, limits)))
+    run = on_its_devices(run)
     return attached(problem, drive(run, detached(problem, start), _as_key(key), checks.valid))
 
 

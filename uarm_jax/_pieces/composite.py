@@ -1,6 +1,7 @@
 """The objective loss(Ax) + ⟨linear, x⟩."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._base.checks import Checks, as_parameter
+from uarm_jax._base.drawn import Drawn
 from uarm_jax._base.packing import checked
 from uarm_jax._base.sparse import as_matrix
 from uarm_jax._pieces.losses import Loss, Squared
@@ -25,8 +27,9 @@ class LinearComposite(StructuredObjective):
     """The objective f(x) = loss(A @ x) + sum(linear * x), whose steps cost one block's nonzeros.
 
     Args:
-        A: A NumPy or JAX array, any SciPy sparse format, or a BCOO. For x of shape `(n, p)` it is
-            `(m, n)`, or `(m, n·p)` to act on `x.ravel()`. A pytree x is raveled leaf by leaf.
+        A: A NumPy or JAX array, any SciPy sparse format, a BCOO, or the result of `shard_sparse`.
+            For x of shape `(n, p)` it is `(m, n)`, or `(m, n·p)` to act on `x.ravel()`. A pytree x
+            is raveled leaf by leaf.
         loss: One of `uarm.losses`, or your own `Loss`.
         linear: A scalar, or an array shaped like x.
 
@@ -49,6 +52,10 @@ class LinearComposite(StructuredObjective):
             )
         linear = jax.tree.map(lambda v: as_parameter(v, "linear"), linear, is_leaf=_is_numbers)
         self._set(A=as_matrix(A, "A"), loss=loss, linear=linear)
+
+    @property
+    def _matrix(self) -> Any:
+        return self.A
 
     def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
         self._refuse_args(args)
@@ -102,6 +109,12 @@ class CompositeProblem(StructuredProblem):
     def expanded(self, gradient: Blocks) -> Self:
         loss = self.objective._replace(target=jnp.zeros((), self.dtype))
         return super().expanded(gradient)._replace(objective=loss)
+
+    def drawn_gradient(self, drawn: Drawn, image: Callable[[Array | None], Array]) -> Array:
+        def slope(rows: Array | None) -> Array:
+            return self.objective._on_rows(rows)._slope(image(rows))
+
+        return drawn.pull(slope, self.lanes)
 
     def _column_gradient(self, images: Any, group: Array, mix: Mix) -> Array:
         def slope(u: Array, w: Array, rows: Array | None) -> Array:

@@ -1,6 +1,7 @@
 """The objective ½xᵀPx + qᵀx."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -8,9 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._base.checks import Checks, as_parameter
+from uarm_jax._base.columns import Columns
+from uarm_jax._base.drawn import Drawn
 from uarm_jax._base.module import Module
 from uarm_jax._base.packing import checked
+from uarm_jax._base.sharded import is_symmetric
 from uarm_jax._base.sparse import as_matrix
+from uarm_jax._pieces.shards import diagonal_offset
 from uarm_jax._pieces.space import Blocks, Space, _is_numbers
 from uarm_jax._pieces.structured import (
     Mix,
@@ -43,6 +48,10 @@ class Quadratic(StructuredObjective):
         q = jax.tree.map(lambda v: as_parameter(v, "q"), 0 if q is None else q, is_leaf=_is_numbers)
         self._set(P=as_matrix(P, "P", symmetric=True), q=q)
 
+    @property
+    def _matrix(self) -> Any:
+        return self.P
+
     def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
         self._refuse_args(args)
         size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x0))
@@ -51,6 +60,9 @@ class Quadratic(StructuredObjective):
         matrix = checked(self.P, "P", dtype, checks)
         if not isinstance(matrix, Module):  # Sparse matrices are symmetric from the start.
             matrix = (0.5 * (matrix + matrix.T)).T
+        elif isinstance(matrix, Columns):
+            message = "`P` comes from `shard_sparse`, so it must be symmetric."
+            checks.require(lambda holds: holds, is_symmetric(matrix), message=message)
         return self._replace(P=matrix, q=linear_term(self.q, "q", x0, 1, dtype, checks))
 
     def _problem(self, space: Space, dtype: Any) -> "QuadraticProblem":
@@ -75,6 +87,12 @@ class QuadraticProblem(StructuredProblem):
 
     def magnitude(self, x: Blocks, image: Array, energy: Array) -> Array:
         return energy + jnp.sum(jnp.abs(self.flatten(x)) * (jnp.abs(image.T) + abs(self.linear)))
+
+    def drawn_gradient(self, drawn: Drawn, image: Callable[[Array | None], Array]) -> Array:
+        width, m = drawn.columns.width, drawn.columns.shape[0]
+        rows = drawn.blocks[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]
+        rows = rows.ravel() + diagonal_offset(self, drawn.split)
+        return jnp.where((rows >= 0) & (rows < m), image(jnp.clip(rows, 0, m - 1))[0], 0)
 
     def _column_gradient(self, images: Any, group: Array, mix: Mix) -> Array:
         width = self.columns.width

@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from uarm_jax._base.checks import AnyArray, Checks, as_array, namespace
 from uarm_jax._base.columns import Columns, row
+from uarm_jax._base.drawn import Drawn
+from uarm_jax._base.meshes import mesh_of, on_automatic_axes
 from uarm_jax._base.packing import as_columns
+from uarm_jax._base.sharded import ShardedColumns
 from uarm_jax._pieces.problem import Objective, Problem, build_problem
 from uarm_jax._pieces.space import Blocks, Space
 
@@ -23,12 +27,22 @@ class StructuredObjective(Objective):
 
     def __call__(self, x: Any) -> Array:
         """Returns the value at `x`, as a plain function would."""
-        problem, blocks = build_problem(self, x, (), None, None, Checks())
-        return problem.value(blocks)
+        if (mesh := mesh_of((self, x))) is None:
+            return _value(self, x)
+        return on_automatic_axes(_value, mesh, PartitionSpec(), self, x)
+
+    @property
+    def _matrix(self) -> Any:
+        raise NotImplementedError
 
     def _refuse_args(self, args: tuple[Any, ...]) -> None:
         if args:
             raise TypeError(f"`args` must be empty: a {type(self).__name__} holds its own data.")
+
+
+def _value(objective: StructuredObjective, x: Any) -> Array:
+    problem, blocks = build_problem(objective, x, (), None, None, Checks())
+    return problem.value(blocks)
 
 
 class StructuredProblem(Problem):
@@ -108,6 +122,13 @@ class StructuredProblem(Problem):
             move = jnp.where(jnp.arange(shared, dtype=jnp.int32)[:, None] == own, move[None], 0)
         return self.columns.push(images, block, move.reshape(-1, self.lanes), factor, serial)
 
+    def drawn_gradient(self, drawn: Drawn, image: Callable[[Array | None], Array]) -> Array:
+        """Returns the share of this device's rows in the gradient of φ for some groups of columns.
+
+        `image(rows)` gives the point's image on some rows, or on all for None.
+        """
+        raise NotImplementedError
+
     @property
     def _blocks_in_a_column(self) -> int:
         """More than 1 where x is a matrix, and blocks are smaller than its rows."""
@@ -127,6 +148,8 @@ def _block_width(space: Space, lanes: int) -> int | None:
 
 def arrange(matrix: Any, space: Space) -> Columns:
     """Stores `matrix` by the blocks of `space`."""
+    if isinstance(matrix, ShardedColumns) and len(space.leaves) > 1:
+        raise ValueError("With a matrix from `shard_sparse`, `x0` must be one array.")
     return as_columns(matrix, _block_width(space, space.size // matrix.shape[1]) or 1)
 
 

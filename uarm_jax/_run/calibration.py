@@ -10,14 +10,16 @@ from uarm_jax._base.checks import Checks
 from uarm_jax._base.count import BASE
 from uarm_jax._pieces.derivatives import Calibration, Controlled, source_of
 from uarm_jax._pieces.differences import FiniteDifference
-from uarm_jax._pieces.oracles import Oracle
+from uarm_jax._pieces.oracles import Block, Oracle
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks, Space
+from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._pieces.subspace import Constants
 from uarm_jax._run.curvature import block_constants, whole_constant
 from uarm_jax._run.inexact.noise import estimate_noise
 from uarm_jax._run.inexact.survey import no_spacings, survey
+from uarm_jax._run.overapproximation import batch_constants
 
 
 def given_constants(problem: Problem, lipschitz: Any, checks: Checks) -> Constants | None:
@@ -69,9 +71,11 @@ def calibrate(problem: Problem, oracle: Oracle, given: Constants | None, x: Bloc
     else:
         own = block_constants(problem, x)
     own = positive(own)
-    # Over τ blocks the Hessian is at most τ times its diagonal blocks.
+    # Over τ blocks the Hessian is at most τ times its diagonal blocks. A matrix tells more.
     width = 1 if oracle._whole and not surveys else oracle._width(space)
     lipschitz = tuple(width * constants for constants in own)
+    if width > 1 and type(oracle) is Block and isinstance(problem, StructuredProblem):
+        lipschitz = batch_constants(problem, x, own, width)
     # Values that are exactly constant show no noise, yet a step must not be 0.
     steps = source._steps(jnp.where(noise > 0, noise, eps), own) if differences else ones
     return Calibration(lipschitz, error_level(oracle, space, lipschitz), steps)

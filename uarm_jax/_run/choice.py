@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from uarm_jax._base.sharded import split_of
 from uarm_jax._base.xla import one_kernel_enabled
 from uarm_jax._pieces.oracles import Block, Coordinate, Full
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._pieces.structured import StructuredProblem
+from uarm_jax._run.batch_stepper import BatchStepper
 from uarm_jax._run.block_stepper import BlockStepper
 from uarm_jax._run.curvature import Constants
 from uarm_jax._run.exact import ExactRun
@@ -15,6 +17,7 @@ from uarm_jax._run.matrix_norms import WIDEST_GRAM
 from uarm_jax._run.oracle_stepper import OracleStepper
 from uarm_jax._run.protocol import Limits, Run
 from uarm_jax._run.restarts import Adaptive
+from uarm_jax._run.stepper import Stepper
 
 
 def choose_run(
@@ -26,15 +29,23 @@ def choose_run(
         oracle = Block() if steppable and _suits_blocks(problem, lipschitz) else Full()
     if oracle.derivative is None and type(oracle) is Full:
         return ExactRun(problem, limits, FullStepper(lipschitz is None), lipschitz, restart)
-    one_block = type(oracle) is Coordinate or (type(oracle) is Block and oracle.batch == 1)
-    if oracle.derivative is None and one_block and steppable:
-        stepper = BlockStepper(isinstance(restart, Adaptive), one_kernel_enabled())
+    if oracle.derivative is None and type(oracle) in (Block, Coordinate) and steppable:
+        stepper = _block_stepper(problem, oracle, lipschitz, isinstance(restart, Adaptive))
         return ExactRun(problem, limits, stepper, lipschitz, restart)
     if oracle.derivative is None:
         return ExactRun(
             problem, limits, OracleStepper(oracle, lipschitz is None), lipschitz, restart
         )
     return InexactRun(problem, limits, oracle, lipschitz, restart)
+
+
+def _block_stepper(
+    problem: Any, oracle: Any, lipschitz: Constants | None, working_sets: bool
+) -> Stepper:
+    batch, split = oracle._width(problem.space), split_of(problem.columns)
+    if batch == 1 and not split.axes:
+        return BlockStepper(working_sets, one_kernel_enabled())
+    return BatchStepper(-(-batch // split.parts(split.blocks)), working_sets, lipschitz is None)
 
 
 def _suits_blocks(problem: Any, lipschitz: Constants | None) -> bool:

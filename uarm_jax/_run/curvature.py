@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
+from uarm_jax._base.sharded import split_of
 from uarm_jax._base.shuffle import scramble
+from uarm_jax._base.split import Split, total
 from uarm_jax._pieces.composite import CompositeProblem
 from uarm_jax._pieces.numerics import divide, norm
 from uarm_jax._pieces.problem import Problem, inner
+from uarm_jax._pieces.shards import diagonal_offset, on_shards
 from uarm_jax._pieces.space import Blocks, Space
 from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._pieces.term import Term
@@ -65,8 +69,22 @@ def whole_constant(problem: Problem, x: Blocks) -> Array:
 
 def matrix_curvature(problem: StructuredProblem, image: Array, *, local: bool) -> Curvature:
     """Bounds each block's curvature at the point with this `image`, or else everywhere if it can."""
+    split = split_of(problem.columns)
+
+    def on_device(part: StructuredProblem, image: Array) -> Curvature:
+        # The Hessian is a sum over the parts of the rows, so their bounds add up.
+        constants, concave = _part_curvature(part, image, split, local)
+        return Curvature(total(constants, split.rows), total(concave, split.axes).astype(bool))
+
+    specs: Any = Curvature(split.by_block, PartitionSpec())  # type: ignore[arg-type]
+    return on_shards(on_device, problem, (split.by_row,), specs)(image)
+
+
+def _part_curvature(
+    problem: StructuredProblem, image: Array, split: Split, local: bool
+) -> Curvature:
     if not isinstance(problem, CompositeProblem):
-        return Curvature(*quadratic_constants(problem))
+        return Curvature(*quadratic_constants(problem, diagonal_offset(problem, split)))
     weights = None if local else problem.objective._max_curvature()
     if weights is None:
         weights = problem.objective._curvature(image)

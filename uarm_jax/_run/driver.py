@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from uarm_jax._base.checks import AnyArray, is_traced
+from uarm_jax._base.checks import AnyArray, is_eager, is_traced
 from uarm_jax._pieces.space import Blocks
 from uarm_jax._run.protocol import Run
 from uarm_jax._run.result import History, Result
@@ -31,7 +31,7 @@ class _Loop(NamedTuple):
 
 def drive(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
     """Solves from `x`, which may be infeasible. Input that is not `valid` takes no step."""
-    if is_traced(run, x, key, valid) or not _is_eager():
+    if is_traced(run, x, key, valid) or not is_eager():
         return _solve(run, x, key, valid)
     # Large arrays would otherwise be sent to the device again with every chunk.
     run = jax.tree.map(lambda v: jax.device_put(v) if _is_large_numpy(v) else v, run)
@@ -42,18 +42,10 @@ def drive(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
         loop, result = _chunk(run, loop, np.float32(epochs))
         if np.asarray(result._status) != RUNNING:
             return result
+        if not result._status.is_fully_addressable:
+            continue  # Processes must cut the run at the same places, and their clocks differ.
         epochs *= min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
         epochs = max(epochs, 1.0)
-
-
-def _is_eager() -> bool:
-    """False inside `jit`, where even a call on constants returns tracers."""
-    return not is_traced(_probe())
-
-
-@jax.jit
-def _probe() -> tuple[Array]:
-    return (jnp.int32(0),)
 
 
 def _is_large_numpy(leaf: Any) -> bool:

@@ -35,11 +35,17 @@ def composite_constants(problem: StructuredProblem, weights: Array) -> tuple[Arr
     return (columns.collect(jnp.sum(norms * columns.spread(weights[0]), axis=1)),)
 
 
-def quadratic_constants(problem: StructuredProblem) -> tuple[tuple[Array, ...], Array]:
-    """Bounds the blocks of P. Also says whether one of them is negative along an axis."""
+def quadratic_constants(
+    problem: StructuredProblem, offset: Array | int = 0
+) -> tuple[tuple[Array, ...], Array]:
+    """Bounds the blocks of P. Also says whether one of them is negative along an axis.
+
+    In a part of P, column j meets the diagonal in row j + `offset`.
+    """
     columns, space = problem.columns, problem.space
     size, width = space.size, columns.width
-    rows = columns.spread(jnp.arange(size, dtype=jnp.int32))
+    m = columns.shape[0]  # type: ignore[attr-defined]
+    rows = columns.spread(jnp.arange(m, dtype=jnp.int32) - offset)
     owner = getattr(columns, "owner", None)
     owner = jnp.arange(size // width, dtype=jnp.int32) if owner is None else owner
     own = owner[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]

@@ -1,0 +1,191 @@
+"""Stages of steps that move many blocks of a structured objective, on any number of devices."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from uarm_jax._base.columns import at_rows, row
+from uarm_jax._base.drawn import Drawn
+from uarm_jax._base.module import select, static
+from uarm_jax._base.sharded import split_of
+from uarm_jax._base.shuffle import scramble, shuffled
+from uarm_jax._base.split import Split, position
+from uarm_jax._pieces.oracles import _SHUFFLE_ROUNDS
+from uarm_jax._pieces.shards import on_shards
+from uarm_jax._pieces.space import Blocks
+from uarm_jax._run import working_set
+from uarm_jax._run.curvature import Constants
+from uarm_jax._run.overapproximation import coupling, enlargement
+from uarm_jax._run.point import Point
+from uarm_jax._run.stepper import ROUND_BUDGET, Stepper
+from uarm_jax._steps import batch
+from uarm_jax._steps.recursion import first_weights, next_weights
+
+_DRAWS = 32  # Batches are drawn this many at a time, outside the loop of steps.
+_STEP_OVERHEAD = 20_000  # What a step costs whatever its size, in arithmetic operations.
+
+
+class BatchStage(NamedTuple):
+    """A stage of `BatchStepper`.
+
+    Attributes:
+        state: The iteration.
+        constants: Each block's own L_i; `inf` outside the working set.
+        factor: What the batch multiplies them by.
+        order: Each device's working set, at the front of its part.
+        counts: The size of each.
+        largest: Smaller sets are padded to this size, so all blocks are drawn equally often.
+        gradient: Where the stage began, if the problem is quadratic and is expanded there.
+    """
+
+    state: batch.Batched
+    constants: Array
+    factor: Array
+    order: Array
+    counts: Array
+    largest: Array
+    gradient: Blocks | None
+
+
+class BatchStepper(Stepper):
+    """Accelerated parallel block descent. Each sweep cuts a new shuffle into batches.
+
+    Attributes:
+        size: The number of blocks that a step moves on each device that has blocks of its own.
+        working_sets: Whether to leave out the blocks that are at rest when a stage begins.
+        found: Whether the constants are the run's own, not the user's.
+    """
+
+    size: int = static()
+    working_sets: bool = static()
+    found: bool = static()
+
+    def begin(self, problem: Any, point: Point, constants: Constants, previous: Any) -> BatchStage:
+        split, members = split_of(problem.columns), self._members(problem, point)
+
+        def compact(members: Array) -> tuple[Array, Array]:
+            order, count = working_set.compact(members)
+            return order, count[None]
+
+        order, counts = split.map(compact, split.by_block, split.by_block)(members)
+        count = jnp.max(counts)
+        # The run raises its constants after a failure. Measured against those, σ would undo that.
+        measured = jnp.where(members, (point.constants if self.found else constants)[0], jnp.inf)
+        sigma = coupling(problem, point.image, (measured,), local=self.found)
+        image = jnp.zeros_like(point.image) if problem.quadratic else point.image
+        return BatchStage(
+            batch.start(problem, point.x[0], image, self._rho(count, problem.dtype)),
+            jnp.where(members, constants[0], jnp.inf),
+            enlargement(sigma, self.size, count, len(counts)),
+            order,
+            counts,
+            count,
+            point.gradient if problem.quadratic else None,
+        )
+
+    def _members(self, problem: Any, point: Point) -> Array:
+        leaf = problem.space.leaves[0]
+        if not self.working_sets:
+            return jnp.ones(leaf.n, bool)
+        members = working_set.restless(leaf, point)
+        return members | ~members.any()
+
+    def advance(
+        self, problem: Any, stage: BatchStage, steps: Array, plain: Array, seed: Array
+    ) -> BatchStage:
+        split, longest = split_of(problem.columns), getattr(problem.columns, "longest", 1)
+        ahead = min(_DRAWS, self._epoch(problem))
+
+        def on_device(part: Any, stage: BatchStage, steps: Array, plain: Array, seed: Array) -> Any:
+            if stage.gradient is not None:
+                part = part.expanded(stage.gradient)
+            rho, constants = self.rho(part, stage), stage.factor * stage.constants
+            seed = scramble(seed + position(split.blocks).astype(jnp.uint32))
+            # The first step of Algorithm 1 is a plain one: its weights turn acceleration off.
+            first = next_weights(first_weights(rho, rho.dtype), rho)
+
+            def group(number: Array, state: batch.Batched) -> batch.Batched:
+                indices = number * ahead + jnp.arange(ahead, dtype=jnp.int32)
+                blocks, live = jax.vmap(lambda index: self.draw(stage, seed, index))(indices)
+
+                def step(k: Array, state: batch.Batched) -> batch.Batched:
+                    weights = select(plain, first, next_weights(state.weights, rho))
+                    drawn = Drawn(part.columns, row(blocks, k), row(live, k), split, longest)
+                    return batch.step(part, constants, rho, weights, state, drawn)
+
+                count = jnp.minimum(steps - indices[0], ahead)
+                return lax.fori_loop(jnp.int32(0), count, step, state)
+
+            return lax.fori_loop(jnp.int32(0), (steps + ahead - 1) // ahead, group, stage.state)
+
+        specs, whole = stage_specs(split), PartitionSpec()
+        run = on_shards(on_device, problem, (specs, whole, whole, whole), specs.state)
+        return stage._replace(state=run(stage, steps, plain, seed))
+
+    def draw(self, stage: BatchStage, seed: Array, index: Array) -> tuple[Array, Array]:
+        """Returns a device's blocks for one step, and which of them count. It takes time O(τ)."""
+        count, slots = stage.largest.astype(jnp.uint32), jnp.arange(self.size, dtype=jnp.uint32)
+        sweep, turn = jnp.divmod(index.astype(jnp.uint32), self._sweep(count))
+        # The last batch of a sweep is filled up from the start of the shuffle.
+        places = turn * self.size + jnp.minimum(slots, count - 1)
+        places = jnp.where(places < count, places, places - count)
+        places = shuffled(scramble(seed + sweep), places, count, _SHUFFLE_ROUNDS)
+        return at_rows(stage.order, places), (slots < count) & (places < stage.counts[0])
+
+    def collapse(self, problem: Any, stage: BatchStage) -> BatchStage:
+        x, image = batch.points(problem, stage.state)[0], batch.image(stage.state)
+        return stage._replace(state=batch.start(problem, x, image, self.rho(problem, stage)))
+
+    def candidate(self, problem: Any, stage: BatchStage, swept: Array) -> Blocks:
+        u = (batch.points(problem, stage.state)[1],)
+        return lax.cond(swept, lambda: u, lambda: problem.project(u))
+
+    def rho(self, problem: Any, stage: BatchStage) -> Array:
+        return self._rho(stage.largest, problem.dtype)
+
+    def _rho(self, count: Array, dtype: Any) -> Array:
+        return jnp.maximum(count.astype(dtype) / self.size, 1)
+
+    def _sweep(self, count: Array) -> Array:
+        return (jnp.maximum(count, 1) - 1) // self.size + 1
+
+    def plain_steps(self, problem: Any, stage: BatchStage) -> Array:
+        return self._sweep(stage.largest)
+
+    def constants(self, problem: Any, stage: BatchStage) -> Constants:
+        return (stage.constants,)
+
+    def common_factor(self, stage: BatchStage) -> Array:
+        return stage.factor
+
+    def round_steps(self, problem: Any) -> tuple[int, int]:
+        epoch = self._epoch(problem)
+        cost = _STEP_OVERHEAD + 4 * problem.lanes * problem.columns.values.size // epoch
+        longest = max(ROUND_BUDGET // cost, 4 * epoch, 32)
+        return min(2 * epoch + 10, longest), longest
+
+    def _epoch(self, problem: Any) -> int:
+        return -(-problem.space.n_blocks // self.width(problem))
+
+    def width(self, problem: Any) -> int:
+        split = split_of(problem.columns)
+        return self.size * split.parts(split.blocks)
+
+    def calls(self, problem: Any) -> int:
+        return 0
+
+    def is_wasteful(self, problem: Any, stage: BatchStage, point: Point) -> Array:
+        members = jnp.sum(self._members(problem, point), dtype=jnp.int32)
+        return members < jnp.sum(stage.counts, dtype=jnp.int32) // 2
+
+
+def stage_specs(split: Split) -> Any:
+    """Returns how the arrays of a `BatchStage` are divided."""
+    whole: Any = PartitionSpec()
+    blocks: Any = split.by_block
+    rows: Any = PartitionSpec(split.rows or None)
+    state = batch.Batched(whole, blocks, rows)
+    return BatchStage(state, blocks, whole, blocks, blocks, whole, blocks)
