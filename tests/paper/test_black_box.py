@@ -195,7 +195,7 @@ def test_simplices_boxes_penalties_and_arguments_together_under_jit():
         return (
             np.sum((x["shares"] - target) ** power)
             + x["mix"] @ np.log(x["mix"] + 1)
-            + (np.sum((x["weights"] - x["mix"] * [1, 9, -9]) ** 2))
+            + (np.sum((x["weights"] - x["mix"] * [1, 2, -2]) ** 2))
         )
 
     @jax.jit
@@ -223,7 +223,7 @@ def test_simplices_boxes_penalties_and_arguments_together_under_jit():
 
     def reduced(mix):
         """The weights minimized out: a Huber function of each."""
-        huber = 2 * scipy.special.huber(0.025 * np.array([50, 1, 1]), mix * [1, 9, -9])
+        huber = 2 * scipy.special.huber(0.025 * np.array([50, 1, 1]), mix * [1, 2, -2])
         return mix @ np.log(mix + 1) + huber.sum()
 
     total = scipy.optimize.LinearConstraint(np.ones(3), 1, 1)

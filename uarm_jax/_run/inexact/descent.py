@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from uarm_jax._base.module import select
 from uarm_jax._pieces.derivatives import Calibration
-from uarm_jax._pieces.lines import is_finite
+from uarm_jax._pieces.lines import is_finite, length, room
 from uarm_jax._pieces.numerics import divide
 from uarm_jax._pieces.oracles import Oracle, Turn
 from uarm_jax._pieces.problem import Problem, difference
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks
+from uarm_jax._run.inexact.checkpoint import Checkpoint
 from uarm_jax._steps import general
 
 WATCH_VALUES = 3
@@ -62,9 +63,12 @@ def take_round(
     steps: Array,
     plain: Array,
     allowed: Array,
-    noise: Array,
+    near: Checkpoint,
 ) -> Round:
-    """Takes `steps` steps, without acceleration if `plain`, and at most `allowed` values."""
+    """Takes `steps` steps, without acceleration if `plain`, and at most `allowed` values.
+
+    The checkpoint `near` tells the noise, and the distance over which curvature shows above it.
+    """
     space, for_steps = problem.space, allowed - WATCH_VALUES
     order_key, step_key, watch_key = jax.random.split(key, 3)
     seed = jax.random.bits(order_key, (), jnp.uint32)
@@ -86,12 +90,14 @@ def take_round(
 
     x, sampler = walk.iterate.x, Sampler(problem, watch_key, calibration.level, allowed)
     back = difference(walk.y, x)
+    stretch = jnp.minimum(divide(2, length(space, back, near.survey.steps)), room(space, x, back)[0])
+    back = tuple(jnp.fmax(stretch, 1) * rows for rows in back)
     (at_x, midway, at_y), _, used = sampler.along(
         x, back, jnp.asarray([0, 0.5, 1], problem.dtype), walk.used, usable
     )
     bend = (at_x - midway) + (at_y - midway)
     size = space.sum(lambda term, d, own: own * term.norm_sq(d), back, calibration.lipschitz)
-    stiffness = jnp.where(bend > 16 * level_at(noise, at_x), divide(4 * bend, size), 0)
+    stiffness = jnp.where(bend > 16 * level_at(near.noise, at_x), divide(4 * bend, size), 0)
     return Round(walk.iterate, walk.mean, walk.steps, used, at_x + problem.penalty(x), stiffness)
 
 

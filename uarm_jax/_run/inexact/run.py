@@ -209,7 +209,7 @@ class InexactRun(Run):
             steps=jnp.where(closing, sweep, steps),
             plain=closing,
             allowed=costs.values_left(limits, report),
-            noise=best.noise,
+            near=best,
         )
         doubt, taken = DOUBT * level_at(best.noise, report.value), done.steps.astype(problem.dtype)
         undefined = ~jnp.isfinite(done.value)
