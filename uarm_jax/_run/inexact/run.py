@@ -131,7 +131,9 @@ class InexactRun(Run):
         report = report._replace(x=x, value=value, residual=residual)
         report = report._replace(evaluations=report.evaluations.plus(used))
 
-        factor = Factor(jnp.minimum(state.factor.value, 1), jnp.minimum(state.factor.needed, 1) / 2)
+        factor = Factor(
+            jnp.minimum(state.factor.value, 1), 0.8 * jnp.minimum(state.factor.needed, 1)
+        )
         factor = select(improved, factor, state.factor)
         pairs = zip(self._constants(best, factor), state.stage.lipschitz, strict=True)
         ratios = jnp.concatenate([fresh / in_use for fresh, in_use in pairs])
