@@ -88,8 +88,8 @@ class ShardedRun(Run):
         """Tells the axes by their length. A wrong guess costs a transfer, and changes no value."""
         problem: Any = self.problem
         split, m = problem.columns.split, problem.columns.shape[0]
-        spec = PartitionSpec()
-        if split.blocks and array.shape[:1] == (problem.space.n_blocks,):
+        spec, lengths = PartitionSpec(), [(problem.space.n_blocks,), (split.parts(split.blocks),)]
+        if split.blocks and array.shape[:1] in lengths:
             spec = split.by_block
         elif array.shape == (problem.lanes, m):
             spec = split.by_row
