@@ -8,13 +8,12 @@ the product is kept as `(k, m)`: k lanes, each contiguous. A step keeps two such
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from uarm_jax._base.checks import AnyArray
 from uarm_jax._base.module import Module, static
-from uarm_jax._base.xla import OWN_LOOP
+from uarm_jax._base.xla import kernel_loop
 
 # Takes the two images on some rows, and those rows (None for all). Returns weights for the rows.
 RowWeights = Callable[[Array, Array, Array | None], Array]
@@ -23,6 +22,13 @@ RowWeights = Callable[[Array, Array, Array | None], Array]
 def product(subscripts: str, *operands: Any) -> Array:
     """`einsum` at full precision, which accelerators do not give by default."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def _small_product(a: Array, b: Array) -> Array:
+    """Returns a·b. Only a product with a vector can stay inside a kernel."""
+    if 1 in (len(a), b.shape[1]):
+        return product("ij,jk->ik", a, b)
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
 def row(array: Any, index: Any) -> Array:
@@ -136,10 +142,12 @@ class DenseColumns(Columns):
         return first, second
 
     def unpack(self, images: Any, rows: Array | None = None) -> tuple[Array, Array]:
-        return images if rows is None else tuple(at_rows(image, rows, 1) for image in images)
+        if rows is None:
+            return images
+        return at_rows(images[0], rows, 1), at_rows(images[1], rows, 1)
 
     def pull(self, images: Any, block: Array, weigh: RowWeights) -> Array:
-        return product("km,qm->kq", weigh(*images, None), row(self.values, block)).T
+        return product("km,qm->kq", weigh(images[0], images[1], None), row(self.values, block)).T
 
     def push(self, images: Any, block: Array, move: Array, factor: Array, serial: bool) -> Any:
         entries = row(self.values, block)
@@ -169,7 +177,7 @@ class SparseColumns(Columns):
     def times(self, x: Array) -> Array:
         x = x.reshape(-1, self.width, x.shape[1])
         x = x if self.owner is None else at_rows(x, self.owner)
-        terms = sum(self.values[:, j, :, None] * x[:, j, None, :] for j in range(self.width))
+        terms: Any = sum(self.values[:, j, :, None] * x[:, j, None, :] for j in range(self.width))
         return _add_at(jnp.zeros((self.shape[0], x.shape[2]), x.dtype), self.rows, terms).T
 
     def transposed_times(self, z: Array) -> Array:
@@ -200,12 +208,11 @@ class SparseColumns(Columns):
 
         if self.owner is None:
             return body(block, carry)
-        with jax.named_scope(OWN_LOOP):
-            return lax.fori_loop(row(self.first, block), row(self.first, block + 1), body, carry)
+        return kernel_loop(row(self.first, block), row(self.first, block + 1), body, carry)
 
     def pull(self, images: Any, block: Array, weigh: RowWeights) -> Array:
         def visit(rows: Array, entries: Array, total: Array) -> Array:
-            return total + product("qw,kw->qk", entries, weigh(*self.unpack(images, rows), rows))
+            return total + _small_product(entries, weigh(*self.unpack(images, rows), rows).T)
 
         return self._fold(block, visit, jnp.zeros((self.width, images.shape[2]), images.dtype))
 
@@ -216,7 +223,8 @@ class SparseColumns(Columns):
             if self.width == 1:
                 changes = entries[0, :, None, None] * moves
             else:
-                changes = product("qw,qik->wik", entries, moves)
+                change = _small_product(entries.T, move)
+                changes = jnp.stack([change, factor * change], axis=1)
             if not serial:
                 return _add_at(images, rows, changes)
             for j in range(len(rows)):

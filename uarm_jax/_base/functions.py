@@ -79,6 +79,7 @@ def is_numeric(leaf: Any) -> bool:
 
 def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], args: tuple[Any, ...] = ()) -> Function:
     """Traces `fn`, unless it was traced before and nothing that it refers to has changed since."""
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     numbers = [leaf for leaf in leaves if is_numeric(leaf)]
     fixed = [None if is_numeric(leaf) else leaf for leaf in leaves]

@@ -60,7 +60,8 @@ def as_columns(matrix: Any, width: int) -> Columns:
 
 def _lay_out(pattern: Pattern, width: int) -> _Layout:
     m, size = pattern.shape
-    rows, starts = pattern.rows, pattern.starts
+    rows: np.ndarray = pattern.rows
+    starts: np.ndarray = pattern.starts
     if width > 1:  # The columns of a block share one list of rows.
         columns = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
         keys, merged = np.unique((columns // width) * np.int64(m) + rows, return_inverse=True)

@@ -98,13 +98,12 @@ class CompositeProblem(StructuredProblem):
         secant = jnp.sum((loss._slope(to_image) - loss._slope(image)) * (to_image - image))
         return jnp.where(jnp.isfinite(jnp.sum(loss.value(to_image))), secant, jnp.nan)
 
-    def magnitude(self, x: Blocks, image: Array, energy: Array) -> Array:
-        slope, curvature = self.objective._slope(image), self.objective._curvature(image)
-        terms = jnp.sum(jnp.abs(self.objective.value(image))) + jnp.sum(jnp.abs(slope * image))
-        # Ax itself is a sum whose terms may cancel. Their size is in `energy`.
-        pull = jnp.minimum(jnp.sum(jnp.where(curvature > 0, slope * (slope / curvature), 0)), terms)
-        linear = jnp.sum(jnp.abs(self.linear * self.flatten(x)))
-        return terms + jnp.sqrt(pull) * jnp.sqrt(energy) + linear
+    def magnitude(self, x: Blocks, image: Array, value: Array, energy: Array) -> Array:
+        losses = jnp.sum(jnp.abs(self.objective.value(image)))
+        terms = losses + jnp.sum(jnp.abs(self.objective._slope(image) * image))
+        # Ax is itself a sum whose terms may cancel. Their size is in `energy`.
+        products = super().magnitude(x, image, losses, energy)
+        return terms + products + jnp.sum(jnp.abs(self.linear * self.flatten(x)))
 
     def expanded(self, gradient: Blocks) -> Self:
         loss = self.objective._replace(target=jnp.zeros((), self.dtype))

@@ -68,6 +68,10 @@ class Problem(Module):
         secant = inner(difference(to_gradient, gradient), difference(to, x))
         return jnp.where(jnp.isfinite(value), secant, jnp.nan)
 
+    def magnitude(self, x: Blocks, image: Any, value: Array, energy: Array) -> Array:
+        """Estimates the size of the terms that cancel within f(x). `energy` is Σ L_i‖x_i‖²."""
+        return jnp.sqrt(jnp.abs(value)) * jnp.sqrt(energy)  # As in a sum of squares.
+
     def penalty(self, x: Blocks) -> Array:
         """Returns h(x)."""
         return self.space.sum(lambda term, x: term.value(x), x)
@@ -84,8 +88,7 @@ def difference(a: Any, b: Any) -> Any:
 
 def inner(a: Any, b: Any) -> Array:
     """Returns ⟨a, b⟩ for two pytrees of one structure."""
-    first, *rest = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), a, b))
-    return sum(rest, first)
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), a, b))
 
 
 def build_problem(
@@ -103,6 +106,7 @@ def build_problem(
         raise TypeError(f"`fun` must be a function or an objective, not {type(fun).__name__}.")
     args = as_arguments(args)
     data = jax.tree.leaves(fun) if isinstance(fun, Objective) else []
+    structure: Any
     start, structure = jax.tree.flatten(x0, _is_numbers)
     dtype = _working_dtype([*start, *data, *jax.tree.leaves(args)])
     arrays = [as_array(leaf, "x0") for leaf in start]

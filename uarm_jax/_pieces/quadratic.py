@@ -85,7 +85,7 @@ class QuadraticProblem(StructuredProblem):
         value = jnp.sum(self.flatten(x) * (image.T / 2 + self.linear))
         return value, self.unflatten(image.T + self.linear)
 
-    def magnitude(self, x: Blocks, image: Array, energy: Array) -> Array:
+    def magnitude(self, x: Blocks, image: Array, value: Array, energy: Array) -> Array:
         return energy + jnp.sum(jnp.abs(self.flatten(x)) * (jnp.abs(image.T) + abs(self.linear)))
 
     def drawn_gradient(self, drawn: Drawn, image: Callable[[Array | None], Array]) -> Array:

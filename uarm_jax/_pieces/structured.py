@@ -90,10 +90,6 @@ class StructuredProblem(Problem):
     def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
         return self.evaluate(x, self.image(x))
 
-    def magnitude(self, x: Blocks, image: Array, energy: Array) -> Array:
-        """The total size of the terms that add up to f(x). `energy` is Σ L_i‖x_i‖²."""
-        raise NotImplementedError
-
     def expanded(self, gradient: Blocks) -> Self:
         """Returns a quadratic problem rewritten for the move from a point with this `gradient`.
 

@@ -24,8 +24,9 @@ def _support(c: Array, give: Array | None, total: Array) -> Array:
     """Marks the entries above τ: those at which Σ give·max(c − τ, 0) is still below the total."""
     total = jnp.maximum(total, jnp.finfo(c.dtype).tiny)
     if len(c) <= _SHORT:
-        above = jnp.maximum(c[:, None] - c[None, :], 0)
-        mass = jnp.sum(above if give is None else above * give[:, None], axis=0)
+        # Written out, the sum is a few vector operations; as a reduction it is p² scalar ones.
+        above = (jnp.maximum(c[j] - c, 0) * (1 if give is None else give[j]) for j in range(len(c)))
+        mass = sum(above)
         return ~(mass >= total)  # Lets NaN through.
 
     c, weights = c - c.max(), jnp.ones_like(c) if give is None else give

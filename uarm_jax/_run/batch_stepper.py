@@ -38,6 +38,7 @@ class BatchStage(NamedTuple):
         order: Each device's working set, at the front of its part.
         counts: The size of each.
         largest: Smaller sets are padded to this size, so all blocks are drawn equally often.
+        moving: How many blocks were moving when the stage began.
         gradient: Where the stage began, if the problem is quadratic and is expanded there.
     """
 
@@ -47,6 +48,7 @@ class BatchStage(NamedTuple):
     order: Array
     counts: Array
     largest: Array
+    moving: Array
     gradient: Blocks | None
 
 
@@ -64,7 +66,8 @@ class BatchStepper(Stepper):
     found: bool = static()
 
     def begin(self, problem: Any, point: Point, constants: Constants, previous: Any) -> BatchStage:
-        split, members = split_of(problem.columns), self._members(problem, point)
+        split = split_of(problem.columns)
+        members = working_set.members(problem.space.leaves[0], point, self.working_sets)
 
         def compact(members: Array) -> tuple[Array, Array]:
             order, count = working_set.compact(members)
@@ -83,15 +86,9 @@ class BatchStepper(Stepper):
             order,
             counts,
             count,
+            working_set.moving_blocks(point),
             point.gradient if problem.quadratic else None,
         )
-
-    def _members(self, problem: Any, point: Point) -> Array:
-        leaf = problem.space.leaves[0]
-        if not self.working_sets:
-            return jnp.ones(leaf.n, bool)
-        members = working_set.restless(leaf, point)
-        return members | ~members.any()
 
     def advance(
         self, problem: Any, stage: BatchStage, steps: Array, plain: Array, seed: Array
@@ -178,8 +175,7 @@ class BatchStepper(Stepper):
         return 0
 
     def is_wasteful(self, problem: Any, stage: BatchStage, point: Point) -> Array:
-        members = jnp.sum(self._members(problem, point), dtype=jnp.int32)
-        return members < jnp.sum(stage.counts, dtype=jnp.int32) // 2
+        return working_set.has_shrunk(point, stage.moving)
 
 
 def stage_specs(split: Split) -> Any:
@@ -188,4 +184,4 @@ def stage_specs(split: Split) -> Any:
     blocks: Any = split.by_block
     rows: Any = PartitionSpec(split.rows or None)
     state = batch.Batched(whole, blocks, rows)
-    return BatchStage(state, blocks, whole, blocks, blocks, whole, blocks)
+    return BatchStage(state, blocks, whole, blocks, blocks, whole, whole, blocks)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from uarm_jax._base.columns import row
 from uarm_jax._base.module import select, static
-from uarm_jax._base.xla import OWN_LOOP, as_one_kernel
+from uarm_jax._base.xla import as_one_kernel, kernel_loop
 from uarm_jax._pieces.space import Blocks
 from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._run import working_set
@@ -16,11 +16,9 @@ from uarm_jax._run.point import Point
 from uarm_jax._run.stepper import ROUND_BUDGET, Stepper
 from uarm_jax._steps import lazy
 from uarm_jax._steps.recursion import first_weights, next_weights
-import jax, os
 
 _DRAWS = 2048  # Blocks are drawn this many at a time, outside the loop of steps.
 _STEP_OVERHEAD = 200  # What a step costs whatever its size, in arithmetic operations.
-_SHORT = float(os.environ.get("SHORT", 2))
 
 
 class BlockStage(NamedTuple):
@@ -29,15 +27,17 @@ class BlockStage(NamedTuple):
     Attributes:
         state: The iteration.
         constants: The L_i; `inf` outside the working set.
-        order: The working set, in its first `count` entries.
-        count: Its size, which is ρ.
+        order: The working set, in its first `size` entries.
+        size: The number of its blocks, which is ρ.
+        moving: How many blocks were moving when the stage began.
         gradient: Where the stage began, if the problem is quadratic and is expanded there.
     """
 
     state: lazy.Lazy
     constants: Array
     order: Array
-    count: Array
+    size: Array
+    moving: Array
     gradient: Blocks | None
 
 
@@ -46,14 +46,12 @@ class BlockStepper(Stepper):
 
     Attributes:
         working_sets: Whether to leave out the blocks that are at rest when a stage begins.
-        one_kernel: Whether the loop of steps may be compiled as one kernel.
     """
 
     working_sets: bool = static()
-    one_kernel: bool = static()
 
     def begin(self, problem: Any, point: Point, constants: Constants, previous: Any) -> BlockStage:
-        members = self._members(problem, point)
+        members = working_set.members(problem.space.leaves[0], point, self.working_sets)
         order, count = working_set.compact(members)
         image = jnp.zeros_like(point.image) if problem.quadratic else point.image
         return BlockStage(
@@ -61,15 +59,9 @@ class BlockStepper(Stepper):
             jnp.where(members, constants[0], jnp.inf),
             order,
             count,
+            working_set.moving_blocks(point),
             point.gradient if problem.quadratic else None,
         )
-
-    def _members(self, problem: StructuredProblem, point: Point) -> Array:
-        leaf = problem.space.leaves[0]
-        if not self.working_sets:
-            return jnp.ones(leaf.n, bool)
-        members = working_set.restless(leaf, point)
-        return members | ~members.any()
 
     def advance(
         self, problem: Any, stage: BlockStage, steps: Array, plain: Array, seed: Array
@@ -80,30 +72,29 @@ class BlockStepper(Stepper):
 
         def batch(number: Array, state: lazy.Lazy) -> lazy.Lazy:
             positions = number * size + jnp.arange(size, dtype=jnp.int32)
-            blocks = working_set.draws(seed, positions, stage.order, stage.count)
+            blocks = working_set.draws(seed, positions, stage.order, stage.size)
             count = jnp.minimum(steps - number * size, size)
             rho = self.rho(problem, stage)
-            operands = problem, stage.constants, rho, plain, state, blocks, count
-            if self.one_kernel:
-                return as_one_kernel(_take_steps, *operands)
-            return _take_steps(*operands, serial=False)
+            return as_one_kernel(
+                _take_steps, state, problem, stage.constants, rho, plain, blocks, count
+            )
 
         batches = (steps + size - 1) // size
         return stage._replace(state=lax.fori_loop(jnp.int32(0), batches, batch, stage.state))
 
     def collapse(self, problem: Any, stage: BlockStage) -> BlockStage:
         x, image = lazy.points(problem, stage.state)[0], lazy.image(problem, stage.state)
-        return stage._replace(state=lazy.start(problem, x, image, stage.count))
+        return stage._replace(state=lazy.start(problem, x, image, stage.size))
 
     def candidate(self, problem: Any, stage: BlockStage, swept: Array) -> Blocks:
         u = (lazy.points(problem, stage.state)[1],)
         return lax.cond(swept, lambda: u, lambda: problem.project(u))
 
     def rho(self, problem: Any, stage: BlockStage) -> Array:
-        return stage.count.astype(problem.dtype)
+        return stage.size.astype(problem.dtype)
 
     def plain_steps(self, problem: Any, stage: BlockStage) -> Array:
-        return stage.count
+        return stage.size
 
     def constants(self, problem: Any, stage: BlockStage) -> Constants:
         return (stage.constants,)
@@ -113,7 +104,10 @@ class BlockStepper(Stepper):
         groups = problem.columns.shape[1] // problem.columns.width
         cost = _STEP_OVERHEAD + 4 * problem.lanes * problem.columns.values.size // groups
         longest = max(ROUND_BUDGET // cost, leaf.n)
-        return min(int(_SHORT * leaf.n) + 100_000 // cost, longest), longest
+        # A check costs about an epoch. Local constants go stale, and gain from more checks.
+        return min(
+            (3 if problem.quadratic else 1) * (2 * leaf.n + 100_000 // cost), longest
+        ), longest
 
     def width(self, problem: Any) -> int:
         return 1
@@ -122,15 +116,15 @@ class BlockStepper(Stepper):
         return 0
 
     def is_wasteful(self, problem: Any, stage: BlockStage, point: Point) -> Array:
-        return jnp.sum(self._members(problem, point), dtype=jnp.int32) < stage.count // 2
+        return working_set.has_shrunk(point, stage.moving)
 
 
 def _take_steps(
+    state: lazy.Lazy,
     problem: StructuredProblem,
     constants: Array,
     rho: Array,
     plain: Array,
-    state: lazy.Lazy,
     blocks: Array,
     count: Array,
     *,
@@ -144,5 +138,4 @@ def _take_steps(
         block = row(blocks, index)
         return lazy.step(problem, constants, rho, state, block, weights=weights, serial=serial)
 
-    with jax.named_scope(OWN_LOOP):
-        return lax.fori_loop(jnp.int32(0), count, step, state)
+    return kernel_loop(0, count, step, state)

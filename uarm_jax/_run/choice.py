@@ -3,7 +3,6 @@
 from typing import Any
 
 from uarm_jax._base.sharded import split_of
-from uarm_jax._base.xla import one_kernel_enabled
 from uarm_jax._pieces.oracles import Block, Coordinate, Full
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._pieces.structured import StructuredProblem
@@ -44,7 +43,7 @@ def _block_stepper(
 ) -> Stepper:
     batch, split = oracle._width(problem.space), split_of(problem.columns)
     if batch == 1 and not split.axes:
-        return BlockStepper(working_sets, one_kernel_enabled())
+        return BlockStepper(working_sets)
     return BatchStepper(-(-batch // split.parts(split.blocks)), working_sets, lipschitz is None)
 
 

@@ -68,7 +68,7 @@ def whole_constant(problem: Problem, x: Blocks) -> Array:
 
 
 def matrix_curvature(problem: StructuredProblem, image: Array, *, local: bool) -> Curvature:
-    """Bounds each block's curvature at the point with this `image`, or else everywhere if it can."""
+    """Bounds each block's curvature at the point with this `image`, or everywhere if it can."""
     split = split_of(problem.columns)
 
     def on_device(part: StructuredProblem, image: Array) -> Curvature:

@@ -1,4 +1,4 @@
-"""Drives any run to its end: in one loop when traced, and in compiled chunks when called eagerly."""
+"""Drives any run to its end: in one loop when traced, and else in compiled chunks."""
 
 import functools
 import time
@@ -54,8 +54,6 @@ def _is_large_numpy(leaf: Any) -> bool:
 
 @jax.jit
 def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
-    # Data that the caller closes over are constants, on which JAX 0.10 aborts in a one-kernel loop.
-    run, x = lax.optimization_barrier((run, x))
     return _result(run, _advance(run, _start(run, x, key, valid), None))
 
 

@@ -10,13 +10,7 @@ from uarm_jax._pieces.space import Blocks
 from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._pieces.term import Term
 from uarm_jax._run import certificate
-from uarm_jax._run.curvature import (
-    Constants,
-    Curvature,
-    matrix_curvature,
-    probed_curvature,
-    reach,
-)
+from uarm_jax._run.curvature import Constants, Curvature, matrix_curvature, probed_curvature, reach
 
 # Units of the last place that a sum of many terms is taken to lose.
 _ULPS = 4
@@ -24,22 +18,70 @@ _ULPS = 4
 _TRUST = 1e-3
 
 
+class Measures(NamedTuple):
+    """The numbers by which a point is judged.
+
+    Attributes:
+        smooth: f(x).
+        value: f(x) + h(x).
+        exact_gap: The certificate, as if there were no rounding.
+        residual_sq: Σ L_i‖d_i‖² for the prox-gradient step d. It has the units of the value.
+        energy: Σ L_i‖x_i‖², which measures x in the same units.
+        magnitude: The total size of the terms that add up to the value.
+        largest: The largest absolute entry of x.
+        concave: Whether negative curvature was seen.
+    """
+
+    smooth: Array
+    value: Array
+    exact_gap: Array
+    residual_sq: Array
+    energy: Array
+    magnitude: Array
+    largest: Array
+    concave: Array
+
+    @property
+    def _unit(self) -> float:
+        return _ULPS * float(jnp.finfo(self.value.dtype).eps)
+
+    @property
+    def finite(self) -> Array:
+        """Whether the value and the gradient are. `magnitude` holds Σ|x·∇f|, so it tells."""
+        return jnp.isfinite(self.value) & jnp.isfinite(self.magnitude)
+
+    @property
+    def rounding(self) -> Array:
+        """The likely error of `value`."""
+        return self._unit * (self.magnitude + self._unit * self.energy)
+
+    @property
+    def noise(self) -> Array:
+        """A generous `rounding`, for comparing values: a function may cancel out of our sight."""
+        return 2 * self.rounding + self._unit * self.energy
+
+    @property
+    def gap(self) -> Array:
+        """A bound on `value` − optimum, rounding included."""
+        gap = self.exact_gap * (1 + 16 * self._unit) + self.rounding
+        return jnp.where(jnp.isnan(gap), jnp.inf, gap)
+
+    @property
+    def floor_sq(self) -> Array:
+        """The `residual_sq` that rounding alone can cause."""
+        return self._unit**2 * (self.energy + jnp.abs(self.value))
+
+
 class Point(NamedTuple):
-    """A feasible point and its measures.
+    """A feasible point, ready to start a stage from.
 
     Attributes:
         x: The point.
         image: Its image, see `Problem.image`.
         gradient: ∇f(x).
         constants: The L_i > 0 to step with near x.
-        moves: For each block, L_i‖d_i‖², where d is the prox-gradient step.
-        smooth: f(x).
-        value: f(x) + h(x).
-        gap: A bound on `value` − optimum, rounding included.
-        residual_sq: The sum of `moves`. It has the units of the value.
-        energy: Σ L_i‖x_i‖², which measures x in the same units.
-        rounding: The likely error of `value`.
-        concave: Whether negative curvature was seen.
+        moves: Each block's share of the squared residual.
+        measures: Its `Measures`, or None while the ledger holds them.
     """
 
     x: Blocks
@@ -47,66 +89,93 @@ class Point(NamedTuple):
     gradient: Blocks
     constants: Constants
     moves: Constants
-    smooth: Array
-    value: Array
-    gap: Array
-    residual_sq: Array
-    energy: Array
-    rounding: Array
-    concave: Array
+    measures: Any
 
-    @property
-    def finite(self) -> Array:
-        """Whether the value and the gradient are."""
-        return jnp.stack([jnp.isfinite(v).all() for v in (self.value, *self.gradient)]).all()
 
-    @property
-    def noise(self) -> Array:
-        """A generous `rounding`, for comparing values: a function may cancel out of our sight."""
-        return 2 * self.rounding + _ULPS * jnp.finfo(self.value.dtype).eps * self.energy
+class Secant(NamedTuple):
+    """The slopes of f along the segment d from one point to the next.
 
-    @property
-    def floor_sq(self) -> Array:
-        """The `residual_sq` that rounding alone can cause."""
-        return (_ULPS * jnp.finfo(self.value.dtype).eps) ** 2 * (self.energy + jnp.abs(self.value))
+    Attributes:
+        before: ⟨∇f, d⟩ at the first.
+        bend: By how much it is larger at the second.
+        size: The total size of the terms of both slopes.
+    """
+
+    before: Array
+    bend: Array
+    size: Array
+
+
+def secant(old: Point, new: Point) -> Secant:
+    """Compares two points."""
+    sums = []
+    for x, g, to, to_g in zip(old.x, old.gradient, new.x, new.gradient, strict=True):
+        d = to - x
+        sums.append(_sums(g * d, (to_g - g) * d, (jnp.abs(g) + jnp.abs(to_g)) * jnp.abs(d)))
+    return Secant(*sum(sums[1:], sums[0]))
+
+
+def fixed_curvature(problem: Problem, x: Blocks, image: Any) -> tuple[Curvature, Constants] | None:
+    """Returns what `assess` needs to know of a constant Hessian, or None for any other."""
+    if not (isinstance(problem, StructuredProblem) and problem.quadratic):
+        return None
+    curvature = matrix_curvature(problem, image, local=False)
+    # A block without curvature feels only the linear term.
+    floors = reach(problem, x, jnp.ones((), problem.dtype), problem.unflatten(problem.linear))
+    return curvature, _sharp(curvature.constants, floors)
 
 
 def assess(
-    problem: Problem, x: Blocks, known: Curvature | None, guess: Constants, cold: Array, seed: Array
+    problem: Problem,
+    x: Blocks,
+    fixed: tuple[Curvature, Constants] | None,
+    guess: Constants,
+    cold: Array,
+    seed: Array,
 ) -> Point:
-    """Measures `x`. The curvature is `known` if it is constant; see `probed_curvature` else."""
-    space, eps = problem.space, float(jnp.finfo(problem.dtype).eps)
-    image = problem.image(x)
+    """Measures `x`. The last three arguments are for `probed_curvature`."""
+    space, image = problem.space, problem.image(x)
     smooth, gradient = problem.evaluate(x, image)
-    penalty = problem.penalty(x)
-    floors = reach(problem, x, smooth, gradient)
-    if known is not None:
-        curvature = known
-    elif isinstance(problem, StructuredProblem):
-        curvature = matrix_curvature(problem, image, local=True)
+    if fixed is not None:
+        curvature, sharp = fixed
+        safe = sharp
     else:
-        guess = tuple(jnp.where(cold, f, g) for f, g in zip(floors, guess, strict=True))
-        curvature = probed_curvature(problem, x, guess, cold, seed)
+        floors = reach(problem, x, smooth, gradient)
+        if isinstance(problem, StructuredProblem):
+            curvature = matrix_curvature(problem, image, local=True)
+        else:
+            guess = tuple(jnp.where(cold, f, g) for f, g in zip(floors, guess, strict=True))
+            curvature = probed_curvature(problem, x, guess, cold, seed)
+        sharp = _sharp(curvature.constants, floors)
+        safe = tuple(jnp.maximum(c, _TRUST * f) for c, f in zip(sharp, floors, strict=True))
 
-    # The residual uses the true curvature, however small: that is how bad scaling is noticed.
-    pairs = list(zip(curvature.constants, floors, strict=True))
-    sharp = tuple(jnp.where(c > 0, jnp.maximum(c, eps**2 * f), eps**0.5 * f) for c, f in pairs)
-    safe = sharp if problem.quadratic else tuple(jnp.maximum(c, _TRUST * f) for c, f in pairs)
     moves = space.map(_move, x, gradient, sharp)
-    residual_sq = jnp.sum(jnp.concatenate(moves))
-    energy = space.sum(lambda t, x, c: _weighted(t, x, c), x, curvature.constants)
+    energy = space.sum(_weighted, x, curvature.constants)
+    penalty = problem.penalty(x)
+    magnitude = jnp.abs(smooth) + jnp.abs(penalty) + problem.magnitude(x, image, smooth, energy)
+    magnitude += sum(jnp.sum(jnp.abs(v * g)) for v, g in zip(x, gradient, strict=True))
+    measures = Measures(
+        smooth=smooth,
+        value=smooth + penalty,
+        exact_gap=certificate.gap(problem, x, image, gradient),
+        residual_sq=sum(map(jnp.sum, moves[1:]), jnp.sum(moves[0])),
+        energy=energy,
+        magnitude=magnitude,
+        largest=jnp.max(jnp.stack([jnp.max(jnp.abs(rows), initial=0) for rows in x])),
+        concave=curvature.concave,
+    )
+    return Point(x, image, gradient, safe, moves, measures)
 
-    size = jnp.abs(smooth) + jnp.abs(penalty)
-    size += space.sum(lambda _, x, g: jnp.sum(jnp.abs(x * g)), x, gradient)
-    if isinstance(problem, StructuredProblem):
-        size += problem.magnitude(x, image, energy)
-    else:
-        size += jnp.sqrt(jnp.abs(smooth)) * jnp.sqrt(energy)
-    rounding = _ULPS * eps * (size + _ULPS * eps * energy)
-    gap = certificate.gap(problem, x, image, gradient) * (1 + 16 * _ULPS * eps) + rounding
-    gap = jnp.where(jnp.isnan(gap), jnp.inf, gap)
-    measures = smooth, smooth + penalty, gap, residual_sq, energy, rounding
-    return Point(x, image, gradient, safe, moves, *measures, curvature.concave)
+
+def _sharp(constants: Constants, floors: Constants) -> Constants:
+    """The true curvature wherever there is any, however small: so bad scaling is noticed."""
+    eps = float(jnp.finfo(floors[0].dtype).eps)
+    pairs = zip(constants, floors, strict=True)
+    return tuple(jnp.where(c > 0, jnp.maximum(c, eps**2 * f), eps**0.5 * f) for c, f in pairs)
+
+
+def _sums(*terms: Array) -> Array:
+    return jnp.stack([jnp.sum(term) for term in terms])
 
 
 def _weighted(term: Term, d: Array, constant: Array) -> Array:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._base.module import select
-from uarm_jax._pieces.problem import difference, inner
-from uarm_jax._run.point import Point
+from uarm_jax._run.point import Measures, Secant
 from uarm_jax._run.protocol import Limits
 from uarm_jax._run.status import RUNNING, Status
 
@@ -51,39 +50,33 @@ def first_watch(dtype: jnp.dtype) -> Watch:
     return Watch(Mark(zero, never, never, never), Mark(zero, never, never, never), zero, zero)
 
 
-def _target(limits: Limits, point: Point) -> Array:
+def _target(limits: Limits, point: Measures) -> Array:
     return limits.atol + limits.tol * jnp.abs(point.value)
 
 
-def is_certified(limits: Limits, point: Point) -> Array:
+def is_certified(limits: Limits, point: Measures) -> Array:
     """Whether the gap meets the tolerance."""
     return point.finite & (point.gap <= _target(limits, point))
 
 
-def secant(old: Point, new: Point) -> tuple[Array, Array]:
-    """Returns ⟨∇f(new) − ∇f(old), new − old⟩, and how much of it may be rounding."""
-    move = difference(new.x, old.x)
-    sizes = tuple(abs(a) + abs(b) for a, b in zip(old.gradient, new.gradient, strict=True))
-    size = inner(sizes, tuple(map(jnp.abs, move))) + old.energy + new.energy
-    bend = inner(difference(new.gradient, old.gradient), move)
-    return bend, 16 * jnp.finfo(bend.dtype).eps * size
+def _bend_rounding(old: Measures, new: Measures, path: Secant) -> Array:
+    return 16 * jnp.finfo(path.bend.dtype).eps * (path.size + old.energy + new.energy)
 
 
-def is_nonconvex(old: Point, new: Point) -> Array:
+def is_nonconvex(old: Measures, new: Measures, path: Secant) -> Array:
     """Whether f fell below a tangent plane, by far more than rounding explains."""
-    move = difference(new.x, old.x)
-    rise = new.smooth - old.smooth
-    slopes = inner(old.gradient, move), inner(new.gradient, move)
-    bend, rounding = secant(old, new)
-    allowance = 100 * (old.noise + new.noise + rounding)
+    rise, after = new.smooth - old.smooth, path.before + path.bend
+    allowance = 100 * (old.noise + new.noise + _bend_rounding(old, new, path))
     # Values can hide a large constant that gradients do not see, so they need a wider margin.
-    margin = allowance + 0.01 * (jnp.abs(slopes[0]) + jnp.abs(slopes[1]))
+    margin = allowance + 0.01 * (jnp.abs(path.before) + jnp.abs(after))
     margin += jnp.finfo(rise.dtype).eps ** 0.5 * (old.energy + new.energy + jnp.abs(old.smooth))
-    below = (bend < -allowance) | (rise < slopes[0] - margin) | (rise > slopes[1] + margin)
+    below = (path.bend < -allowance) | (rise < path.before - margin) | (rise > after + margin)
     return new.finite & (new.concave | below)
 
 
-def observe(watch: Watch, limits: Limits, old: Point, best: Point, sweeps: Array) -> Watch:
+def observe(
+    watch: Watch, limits: Limits, old: Measures, best: Measures, path: Secant, sweeps: Array
+) -> Watch:
     """Updates the memory after a check that replaced the best point `old` by `best`."""
     now, last = Mark(sweeps, best.value, best.residual_sq, best.gap), watch.improved
     fell = best.value < watch.fell.value - jnp.maximum(_target(limits, best), best.rounding)
@@ -93,8 +86,8 @@ def observe(watch: Watch, limits: Limits, old: Point, best: Point, sweeps: Array
         | (best.gap < 0.7 * last.gap)
     )
     lowest = Mark(sweeps, *map(jnp.minimum, now[1:], last[1:]))
-    bend, rounding = secant(old, best)
-    straight = (bend <= rounding) & (best.value < old.value - best.rounding) & (best.gap == jnp.inf)
+    straight = path.bend <= _bend_rounding(old, best, path)
+    straight &= (best.value < old.value - best.rounding) & (best.gap == jnp.inf)
     return Watch(
         select(fell, now, watch.fell),
         select(improved, lowest, last),
@@ -103,7 +96,7 @@ def observe(watch: Watch, limits: Limits, old: Point, best: Point, sweeps: Array
     )
 
 
-def verdict(watch: Watch, limits: Limits, point: Point, sweeps: Array) -> tuple[Array, Array]:
+def verdict(watch: Watch, limits: Limits, point: Measures, sweeps: Array) -> tuple[Array, Array]:
     """Returns the status for the best point so far, and the gap to report with it."""
     dtype, size, target = point.value.dtype, jnp.abs(point.value), _target(limits, point)
     residual_sq, floor_sq = point.residual_sq, point.floor_sq
@@ -122,8 +115,7 @@ def verdict(watch: Watch, limits: Limits, point: Point, sweeps: Array) -> tuple[
     stationary = small & settled & (hopeless | (point.gap == jnp.inf))
     zero = (size <= point.rounding) & at_floor
 
-    largest = jnp.max(jnp.stack([jnp.max(jnp.abs(rows), initial=0) for rows in point.x]))
-    escaped = (largest > 0.01 * jnp.finfo(dtype).max ** 0.5) & (watch.fell.sweeps == sweeps)
+    escaped = (point.largest > 0.01 * jnp.finfo(dtype).max ** 0.5) & (watch.fell.sweeps == sweeps)
     plunged = (watch.straight_checks >= 3) & (point.value < -1e3 * jnp.abs(watch.straight))
     unbounded = (point.gap == jnp.inf) & (sweeps > 0) & (plunged | (escaped & (point.value < 0)))
 

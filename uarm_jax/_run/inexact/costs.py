@@ -66,7 +66,9 @@ class Costs(NamedTuple):
         """The values that rounds may take. An ample budget keeps some for a last checkpoint."""
         kept = self.checkpoint + self.checkpoint // 4
         ample = Count.of(0).until(limits.max_evaluations) // 8 >= kept
-        return jnp.maximum(report.evaluations.until(limits.max_evaluations) - jnp.where(ample, kept, 0), 0)
+        return jnp.maximum(
+            report.evaluations.until(limits.max_evaluations) - jnp.where(ample, kept, 0), 0
+        )
 
     def steps_left(self, limits: Limits, report: Report) -> Array:
         """The steps that both budgets leave room for."""

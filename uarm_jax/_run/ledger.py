@@ -1,0 +1,163 @@
+"""The decisions of a run with exact gradients. They need a few dozen scalars, and no array."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._base.count import Count
+from uarm_jax._base.module import select
+from uarm_jax._run import stopping
+from uarm_jax._run.point import Measures, Secant
+from uarm_jax._run.protocol import Limits, Report
+from uarm_jax._run.status import RUNNING, Status
+
+_DEFAULT_SWEEPS = 1e6
+_DEFAULT_EPOCHS = 1e5
+# A stage ends when the error has fallen by the first factor, or the squared residual by the second.
+_ERROR_FALL, _RESIDUAL_FALL = 16, 300
+_MOST_FAILURES = 16
+_MOST_FAILURES_GIVEN = 3  # With the user's constants, trying again changes only the draws.
+
+
+class Origin(NamedTuple):
+    """Where the current stage began, the steps it has taken, and those of its last round."""
+
+    value: Array
+    residual_sq: Array
+    steps: Array
+    latest: Array
+
+
+class Ledger(NamedTuple):
+    """The scalars that a run carries.
+
+    Attributes:
+        best: The measures of the best point.
+        origin: See `Origin`.
+        failures: Stages in a row that raised the value.
+        peak: The largest `energy` so far; negative once x = 0 has been tried.
+        watch: The memory of the stopping rules.
+        sweeps: Time, in passes over the blocks being drawn.
+        report: What the driver reads, but for x.
+    """
+
+    best: Measures
+    origin: Origin
+    failures: Array
+    peak: Array
+    watch: stopping.Watch
+    sweeps: Array
+    report: Report
+
+    @property
+    def unchecked(self) -> Array:
+        """Whether the first check is still to come."""
+        return (self.report.evaluations.low | self.report.evaluations.high) == 0
+
+
+class Signals(NamedTuple):
+    """What the stage says about itself at a check.
+
+    Attributes:
+        due: Whether it should end, whatever the progress.
+        undefined: Whether it met values that are not finite.
+        adaptive: Whether progress, or a rise, should end it too.
+        given: Whether its constants are the user's.
+        calls: The calls of the objective that one more step and a check would take.
+    """
+
+    due: Array
+    undefined: Array
+    adaptive: Array
+    given: Array
+    calls: Array
+
+
+class Decision(NamedTuple):
+    """What to do with the arrays.
+
+    Attributes:
+        keep: The new point becomes the best.
+        failed: The stage raised the value, so its constants were too small.
+        restart: A new stage begins at the best point.
+        try_zero: The next point to check is x = 0.
+    """
+
+    keep: Array
+    failed: Array
+    restart: Array
+    try_zero: Array
+
+
+def first_ledger(dtype: jnp.dtype) -> Ledger:
+    """The ledger before the first check."""
+    zero, none = jnp.zeros((), dtype), Count(jnp.int32(0), jnp.int32(0))
+    best = Measures(zero, zero, zero, zero, zero, zero, zero, jnp.bool_(False))
+    report = Report((), zero, zero, zero, jnp.int32(RUNNING), none, zero, none)
+    watch = stopping.first_watch(dtype)
+    return Ledger(best, Origin(zero, zero, zero, zero), jnp.int32(0), zero, watch, zero, report)
+
+
+def decide(
+    ledger: Ledger, limits: Limits, new: Measures, path: Secant, signals: Signals
+) -> tuple[Ledger, Decision]:
+    """Judges a new point, which `path` leads to from the best one."""
+    first, origin, report = ledger.unchecked, ledger.origin, ledger.report
+    old = select(first, new, ledger.best)
+    path = select(first, Secant(*map(jnp.zeros_like, path)), path)
+    noise = jnp.minimum(old.noise, new.noise)
+    rose = ~new.finite | (new.value > old.value + noise)
+    failed = ~first & (~new.finite | (new.value > origin.value + noise))
+    keep = first | ~rose | stopping.is_certified(limits, new)
+    best = select(keep, new, old)
+    failures = jnp.where(failed, ledger.failures + 1, 0)
+    watch = stopping.observe(ledger.watch, limits, old, best, path, ledger.sweeps)
+    status, gap = stopping.verdict(watch, limits, best, ledger.sweeps)
+
+    nonconvex = stopping.is_nonconvex(old, new, path)
+    stalled = (status == Status.STALLED) | (status == Status.PRECISION_LIMIT)
+    stuck = stalled | (failures >= _MOST_FAILURES)
+    evaluations = report.evaluations.plus(1)
+    spent = (ledger.sweeps > _DEFAULT_SWEEPS) | (report.epochs > _DEFAULT_EPOCHS)
+    status = stopping.first_that_holds(
+        (~best.finite, Status.NONFINITE),
+        (nonconvex, Status.NONCONVEX),
+        ((status == Status.CONVERGED) | (status == Status.UNBOUNDED), status),
+        ((new.value == -jnp.inf) & (best.gap == jnp.inf), Status.UNBOUNDED),
+        (signals.given & (failures >= _MOST_FAILURES_GIVEN), Status.DIVERGED),
+        (stuck & (~new.finite | signals.undefined), Status.NONFINITE),
+        (stalled, status),
+        (stuck, Status.STALLED),
+        (report.steps.until(limits.max_steps) == 0, Status.MAX_STEPS),
+        (evaluations.until(limits.max_evaluations) < signals.calls, Status.MAX_EVALUATIONS),
+        (spent & ~limits.budgeted, Status.MAX_STEPS),
+    )
+    report = report._replace(
+        value=best.value,
+        gap=jnp.where(nonconvex, jnp.inf, gap),
+        residual=jnp.sqrt(best.residual_sq),
+        status=status,
+        evaluations=evaluations,
+    )
+
+    adapts = signals.adaptive & (rose | _has_paid_off(origin, old, best))
+    restart = (status == RUNNING) & (first | failed | signals.due | adapts)
+    zero = jnp.zeros_like(origin.steps)
+    origin = select(restart, Origin(best.value, best.residual_sq, zero, zero), origin)
+    # On the way to x = 0 with a value of 0, no relative test would ever be met.
+    vanishing = best.energy < jnp.finfo(gap.dtype).eps * ledger.peak
+    try_zero = vanishing & (jnp.abs(best.value) < 1e3 * best.energy)
+    peak = jnp.where(try_zero | (ledger.peak < 0), -1, jnp.maximum(ledger.peak, best.energy))
+    ledger = Ledger(best, origin, failures, peak, watch, ledger.sweeps, report)
+    return ledger, Decision(keep, failed, restart, try_zero)
+
+
+def _has_paid_off(origin: Origin, old: Measures, best: Measures) -> Array:
+    """Whether a stage has cut the error enough that starting afresh is faster than going on."""
+    # Within a stage the error falls like 1/k², so the last round's gain tells how much is left.
+    gained, share = origin.value - best.value, origin.latest / jnp.maximum(origin.steps, 1)
+    left = (old.value - best.value) * (1 - share) ** 2 / (share * (2 - share))
+    by_value = (share < 0.6) & (gained > 100 * best.noise) & (gained > _ERROR_FALL * left)
+    # The residual is noisier under random steps, but still tells where values no longer resolve.
+    return by_value | (origin.residual_sq > _RESIDUAL_FALL * best.residual_sq)
