@@ -31,10 +31,9 @@ from uarm_jax._front.krylov import (
 )
 from uarm_jax._pieces.black_box import BlackBox
 from uarm_jax._pieces.numerics import divide
-from uarm_jax._pieces.problem import Problem
+from uarm_jax._pieces.problem import Problem, inner
 from uarm_jax._pieces.sampling import Traced
 from uarm_jax._pieces.space import Blocks
-from uarm_jax._pieces.subspace import inner
 from uarm_jax._pieces.term import Term
 from uarm_jax._run.result import Result
 

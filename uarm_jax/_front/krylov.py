@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from uarm_jax._base.shuffle import scramble
 from uarm_jax._pieces.numerics import divide
+from uarm_jax._pieces.problem import inner
 from uarm_jax._pieces.space import Blocks
-from uarm_jax._pieces.subspace import inner
 
 Operator = Callable[[Blocks], Blocks]
 

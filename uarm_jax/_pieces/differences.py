@@ -12,9 +12,10 @@ from uarm_jax._pieces.derivatives import Calibration, Controlled, Source, as_lev
 from uarm_jax._pieces.lines import axis, entries_of, length, room
 from uarm_jax._pieces.numerics import divide
 from uarm_jax._pieces.oracles import Oracle
+from uarm_jax._pieces.problem import inner
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks, Leaf, Space
-from uarm_jax._pieces.subspace import Constants, Line, Subspace, inner
+from uarm_jax._pieces.subspace import Constants, Line, Subspace
 
 _LEAST_ULPS = 4
 

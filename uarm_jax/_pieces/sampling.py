@@ -12,15 +12,17 @@ from uarm_jax._base.module import Module
 from uarm_jax._pieces.black_box import BlackBox
 from uarm_jax._pieces.lines import confine, is_finite
 from uarm_jax._pieces.numerics import divide
-from uarm_jax._pieces.problem import Problem
+from uarm_jax._pieces.problem import Problem, inner
 from uarm_jax._pieces.space import Blocks
-from uarm_jax._pieces.subspace import inner
 
 
 class Traced(Module):
     """A JAX function that may take a key and an accuracy. It answers like a `BlackBox`."""
 
     function: Function
+
+    def __call__(self, x: Any) -> Array:
+        raise TypeError("A `fun` that takes `key=` or `accuracy=` cannot be differentiated.")
 
     def sample(self, inputs: tuple[Any, ...], key: Array, accuracy: Array) -> Array:
         """Calls the function once, and returns its numbers as a vector of `accuracy`'s type."""

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from uarm_jax._pieces.boxes import MatrixMetric
 from uarm_jax._pieces.numerics import divide
+from uarm_jax._pieces.problem import inner
 from uarm_jax._pieces.space import Blocks, Space
 from uarm_jax._pieces.term import Term
 
@@ -67,12 +68,6 @@ class Subspace(NamedTuple):
             jnp.where(jnp.zeros(len(g), bool).at[rows].set(True, mode="drop")[:, None], g, 0)
             for g, rows in zip(gradient, self.rows(space), strict=True)
         )
-
-
-def inner(a: Blocks, b: Blocks) -> Array:
-    """Returns ⟨a, b⟩."""
-    first, *rest = (jnp.sum(left * right) for left, right in zip(a, b, strict=True))
-    return sum(rest, first)
 
 
 def as_blocks(space: Space, entries: Array) -> Blocks:

@@ -11,9 +11,9 @@ from uarm_jax._base.module import select
 from uarm_jax._pieces.derivatives import Calibration
 from uarm_jax._pieces.numerics import divide
 from uarm_jax._pieces.oracles import Oracle
-from uarm_jax._pieces.problem import Problem
+from uarm_jax._pieces.problem import Problem, inner
 from uarm_jax._pieces.space import Blocks, Space
-from uarm_jax._pieces.subspace import Constants, Subspace, inner
+from uarm_jax._pieces.subspace import Constants, Subspace
 from uarm_jax._pieces.term import Term
 from uarm_jax._steps.general import Answer, ask, prox
 

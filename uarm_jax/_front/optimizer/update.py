@@ -15,10 +15,10 @@ from uarm_jax._front.optimizer.stages import Stage, observe
 from uarm_jax._front.optimizer.state import UARMState
 from uarm_jax._pieces.lines import confine
 from uarm_jax._pieces.oracles import Full, Oracle
-from uarm_jax._pieces.problem import Problem
+from uarm_jax._pieces.problem import Problem, inner
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks, Space
-from uarm_jax._pieces.subspace import Constants, Subspace, inner
+from uarm_jax._pieces.subspace import Constants, Subspace
 from uarm_jax._pieces.term import Term
 from uarm_jax._run.restarts import StronglyConvex
 from uarm_jax._steps import general

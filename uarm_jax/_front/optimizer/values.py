@@ -12,9 +12,10 @@ from uarm_jax._pieces.black_box import BlackBox
 from uarm_jax._pieces.derivatives import Calibration
 from uarm_jax._pieces.differences import FiniteDifference
 from uarm_jax._pieces.numerics import divide
+from uarm_jax._pieces.problem import inner
 from uarm_jax._pieces.sampling import Traced, bind
 from uarm_jax._pieces.space import Blocks
-from uarm_jax._pieces.subspace import Constants, inner
+from uarm_jax._pieces.subspace import Constants
 
 _MOST_TRIALS = 200
 

@@ -13,7 +13,7 @@ from uarm_jax._pieces.differences import FiniteDifference
 from uarm_jax._pieces.oracles import Oracle
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._run.inexact import noise, profile
-from uarm_jax._run.inexact.descent import WATCH_VALUES
+from uarm_jax._run.inexact.rounds import WATCH_VALUES
 from uarm_jax._run.protocol import Limits, Report
 from uarm_jax._run.stepper import ROUND_BUDGET, operand_size
 
@@ -75,3 +75,7 @@ class Costs(NamedTuple):
         spare = self.values_left(limits, report) - 2 * WATCH_VALUES  # This round's, and the last.
         affordable = spare // self.values if self.values else jnp.where(spare >= 0, BASE, 0)
         return jnp.clip(affordable, 0, report.steps.until(limits.max_steps)).astype(jnp.int32)
+
+    def is_spent(self, limits: Limits, report: Report) -> Array:
+        """Whether a run without a budget has gone on long enough."""
+        return (report.epochs >= self.patience) & ~limits.budgeted

@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from uarm_jax._base.module import select
 from uarm_jax._pieces.numerics import norm
+from uarm_jax._pieces.problem import inner
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks
-from uarm_jax._pieces.subspace import as_blocks, inner
+from uarm_jax._pieces.subspace import as_blocks
 
 _POINTS, _DEGREE = 12, 3
 # Unevenly spaced, so that they do not fall in step with the grid of a rounded function.
@@ -40,7 +41,7 @@ class _Search(NamedTuple):
 def estimate_noise(
     sampler: Sampler, x: Blocks, used: Array, reach: Any = FIRST_REACH
 ) -> tuple[Array, Array, Array]:
-    """Returns a level Δ that most errors near x stay within, a `reach` for next time, and the count.
+    """Returns a level Δ that most errors near x stay within, the next `reach`, and the count.
 
     The first segment is `reach` times as long as each entry of x, or as 1.
     """

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from uarm_jax._pieces.lines import axis, length
 from uarm_jax._pieces.numerics import divide
+from uarm_jax._pieces.problem import inner
 from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks, Space
-from uarm_jax._pieces.subspace import Constants, as_blocks, inner
+from uarm_jax._pieces.subspace import Constants, as_blocks
 from uarm_jax._pieces.term import Term
 from uarm_jax._run.inexact.profile import VALUES, profile
 

@@ -4,27 +4,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._run.inexact.checkpoint import Checkpoint, target
-from uarm_jax._run.inexact.costs import Costs
+from uarm_jax._run.inexact.setting import Setting
 from uarm_jax._run.inexact.state import State
 from uarm_jax._run.protocol import Limits
 from uarm_jax._run.status import Status
 from uarm_jax._run.stopping import default_tolerance, first_that_holds
 
 
-def verdict(
-    state: State, limits: Limits, costs: Costs, *, current: Array, starved: Array, stated: Array
-) -> Array:
+def verdict(setting: Setting, state: State, *, current: Array, starved: Array) -> Array:
     """Returns the status after a checkpoint.
 
     Args:
-        state: With that checkpoint taken into account.
-        limits: When to stop.
-        costs: Those of the run.
+        setting: That of the run.
+        state: With the checkpoint taken into account.
         current: Whether the point to report is the best checkpoint.
         starved: Whether the budget was too small to examine a point.
-        stated: Whether the user gave an error level.
     """
-    best, report = state.best, state.report
+    best, report, limits, costs = state.best, state.report, setting.limits, setting.costs
     settled = report.epochs >= state.clock.settles
     pinned = (best.residual_sq == 0) & (best.floor_sq == 0) & (report.epochs > 0)
     zero = _is_zero(best, jnp.abs(state.peak))
@@ -32,7 +28,6 @@ def verdict(
     stuck = (state.strikes >= jnp.where(best.at_floor, 2, 3)) & settled | (state.strikes >= 8)
     largest = jnp.stack([jnp.abs(rows).max(initial=0) for rows in report.x]).max()
     escaped = (largest > 0.01 * jnp.finfo(largest.dtype).max ** 0.5) & (report.value < 0)
-    noisy = stated | ~best.only_rounding
     return first_that_holds(
         (~best.finite & starved & ~_failed_at_once(state), Status.MAX_EVALUATIONS),
         (~best.finite, Status.NONFINITE),
@@ -40,12 +35,12 @@ def verdict(
         (solved, Status.CONVERGED),
         (escaped, Status.UNBOUNDED),
         (stuck & state.undefined, Status.NONFINITE),
-        (stuck & noisy, Status.NOISE_FLOOR),
+        (stuck & setting.is_noisy(state), Status.NOISE_FLOOR),
         (stuck & (~best.survey.smooth | (best.residual_sq > 1e6 * best.floor_sq)), Status.STALLED),
         (stuck, Status.PRECISION_LIMIT),
         (report.steps.until(limits.max_steps) == 0, Status.MAX_STEPS),
         (costs.steps_left(limits, report) == 0, Status.MAX_EVALUATIONS),
-        ((report.epochs > costs.patience) & ~limits.budgeted, Status.MAX_STEPS),
+        (costs.is_spent(limits, report), Status.MAX_STEPS),
     )
 
 

@@ -90,8 +90,8 @@ def take_round(
 
     x, sampler = walk.iterate.x, Sampler(problem, watch_key, calibration.level, allowed)
     back = difference(walk.y, x)
-    stretch = jnp.minimum(divide(2, length(space, back, near.survey.steps)), room(space, x, back)[0])
-    back = tuple(jnp.fmax(stretch, 1) * rows for rows in back)
+    stretch = jnp.fmax(divide(2, length(space, back, near.survey.steps)), 1)
+    back = difference(problem.project(blend(x, walk.y, stretch)), x)
     (at_x, midway, at_y), _, used = sampler.along(
         x, back, jnp.asarray([0, 0.5, 1], problem.dtype), walk.used, usable
     )
@@ -109,28 +109,3 @@ def blend(old: Blocks, new: Blocks, share: Array) -> Blocks:
 def level_at(noise: Array, value: Array) -> Array:
     """The error of a value, which is at least its rounding."""
     return jnp.maximum(noise, 2 * jnp.finfo(value.dtype).eps * jnp.abs(value))
-
-
-class Factor(NamedTuple):
-    """The common factor on the constants.
-
-    Attributes:
-        value: The factor in use.
-        needed: The largest that recent steps were seen to need; 0 before any was.
-    """
-
-    value: Array
-    needed: Array
-
-    def after(self, stiffness: Array, failures: Array, least: Array) -> "Factor":
-        """Raises the factor if a round showed it too small, and lowers it if it is far too large.
-
-        `failures` counts the rounds in a row, up to this one, that undid their whole stage.
-        """
-        blamed = jnp.where(failures > 0, 0.7 * 2 ** failures.astype(stiffness.dtype), 0)
-        seen = self.value * jnp.maximum(jnp.minimum(stiffness, 16), blamed)
-        needed = jnp.maximum(self.needed, seen)
-        too_small, too_large = seen > 1.25 * self.value, (needed > 0) & (needed < self.value / 4)
-        lowered = jnp.maximum(2 * needed, jnp.minimum(least, self.value))
-        value = jnp.where(too_small, 1.5 * seen, jnp.where(too_large, lowered, self.value))
-        return Factor(value, needed)
