@@ -52,6 +52,7 @@ SOLVABLE = {
     "huge": (lambda x: 1e12 * (1 + bowl(x)), 1e12, {}),
     "tiny": (lambda x: 1e-12 * (1 + bowl(x)), 1e-12, {}),
     "badly-scaled": (lambda x: 1 + bowl(SCALES * x), 1, {}),
+    "sharp-bend": (lambda x: np.sum(np.sqrt(1 + (SCALES * x - CENTER) ** 2)), 4, {}),
     "far-away": (lambda x: 1e-3 + bowl(x - 1e6), 1e-3, {}),
     "steep-start": (lambda x: np.sum(np.exp(x) - x), 4, {"x0": 10}),
     "flat-start": (lambda x: np.sum(np.sqrt(1 + (x - 1000) ** 2)), 4, {}),
@@ -100,6 +101,23 @@ def test_bounds_are_never_crossed_and_are_met_exactly(dtype):
     result = solve(lambda x: np.sum((x - CENTER) ** 2), 5, lower, upper, dtype)
     assert result.success and result.x[1:3].tolist() == [0, 1]
     np.testing.assert_allclose(result.x, [1, 0, 1, 0.5], atol=1e-3)
+
+
+def test_a_bend_next_to_a_bound_is_not_lost_beside_a_variable_of_another_scale():
+    scales = np.array([1e-4, 1e3, 1, 1])
+
+    def fn(x):
+        return np.sum(np.sqrt(1 + (scales * x - 1) ** 2))
+
+    result = solve(fn, lower=0, dtype=np.float32)
+    assert fn(np.array(result.x)) < 4.001
+
+
+def test_a_long_flat_valley_is_not_taken_for_its_floor():
+    def fn(x):
+        return 1 + (x[0] - x[1]) ** 2 + 1e-13 * (x[0] + x[1] - 1e6) ** 2
+
+    assert solve(fn, max_evaluations=1000).status == Status.MAX_EVALUATIONS
 
 
 def test_single_precision_takes_steps_that_fit_it():

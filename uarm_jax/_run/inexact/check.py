@@ -10,7 +10,7 @@ from uarm_jax._pieces.space import Blocks
 from uarm_jax._run.inexact.checkpoint import DOUBT, Checkpoint, change, examine, target
 from uarm_jax._run.inexact.setting import Setting
 from uarm_jax._run.inexact.state import ACCELERATE, State
-from uarm_jax._run.inexact.verdict import verdict
+from uarm_jax._run.inexact.verdict import confirms, verdict
 from uarm_jax._run.restarts import Adaptive
 
 _RESIDUAL_FALL = 30.0  # A fall of `residual_sq` by this factor calls for a restart.
@@ -54,7 +54,8 @@ def check(setting: Setting, state: State, key: Array) -> tuple[State, Array]:
         concave=state.concave | (new.finite & new.survey.concave),
         report=report,
     )
-    status = verdict(setting, state, current=~stands, starved=starved)
+    confirmed = confirms(problem, setting.limits, old, new)
+    status = verdict(setting, state, current=~stands, confirmed=confirmed, starved=starved)
     stale = (ratios.max() > 1.5) | (jnp.log(ratios).mean() < -0.5)
     restart = first | stale | (~improved & ~starved)
     if isinstance(setting.restart, Adaptive):

@@ -18,11 +18,12 @@ from uarm_jax._pieces.sampling import Sampler
 from uarm_jax._pieces.space import Blocks
 from uarm_jax._pieces.subspace import as_blocks
 
-_POINTS, _DEGREE = 12, 3
-# Unevenly spaced, so that they do not fall in step with the grid of a rounded function.
-_NODES = (np.arange(_POINTS) + 0.4 * np.sin(np.arange(_POINTS) ** 2)) / _POINTS
-_BASIS = np.linalg.qr(np.vander(_NODES, _DEGREE + 1), mode="complete")[0]
-_UNEXPLAINED = _BASIS[:, _DEGREE + 1 :].T / np.sqrt(_POINTS - _DEGREE - 1)
+_POINTS = 12
+# Uneven, so as not to fall in step with a function's rounding. They keep away from x, where a sharp
+# bend would look the same on segments of every length.
+_NODES = 0.5 + (np.arange(_POINTS) + 0.4 * np.sin(np.arange(_POINTS) ** 2)) / (2 * _POINTS)
+_BASIS = np.linalg.qr(np.vander(_NODES - 0.75, 6, increasing=True), mode="complete")[0]
+_BEYOND_CUBIC = _BASIS[:, 4:].T
 _RATIO, _MOST_SEGMENTS = 30.0, 10
 _DEVIATIONS = 2.0
 
@@ -49,15 +50,18 @@ def estimate_noise(
     eps, nodes = jnp.finfo(dtype).eps, jnp.asarray(_NODES, dtype)
 
     def shorten(search: _Search) -> _Search:
-        e = _feasible_direction(sampler, x, search.reach, search.used)
-        values, _, used = sampler.along(x, e, nodes, search.used)
-        deviation = norm(jnp.sum(_UNEXPLAINED.astype(dtype) * (values - values[0])[None], axis=1))
+        e = _feasible_direction(sampler, x, jnp.maximum(search.reach, FIRST_REACH), search.used)
+        shorter = jnp.minimum(search.reach / FIRST_REACH, 1)
+        values, _, used = sampler.along(x, e, shorter * nodes, search.used)
+        rest = jnp.sum(_BEYOND_CUBIC.astype(dtype) * (values - values[0])[None], axis=1)
+        deviation = norm(rest) / len(rest) ** 0.5
+        irregular = norm(rest[2:]) > norm(rest) / 4  # Two more degrees explain little of noise.
         finite, first = jnp.isfinite(deviation), jnp.isinf(search.deviation)
         # Equal neighbours mean that the segment is too short for the function's own rounding.
         flat = jnp.sum(values[1:] == values[:-1]) > _POINTS // 2
         lengthen = flat & first & (deviation == 0)
         only_rounding = deviation <= 2 * eps * jnp.abs(values).min()
-        stays = deviation > search.deviation / 8
+        stays = irregular & (deviation > search.deviation / 8)
         done = finite & jnp.where(lengthen, search.segments >= 3, flat | only_rounding | stays)
         deviation = jnp.where(
             (flat | stays) & ~first, jnp.maximum(deviation, search.deviation), deviation

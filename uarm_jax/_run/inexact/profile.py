@@ -20,6 +20,7 @@ VALUES = 4
 _MOST_TRIES = 12
 _FARTHEST = 1e8  # In units of x: where a search along a flat line gives up.
 _TRUST = 3.0
+_MOST_ROUNDING = 64.0
 # In units of the noise: the least and the most that the cubic and quartic terms should add up to,
 # and the quadratic term beyond which a longer spacing has nothing more to give.
 _LEAST_ROUGH, _MOST_ROUGH, _AMPLE_BEND = 3.0, 300.0, 1e5
@@ -78,6 +79,7 @@ def profile(
     farthest = _FARTHEST * unit
     ahead, behind = room(sampler.problem.space, x, e)
     limits, least = jnp.finfo(value.dtype), 2 * resolution(x, e)
+    noise = noise + limits.tiny / limits.eps
     side, narrow = jnp.maximum(ahead, behind), jnp.minimum(ahead, behind)
     sign = jnp.where(ahead >= behind, 1, -1).astype(value.dtype)
     central, forward = (jnp.asarray(n, value.dtype) for n in ([2, -2, 1, -1], [2, 4, 1, 3]))
@@ -89,12 +91,15 @@ def profile(
         s = jnp.where(symmetric, two_sided, one_sided)
         nodes = sign * s * jnp.where(symmetric, central, forward)
         values, t, used = sampler.along(x, e, nodes, search.used)
-        delta = jnp.maximum(noise, limits.eps * jnp.abs(values).max()) + limits.tiny / limits.eps
+        delta = jnp.maximum(noise, limits.eps * jnp.abs(values).max())
+        # The rounding of values that are far larger than f(x) would hide a bend near x.
+        swamped = delta > _MOST_ROUNDING * noise
         slope, bend, cubic, rough = _fit(sign * t / s, values - value)
         finite = jnp.isfinite(rough) & jnp.isfinite(delta)
         cramped = (s < wanted) | (s >= farthest)
         too_short = (rough < _LEAST_ROUGH * delta) & (jnp.abs(bend) < _AMPLE_BEND * delta)
-        too_long = ~finite | (rough > _MOST_ROUGH * delta + 1e-3 * jnp.abs(bend))
+        too_short &= delta < _MOST_ROUNDING / 16 * noise
+        too_long = ~finite | swamped | (rough > _MOST_ROUGH * delta + 1e-3 * jnp.abs(bend))
         # Each term of the series is taken to fall by as much as the one before it.
         fall = jnp.minimum(divide(rough, jnp.abs(bend), 1), 1)
         error = jnp.where(
@@ -124,7 +129,8 @@ def profile(
         short = jnp.where(too_short & ~too_long, s, search.short)
         long = jnp.where(too_long, s, search.long)
         grown = s * jnp.where(jnp.abs(bend) < 10 * delta, 16, 4)
-        guess = jnp.where(too_long, jnp.where(finite, jnp.minimum(4 * step, s / 2), s / 16), grown)
+        shrunk = jnp.minimum(jnp.minimum(4 * step, s / 2), s * jnp.sqrt(4 * noise / delta))
+        guess = jnp.where(too_long, jnp.where(finite, shrunk, s / 16), grown)
         guess = jnp.where((guess > short) & (guess < long), guess, jnp.sqrt(short) * jnp.sqrt(long))
         goes_on = jnp.where(too_long, s > least, too_short & ~cramped) & (long > 2 * short)
         tries = jnp.where(

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from uarm_jax._run.inexact.checkpoint import Checkpoint, target
+from uarm_jax._pieces.problem import Problem
+from uarm_jax._run.inexact.checkpoint import Checkpoint, change, target
 from uarm_jax._run.inexact.setting import Setting
 from uarm_jax._run.inexact.state import State
 from uarm_jax._run.protocol import Limits
@@ -11,20 +12,24 @@ from uarm_jax._run.status import Status
 from uarm_jax._run.stopping import default_tolerance, first_that_holds
 
 
-def verdict(setting: Setting, state: State, *, current: Array, starved: Array) -> Array:
+def verdict(
+    setting: Setting, state: State, *, current: Array, confirmed: Array, starved: Array
+) -> Array:
     """Returns the status after a checkpoint.
 
     Args:
         setting: That of the run.
         state: With the checkpoint taken into account.
         current: Whether the point to report is the best checkpoint.
+        confirmed: See `confirms`.
         starved: Whether the budget was too small to examine a point.
     """
     best, report, limits, costs = state.best, state.report, setting.limits, setting.costs
     settled = report.epochs >= state.clock.settles
     pinned = (best.residual_sq == 0) & (best.floor_sq == 0) & (report.epochs > 0)
     zero = _is_zero(best, jnp.abs(state.peak))
-    solved = current & best.finite & (zero | _is_stationary(limits, best, settled | pinned))
+    stationary = _is_stationary(limits, best) & ((settled & confirmed) | pinned)
+    solved = current & best.finite & (zero | stationary)
     stuck = (state.strikes >= jnp.where(best.at_floor, 2, 3)) & settled | (state.strikes >= 8)
     largest = jnp.stack([jnp.abs(rows).max(initial=0) for rows in report.x]).max()
     escaped = (largest > 0.01 * jnp.finfo(largest.dtype).max ** 0.5) & (report.value < 0)
@@ -49,15 +54,22 @@ def _failed_at_once(state: State) -> Array:
     return ~jnp.isfinite(state.best.value) & (state.report.evaluations.low > 0)
 
 
-def _is_stationary(limits: Limits, point: Checkpoint, settled: Array) -> Array:
-    """The rule for success without a gap. `settled` says that the value has stopped falling.
+def confirms(problem: Problem, limits: Limits, old: Checkpoint, new: Checkpoint) -> Array:
+    """Whether `old` was stationary too, and no slow descent has shown since.
 
-    The residual must be small whatever its error, and the noise too small to hide a fall.
+    Along a long, flat valley the residual stays the same, and the value falls ever faster.
     """
+    rise, doubt = change(problem, old, new)
+    ends = (new.residual_sq < old.residual_sq / 2) | (rise >= -doubt)
+    return _is_stationary(limits, old) & ends
+
+
+def _is_stationary(limits: Limits, point: Checkpoint) -> Array:
+    """Whether the residual is small whatever its error, and noise is too small to hide a fall."""
     allowed, loosest = target(limits, point.value), default_tolerance(point.value.dtype)
     share = jnp.where(point.at_floor, loosest, jnp.minimum(allowed / jnp.abs(point.value), loosest))
     small = jnp.maximum(point.residual_sq, point.floor_sq) <= share * allowed
-    return small & settled & (point.noise <= allowed) & point.survey.smooth
+    return small & (point.noise <= allowed) & point.survey.smooth
 
 
 def _is_zero(point: Checkpoint, peak: Array) -> Array:
