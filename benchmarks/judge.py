@@ -72,12 +72,19 @@ def _box_qp(x: Any, A: Any, q: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     return x @ (gradient + q) / 2, gradient @ away
 
 
+def _simplex_qp(x: Any, P: Any, q: Any) -> tuple[Any, Any]:
+    gradient = P @ x + q
+    return x @ (gradient + q) / 2, gradient @ x - gradient.min()
+
+
 _JUDGES: dict[str, Any] = {
     "multiclass": _multiclass,
     "traffic": _traffic,
     "svm": _svm,
     "lasso": _lasso,
     "logistic": _logistic,
+    "lsq": _least_squares,
     "nnls": _least_squares,
+    "simplexqp": _simplex_qp,
     "boxqp": _box_qp,
 }

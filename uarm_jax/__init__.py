@@ -5,6 +5,7 @@ from uarm_jax._base.sparse_shards import shard_sparse
 from uarm_jax._front.minimize import minimize
 from uarm_jax._front.optimizer.state import eval_params
 from uarm_jax._front.optimizer.transformation import gradient_transformation
+from uarm_jax._front.plotting import plot_convergence
 from uarm_jax._front.solvers import NRBCD, UARM
 from uarm_jax._pieces.black_box import black_box
 from uarm_jax._pieces.composite import LinearComposite
@@ -40,6 +41,7 @@ __all__ = [
     "losses",
     "minimize",
     "oracles",
+    "plot_convergence",
     "restarts",
     "shard_sparse",
     "theory",

@@ -109,7 +109,8 @@ def _solve(
     oracle = oracle or wide_oracle(problem, start, constants)
     run = choose_run(*detached(problem, (problem, oracle, constants, restart, limits)))
     run = on_its_devices(run)
-    return attached(problem, drive(run, detached(problem, start), _as_key(key), checks.valid))
+    result = drive(run, detached(problem, start), _as_key(key), checks.valid, progress)
+    return attached(problem, result)
 
 
 def _scalar(value: Any, name: str, dtype: Any, checks: Checks) -> Any:

@@ -1,5 +1,6 @@
 """Drives any run to its end: in one loop when traced, and else in compiled chunks."""
 
+import contextlib
 import functools
 import time
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from uarm_jax._base.checks import AnyArray, is_eager, is_traced
 from uarm_jax._pieces.space import Blocks
+from uarm_jax._run.progress import Bar, snapshot
 from uarm_jax._run.protocol import Run
 from uarm_jax._run.result import History, Result
 from uarm_jax._run.status import RUNNING, Status
@@ -29,23 +31,34 @@ class _Loop(NamedTuple):
     valid: Array
 
 
-def drive(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
+def drive(run: Run, x: Blocks, key: Any, valid: AnyArray, progress: bool) -> Result:
     """Solves from `x`, which may be infeasible. Input that is not `valid` takes no step."""
     if is_traced(run, x, key, valid) or not is_eager():
-        return _solve(run, x, key, valid)
+        return (_solve_with_bar if progress else _solve)(run, x, key, valid)
+    with contextlib.closing(Bar()) as bar:
+        return _solve_in_chunks(run, x, key, valid, bar if progress else None)
+
+
+def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | None) -> Result:
     # Large arrays would otherwise be sent to the device again with every chunk.
     run = jax.tree.map(lambda v: jax.device_put(v) if _is_large_numpy(v) else v, run)
     loop = _start(run, x, key, valid)
-    epochs = min(ROUND_BUDGET / operand_size(run.problem), 300.0)
+    epochs = min(_affordable_epochs(run), 1.0 if bar else 300.0)
     while True:
         began = time.perf_counter()
         loop, result = _chunk(run, loop, np.float32(epochs))
+        if bar:
+            bar.show(_snapshot(result._replace(x=None), run.limits))
         if np.asarray(result._status) != RUNNING:
             return result
         if not result._status.is_fully_addressable:
             continue  # Processes must cut the run at the same places, and their clocks differ.
         epochs *= min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
         epochs = max(epochs, 1.0)
+
+
+def _affordable_epochs(run: Run) -> float:
+    return ROUND_BUDGET / operand_size(run.problem)
 
 
 def _is_large_numpy(leaf: Any) -> bool:
@@ -55,6 +68,25 @@ def _is_large_numpy(leaf: Any) -> bool:
 @jax.jit
 def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
     return _result(run, _advance(run, _start(run, x, key, valid), None))
+
+
+@jax.jit
+def _solve_with_bar(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
+    """Calls the host whenever the work has doubled, and later at even intervals."""
+    bar, longest = Bar(), min(_affordable_epochs(run), 3000.0)
+
+    def chunk(carry: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
+        epochs = run.report(carry[0].state).epochs
+        loop = _advance(run, carry[0], epochs + jnp.minimum(epochs, longest))
+        seen = snapshot(_result(run, loop), run.limits)
+        jax.debug.callback(bar.show, seen)
+        return loop, seen.status == RUNNING
+
+    start = _start(run, x, key, valid), jnp.bool_(True)
+    return _result(run, lax.while_loop(lambda carry: carry[1], chunk, start)[0])
+
+
+_snapshot = jax.jit(snapshot)
 
 
 @jax.jit
@@ -85,7 +117,8 @@ def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
         report = run.report(state)
         thinned = _DENSE_HISTORY * jnp.log1p(loop.rounds.astype(jnp.float32) / _DENSE_HISTORY)
         slot = jnp.minimum(jnp.ceil(thinned).astype(jnp.int32), _HISTORY - 1)
-        entry = jnp.stack([report.epochs, report.value, report.gap])[:, None]
+        # A round checks its point before it steps.
+        entry = jnp.stack([run.report(loop.state).epochs, report.value, report.gap])[:, None]
         history = jnp.where(
             jnp.arange(_HISTORY, dtype=jnp.int32)[None] == slot, entry, loop.history
         )

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from uarm_jax._base.module import select
 from uarm_jax._pieces.derivatives import Calibration
-from uarm_jax._pieces.lines import is_finite, length, room
+from uarm_jax._pieces.lines import is_finite, length
 from uarm_jax._pieces.numerics import divide
 from uarm_jax._pieces.oracles import Oracle, Turn
 from uarm_jax._pieces.problem import Problem, difference
