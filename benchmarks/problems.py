@@ -37,7 +37,7 @@ class Case:
     family: str
     data: dict[str, Any]
     pose: Callable[..., dict[str, Any]]
-    optimum: float | None
+    optimum: float | None = None
     digits: int = 9
 
     def solve(self, dtype: Any = np.float64, **options: Any) -> uarm.Result:
@@ -64,13 +64,18 @@ def _load(name: str) -> dict[str, Any]:
     return data
 
 
-def multiclass(name: str, C: float, optimum: float | None, geometry: Any = "euclidean") -> Case:
-    """The dual of the Crammer–Singer SVM: one simplex for each sample."""
+def _multiclass(name: str, C: float, optimum: float | None, geometry: Any = "euclidean") -> Case:
     if name == "digits":
         pixels, y = load_digits(return_X_y=True)
         X = pixels / 16
     else:
         X, y = map(_load(f"classes_{name}").get, "Xy")
+    digits = 7 if name == "letter" else 9
+    return dataclasses.replace(multiclass_of(X, y, C, geometry), optimum=optimum, digits=digits)
+
+
+def multiclass_of(X: Any, y: Any, C: float, geometry: Any = "euclidean") -> Case:
+    """The dual of the Crammer–Singer SVM: one simplex for each sample."""
     Y = (y[:, None] == np.unique(y)).astype(float)
 
     def pose(X: Any, Y: Any, C: float) -> dict[str, Any]:
@@ -79,7 +84,7 @@ def multiclass(name: str, C: float, optimum: float | None, geometry: Any = "eucl
         return {"fun": objective, "x0": x0, "domain": uarm.Simplex(C, geometry=geometry)}
 
     data = {"X": np.ascontiguousarray(X, float), "Y": Y, "C": C}
-    return Case("multiclass", data, pose, optimum, 7 if name == "letter" else 9)
+    return Case("multiclass", data, pose)
 
 
 def link_cost(flow: Any, time: Any, b: Any, capacity: Any, power: Any) -> Any:
@@ -88,7 +93,11 @@ def link_cost(flow: Any, time: Any, b: Any, capacity: Any, power: Any) -> Any:
     return flow * time * (1 + b / (1 + power) * use**power)
 
 
-def traffic(name: str, optimum: float) -> Case:
+def _traffic(name: str, optimum: float) -> Case:
+    return dataclasses.replace(traffic_of(_load(f"traffic_{name}")), optimum=optimum)
+
+
+def traffic_of(data: dict[str, Any]) -> Case:
     """A traffic equilibrium: each trip splits its demand over its routes."""
 
     def pose(A: Any, mask: Any, demand: Any, **links: Any) -> dict[str, Any]:
@@ -96,7 +105,7 @@ def traffic(name: str, optimum: float) -> Case:
         objective = uarm.LinearComposite(A, uarm.losses.Separable(link_cost, *parameters))
         return {"fun": objective, "x0": mask, "domain": uarm.Simplex(demand, mask)}
 
-    return Case("traffic", _load(f"traffic_{name}"), pose, optimum)
+    return Case("traffic", data, pose)
 
 
 def svm(name: str, C: float, optimum: float) -> Case:
@@ -125,28 +134,30 @@ def logistic(name: str, ratio: float, optimum: float) -> Case:
     return Case("logistic", data, pose, optimum, 7)
 
 
-def lasso(name: str, ratio: float, optimum: float | None) -> Case:
+def _lasso(name: str, ratio: float, optimum: float | None) -> Case:
+    X, y = correlated(500, 5000) if name == "generated" else map(_load(f"binary_{name}").get, "Xy")
+    return dataclasses.replace(lasso_of(X, y, ratio), optimum=optimum)
+
+
+def lasso_of(X: Any, y: Any, ratio: float) -> Case:
     """The lasso, at `ratio` times the weight that makes x zero."""
-    X, y = _correlated() if name == "generated" else map(_load(f"binary_{name}").get, "Xy")
 
     def pose(X: Any, y: Any, weight: float) -> dict[str, Any]:
         objective = uarm.LinearComposite(X, uarm.losses.Squared(y))
         return {"fun": objective, "x0": np.zeros(X.shape[1]), "penalty": uarm.L1(weight)}
 
     X, y = np.asfortranarray(X, float), y * 1.0
-    return Case(
-        "lasso", {"X": X, "y": y, "weight": ratio * float(abs(X.T @ y).max())}, pose, optimum
-    )
+    return Case("lasso", {"X": X, "y": y, "weight": ratio * float(abs(X.T @ y).max())}, pose)
 
 
-def _correlated() -> tuple[np.ndarray, np.ndarray]:
-    """500 × 5,000, where columns i and j have the correlation 0.9^|i − j|; 100 true features."""
+def correlated(m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Regression data whose columns i and j have the correlation 0.9^|i − j|; m/5 of them count."""
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(500, 5000))
-    for j in range(1, 5000):
+    X = rng.normal(size=(m, n))
+    for j in range(1, n):
         X[:, j] = 0.9 * X[:, j - 1] + 0.19**0.5 * X[:, j]
-    signal = X[:, rng.choice(5000, 100, replace=False)] @ rng.normal(size=100)
-    return X, signal + rng.normal(size=500) * signal.std() / 3
+    signal = X[:, rng.choice(n, m // 5, replace=False)] @ rng.normal(size=m // 5)
+    return X, signal + rng.normal(size=m) * signal.std() / 3
 
 
 def least_squares(name: str, nonnegative: bool, optimum: float) -> Case:
@@ -181,28 +192,28 @@ def box_qp(name: str, optimum: float) -> Case:
 
 
 _RECIPES: dict[str, tuple[Any, ...]] = {
-    "digits-1": (multiclass, "digits", 1.0, -119.672999189),
-    "digits-10": (multiclass, "digits", 10.0, -226.950554944),
-    "digits-1-entropy": (multiclass, "digits", 1.0, -119.672999189, "entropy"),
-    "vehicle-1": (multiclass, "vehicle", 1.0, -481.376759696),
-    "vehicle-10": (multiclass, "vehicle", 10.0, -3889.45394480),
-    "vehicle-1-entropy": (multiclass, "vehicle", 1.0, -481.376759696, "entropy"),
-    "satimage-1": (multiclass, "satimage", 1.0, -1359.68425704),
-    "satimage-10": (multiclass, "satimage", 10.0, -12754.4521869),
-    "letter-1": (multiclass, "letter", 1.0, -9736.787),
-    "letter-10": (multiclass, "letter", 10.0, None),
-    "siouxfalls": (traffic, "siouxfalls", 4231335.287107),
-    "anaheim": (traffic, "anaheim", 1286032.171096),
-    "barcelona": (traffic, "barcelona", 1265654.922032),
+    "digits-1": (_multiclass, "digits", 1.0, -119.672999189),
+    "digits-10": (_multiclass, "digits", 10.0, -226.950554944),
+    "digits-1-entropy": (_multiclass, "digits", 1.0, -119.672999189, "entropy"),
+    "vehicle-1": (_multiclass, "vehicle", 1.0, -481.376759696),
+    "vehicle-10": (_multiclass, "vehicle", 10.0, -3889.45394480),
+    "vehicle-1-entropy": (_multiclass, "vehicle", 1.0, -481.376759696, "entropy"),
+    "satimage-1": (_multiclass, "satimage", 1.0, -1359.68425704),
+    "satimage-10": (_multiclass, "satimage", 10.0, -12754.4521869),
+    "letter-1": (_multiclass, "letter", 1.0, -9736.787),
+    "letter-10": (_multiclass, "letter", 10.0, None),
+    "siouxfalls": (_traffic, "siouxfalls", 4231335.287107),
+    "anaheim": (_traffic, "anaheim", 1286032.171096),
+    "barcelona": (_traffic, "barcelona", 1265654.922032),
     "svm-a9a-1": (svm, "a9a", 1.0, -11433.8076970),
     "svm-a9a-100": (svm, "a9a", 100.0, -1142271.58754),
     "svm-w8a-1": (svm, "w8a", 1.0, -6604.88662107),
     "svm-w8a-100": (svm, "w8a", 100.0, -617484.857981),
     "logistic-a9a": (logistic, "a9a", 1e-3, 10795.839099),
-    "lasso-colon-1e-2": (lasso, "colon", 1e-2, 3.93361273659),
-    "lasso-colon-1e-3": (lasso, "colon", 1e-3, 2.75031926582),
-    "lasso-generated-1e-2": (lasso, "generated", 1e-2, None),
-    "lasso-generated-1e-3": (lasso, "generated", 1e-3, None),
+    "lasso-colon-1e-2": (_lasso, "colon", 1e-2, 3.93361273659),
+    "lasso-colon-1e-3": (_lasso, "colon", 1e-3, 2.75031926582),
+    "lasso-generated-1e-2": (_lasso, "generated", 1e-2, None),
+    "lasso-generated-1e-3": (_lasso, "generated", 1e-3, None),
     "lsq-well1033": (least_squares, "well1033", False, 0.282870730067),
     "lsq-illc1033": (least_squares, "illc1033", False, 0.282870729723),
     "lsq-well1850": (least_squares, "well1850", False, 0.81682009443),

@@ -48,7 +48,9 @@ def stage_of(state, constants, counts):
     """Each device's working set is its last `count` blocks, backwards."""
     order = np.tile(np.arange(len(constants) // len(counts), dtype=np.int32)[::-1], len(counts))
     counts = np.int32(counts)
-    return BatchStage(state, constants, np.float64(1), order, counts, counts.max(), None)
+    return BatchStage(
+        state, constants, np.float64(1), order, counts, counts.max(), np.float64(0), None
+    )
 
 
 def drawn_masks(stage):

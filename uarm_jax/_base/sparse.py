@@ -89,7 +89,7 @@ def _from_scipy(matrix: Any, name: str, symmetric: bool) -> Sparse:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     if symmetric:
-        half = (matrix if matrix.dtype.kind == "f" else matrix.astype(float)) / 2
+        half = (matrix if matrix.dtype.kind == "f" else matrix.astype(float)) * 0.5
         matrix = scipy.sparse.csc_array(half + half.T, dtype=half.dtype)
         matrix.sort_indices()
     return Sparse(matrix.data, Pattern(matrix.indices, matrix.indptr, matrix.shape))

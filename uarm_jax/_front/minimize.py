@@ -11,6 +11,7 @@ from uarm_jax._front.implicit import attached, detached
 from uarm_jax._front.sharding import Place, where_data_lies
 from uarm_jax._pieces.posing import pose
 from uarm_jax._pieces.problem import Problem
+from uarm_jax._run.calibration import given_constants
 from uarm_jax._run.choice import choose_run
 from uarm_jax._run.driver import drive
 from uarm_jax._run.placement import on_its_devices, wide_oracle
@@ -76,8 +77,8 @@ def minimize(
         >>> target = jnp.array([0.9, 0.5, -1.0])
         >>> distance = lambda x: jnp.sum((x - target) ** 2)
         >>> result = uarm.minimize(distance, jnp.ones(3) / 3, domain=uarm.Simplex())
-        >>> bool(result.success), result.x.round(4).tolist()
-        (True, [0.7, 0.3, 0.0])
+        >>> print(result.success, result.x.round(4))
+        True [0.7 0.3 0. ]
     """
     options = domain, penalty, oracle, lipschitz, restart, key, tol, atol
     return where_data_lies(_solve, fun, x0, args, *options, max_steps, max_evaluations, progress)
@@ -137,11 +138,8 @@ def _limits(
 
 
 def _constants(problem: Problem, lipschitz: Any, checks: Checks) -> Any:
-    if lipschitz is None:
-        return None
-    constants = problem.space.per_block(lipschitz, "lipschitz", problem.dtype)
-    for values in constants:
-        checks.finite(values, "lipschitz")
+    constants = given_constants(problem, lipschitz, checks)
+    for values in constants or ():
         checks.require(lambda v: v > 0, values, message="`lipschitz` must be positive.")
     return constants
 

@@ -65,6 +65,9 @@ class Ball(Domain):
         rounding = 4 * jnp.finfo(v.dtype).eps * norm(v)
         return jnp.where(norm(self._offset(v)) < self.radius + rounding, v, self.project(v))
 
+    def _inward(self, x: Array, share: float) -> Array:
+        return x - share * self._offset(x)
+
     def _prox(self, m: Array, g: Array, step: Array, penalty: Penalty | None) -> Array:
         homogeneous = isinstance(penalty, Weighted) and uniform(penalty.l2)
         if penalty is None or penalty._ridge is not None or (homogeneous and self.center is None):

@@ -37,6 +37,10 @@ class Intervals(Domain):
         """Returns the maximum of ⟨g, s⟩ over the set, for one block."""
         return jnp.sum(jnp.where(g == 0, 0, g * self.project(jnp.where(g > 0, jnp.inf, -jnp.inf))))
 
+    def _inward(self, x: Array, share: float) -> Array:
+        size = jnp.maximum(jnp.abs(x), 1)
+        return x + share * (self.project(x + size) + self.project(x - size) - 2 * x)
+
     def _refusal(self, penalty: Penalty) -> str | None:
         return "bounds need a penalty that is a sum over entries" if penalty.block_ndim else None
 

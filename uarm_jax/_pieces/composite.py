@@ -12,7 +12,8 @@ from uarm_jax._base.checks import Checks, as_parameter
 from uarm_jax._base.drawn import Drawn
 from uarm_jax._base.packing import checked
 from uarm_jax._base.sparse import as_matrix
-from uarm_jax._pieces.losses import Loss, Squared
+from uarm_jax._pieces.loss import Loss
+from uarm_jax._pieces.losses import Squared
 from uarm_jax._pieces.space import Blocks, Space, _is_numbers
 from uarm_jax._pieces.structured import (
     Mix,

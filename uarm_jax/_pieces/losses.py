@@ -1,9 +1,8 @@
-"""Losses of z = Ax. All are sums, not means."""
+"""The built-in losses of z = Ax. All are sums, not means."""
 
 import dataclasses
-import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,99 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from uarm_jax._base.checks import AnyArray, Checks, as_array, as_parameter, namespace
-from uarm_jax._base.columns import at_rows
+from uarm_jax._base.checks import Checks, as_parameter
 from uarm_jax._base.functions import trace
-from uarm_jax._base.module import Module, static
-from uarm_jax._pieces.layout import broadcasts
+from uarm_jax._base.module import static
+from uarm_jax._pieces.loss import Loss
 from uarm_jax._pieces.numerics import divide
-
-
-def as_lanes(array: AnyArray) -> AnyArray:
-    """Turns an array shaped like z into `(k, m)`, the layout that losses compute in."""
-    return array.reshape(len(array), math.prod(array.shape[1:])).T
-
-
-class Loss(Module):
-    """A smooth convex loss that is a sum over the entries of z. Subclass it to add a loss.
-
-    Annotated attributes become the constructor's arguments and the pytree's leaves. Each is a
-    scalar or an array shaped like z. Implement `value`, and `conjugate` if you want a certified gap
-    with `L1` or `GroupL2`. Both work entry by entry, on any part of z; derivatives come from
-    autodiff.
-
-    Example:
-        >>> import jax.numpy as jnp, uarm_jax as uarm
-        >>> class LogCosh(uarm.losses.Loss):
-        ...     target: jnp.ndarray
-        ...     def value(self, z):
-        ...         return jnp.logaddexp(z - self.target, self.target - z)
-        >>> round(float(LogCosh(jnp.ones(2))(jnp.ones(2))), 4)
-        1.3863
-    """
-
-    # Fields that must match z or be scalars. The others may have axes of length 1.
-    _matching: ClassVar[tuple[str, ...]] = ()
-
-    def __call__(self, z: Any) -> Array:
-        """Returns the loss of the whole of `z`."""
-        z = jnp.atleast_1d(jnp.asarray(z))
-        z = z.astype(jnp.result_type(z, float))
-        return jnp.sum(self._bind(z.shape, z.dtype, Checks()).value(as_lanes(z)))
-
-    def value(self, z: Array) -> Array:
-        """Returns the loss ℓ(z) of each entry."""
-        raise NotImplementedError(f"The loss {type(self).__name__} must define `value`.")
-
-    def conjugate(self, theta: Array) -> Array:
-        """Returns the maximum over z of θz − ℓ(z) for each entry, or a bound: `inf` by default."""
-        return jnp.full_like(theta, jnp.inf)
-
-    def _slope(self, z: Array) -> Array:
-        return jax.grad(lambda z: jnp.sum(self.value(z)))(z)
-
-    def _curvature(self, z: Array) -> Array:
-        """A diagonal that bounds the Hessian near z."""
-        return jax.jvp(self._slope, (z,), (jnp.ones_like(z),))[1]
-
-    def _max_curvature(self) -> Any:
-        """A diagonal that bounds the Hessian everywhere, if there is one."""
-        return None
-
-    def _on_rows(self, rows: Array | None) -> Self:
-        """The loss of `z[:, rows]`."""
-        if rows is None:
-            return self
-        return jax.tree.map(lambda v: at_rows(v, rows, 1) if jnp.ndim(v) == 2 else v, self)
-
-    def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
-        """Returns a copy whose fields are cast, checked and laid out for z of this `shape`."""
-        fields = {}
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            if value is not None and not field.metadata.get("static"):
-                fields[field.name] = self._lay_out(value, field.name, shape, dtype, checks)
-        bound = self._replace(**fields)
-        if "weight" in fields and type(self).__module__ == __name__:
-            checks.nonnegative(fields["weight"], f"{type(self).__name__}.weight")
-        return bound
-
-    def _lay_out(
-        self, value: Any, field: str, shape: tuple[int, ...], dtype: Any, checks: Checks
-    ) -> AnyArray:
-        name = f"{type(self).__name__}.{field}"
-        array = as_array(value, name, dtype)
-        checks.finite(array, name)
-        if array.ndim == 0:
-            return array
-        stretches = field not in self._matching and array.ndim == len(shape)
-        if array.shape != shape and not (stretches and broadcasts(array.shape, shape)):
-            raise ValueError(
-                f"`{name}` has shape {array.shape}, but `A @ x` needs a scalar or shape {shape}."
-            )
-        per_row = all(size == 1 for size in array.shape[1:])
-        target = (shape[0], *array.shape[1:]) if per_row else shape
-        return as_lanes(namespace(array).broadcast_to(array, target))
 
 
 class Squared(Loss):
@@ -121,6 +32,7 @@ class Squared(Loss):
 
     target: Any
     weight: Any
+    _nonnegative = ("weight",)
     _matching = ("target",)
 
     def __init__(self, target: Any, weight: Any = 1) -> None:
@@ -156,6 +68,7 @@ class Huber(Loss):
     target: Any
     delta: Any
     weight: Any
+    _nonnegative = ("weight",)
     _matching = ("target",)
 
     def __init__(self, target: Any, delta: Any = 1, weight: Any = 1) -> None:
@@ -204,6 +117,7 @@ class Logistic(Loss):
 
     labels: Any
     weight: Any
+    _nonnegative = ("weight",)
     _matching = ("labels",)
 
     def __init__(self, labels: Any, weight: Any = 1) -> None:
@@ -250,7 +164,7 @@ class Poisson(Loss):
     """
 
     counts: Any
-    _matching = ("counts",)
+    _matching = _nonnegative = ("counts",)
 
     def __init__(self, counts: Any) -> None:
         self._set(**_parameters("Poisson", counts=counts))
@@ -261,11 +175,6 @@ class Poisson(Loss):
     def conjugate(self, theta: Array) -> Array:
         mean = theta + self.counts
         return _x_log_x(mean) - mean
-
-    def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
-        bound = super()._bind(shape, dtype, checks)
-        checks.nonnegative(bound.counts, "Poisson.counts")
-        return bound
 
 
 class Multinomial(Loss):
@@ -283,6 +192,7 @@ class Multinomial(Loss):
 
     labels: Any
     weight: Any
+    _nonnegative = ("weight",)
 
     def __init__(self, labels: Any, weight: Any = 1) -> None:
         self._set(**_parameters("Multinomial", labels=labels, weight=weight))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from uarm_jax._base.checks import Checks, as_array
+from uarm_jax._base.forward import forward_gradient, needs_forward_mode
 from uarm_jax._base.functions import Function, is_numeric, trace
 from uarm_jax._base.module import Module, static
 from uarm_jax._pieces.space import Blocks, Space, _is_numbers, build_space
@@ -47,7 +48,12 @@ class Problem(Module):
 
     def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
         """Returns f(x) and ∇f(x)."""
-        return jax.value_and_grad(self.value)(x)
+        try:
+            return jax.value_and_grad(self.value)(x)
+        except ValueError as error:
+            if not needs_forward_mode(error):
+                raise
+        return self.value(x), forward_gradient(self.value, x)
 
     @property
     def quadratic(self) -> bool:

@@ -135,6 +135,9 @@ class Domain(Piece):
         """Projects, but leaves alone a point that is feasible up to rounding."""
         return self.project(v)
 
+    def _inward(self, x: Array, share: float) -> Array:
+        return x
+
     def _prox(self, m: Array, g: Array, step: Array, penalty: Penalty | None) -> Array:
         return self.project(m - step * g if penalty is None else penalty._step(m, g, step))
 

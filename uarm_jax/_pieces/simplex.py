@@ -82,6 +82,9 @@ class Simplex(Domain):
         balanced = jnp.abs(jnp.sum(kept) - self.total) <= rounding
         return jnp.where(balanced & jnp.all(jnp.abs(v - kept) <= rounding), kept, self.project(v))
 
+    def _inward(self, x: Array, share: float) -> Array:
+        return x - share * self._tangent(x)
+
     def _costs(self, g: Array, penalty: Weighted) -> Array:
         """The linear part, L1 included, above its least entry: a shift changes no minimizer."""
         g = g if penalty.l1 is None else g + penalty.l1

@@ -64,6 +64,10 @@ class Term(Module):
         """Returns the nearest feasible point: `v` itself if it is feasible up to rounding."""
         return self.domain._enter(v)
 
+    def inward(self, x: Array) -> Array:
+        """Moves a feasible point a little away from the boundary, if the domain knows how."""
+        return self.domain._inward(x, 1e-3)
+
     def to_mirror(self, x: Array) -> Array:
         """Returns the coordinates that u is kept in: x itself, or log(x/total) for entropy."""
         return self.domain._to_mirror(x)

@@ -155,6 +155,8 @@ class ExactRun(Run):
         if not any(leaf.term.flat for leaf in problem.space.leaves):
             zero = problem.project(tuple(map(jnp.zeros_like, candidate)))
             candidate = select(decision.try_zero, zero, candidate)
+        inside = problem.space.map(lambda term, x: term.inward(x), state.best.x)
+        candidate = select(ledger.unchecked, inside, candidate)
         seed = scramble(state.seed + jnp.uint32(2))
         return state._replace(candidate=candidate, stage=stage, seed=seed, ledger=ledger)
 
@@ -178,7 +180,7 @@ def _plan(
     left = report.steps.until(limits.max_steps)
     if calls:
         left = jnp.minimum(left, (report.evaluations.until(limits.max_evaluations) - 1) // calls)
-    left = jnp.where(report.status == RUNNING, left, 0)
+    left = jnp.where((report.status == RUNNING) & ~ledger.unchecked, left, 0)
     plain = jnp.minimum(sweep, left)
     accelerated = jnp.minimum(wanted, left - plain)
     steps = accelerated + plain

@@ -52,8 +52,8 @@ class Ledger(NamedTuple):
 
     @property
     def unchecked(self) -> Array:
-        """Whether the first check is still to come."""
-        return (self.report.evaluations.low | self.report.evaluations.high) == 0
+        """Whether no point with a finite value and gradient has been checked yet."""
+        return ~self.best.finite
 
 
 class Signals(NamedTuple):
@@ -93,7 +93,7 @@ class Decision(NamedTuple):
 def first_ledger(dtype: jnp.dtype) -> Ledger:
     """The ledger before the first check."""
     zero, none = jnp.zeros((), dtype), Count(jnp.int32(0), jnp.int32(0))
-    best = Measures(zero, zero, zero, zero, zero, zero, zero, jnp.bool_(False))
+    best = Measures(zero, zero + jnp.nan, zero, zero, zero, zero, zero, jnp.bool_(False))
     report = Report((), zero, zero, zero, jnp.int32(RUNNING), none, zero, none)
     watch = stopping.first_watch(dtype)
     return Ledger(best, Origin(zero, zero, zero, zero), jnp.int32(0), zero, watch, zero, report)
@@ -116,12 +116,16 @@ def decide(
     status, gap = stopping.verdict(watch, limits, best, ledger.sweeps)
 
     nonconvex = stopping.is_nonconvex(old, new, path)
-    stalled = (status == Status.STALLED) | (status == Status.PRECISION_LIMIT)
+    # After a failure, larger constants may yet make progress.
+    stalled = ((status == Status.STALLED) | (status == Status.PRECISION_LIMIT)) & ~failed
     stuck = stalled | (failures >= _MOST_FAILURES)
     evaluations = report.evaluations.plus(1)
     spent = (ledger.sweeps > _DEFAULT_SWEEPS) | (report.epochs > _DEFAULT_EPOCHS)
+    spent &= ~limits.budgeted
+    # A start on the boundary gets a second chance, just inside.
+    chance = (report.evaluations.low == 0) & (evaluations.until(limits.max_evaluations) > 0)
     status = stopping.first_that_holds(
-        (~best.finite, Status.NONFINITE),
+        (~best.finite, jnp.where(chance, jnp.int32(RUNNING), jnp.int32(Status.NONFINITE))),
         (nonconvex, Status.NONCONVEX),
         ((status == Status.CONVERGED) | (status == Status.UNBOUNDED), status),
         ((new.value == -jnp.inf) & (best.gap == jnp.inf), Status.UNBOUNDED),
@@ -131,7 +135,8 @@ def decide(
         (stuck, Status.STALLED),
         (report.steps.until(limits.max_steps) == 0, Status.MAX_STEPS),
         (evaluations.until(limits.max_evaluations) < signals.calls, Status.MAX_EVALUATIONS),
-        (spent & ~limits.budgeted, Status.MAX_STEPS),
+        (spent & (watch.straight_checks >= 3) & (best.value < 0), Status.UNBOUNDED),
+        (spent, Status.MAX_STEPS),
     )
     report = report._replace(
         value=best.value,
@@ -149,6 +154,7 @@ def decide(
     vanishing = best.energy < jnp.finfo(gap.dtype).eps * ledger.peak
     try_zero = vanishing & (jnp.abs(best.value) < 1e3 * best.energy)
     peak = jnp.where(try_zero | (ledger.peak < 0), -1, jnp.maximum(ledger.peak, best.energy))
+    watch, peak = select(best.finite, (watch, peak), (ledger.watch, ledger.peak))
     ledger = Ledger(best, origin, failures, peak, watch, ledger.sweeps, report)
     return ledger, Decision(keep, failed, restart, try_zero)
 

@@ -31,12 +31,14 @@ class Watch(NamedTuple):
         improved: Where the value, the residual or the gap last improved beyond doubt.
         straight: The value where the path began to fall without any curvature.
         straight_checks: The number of checks since then.
+        closing: Whether the last check halved the least squared residual so far.
     """
 
     fell: Mark
     improved: Mark
     straight: Array
     straight_checks: Array
+    closing: Array
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
@@ -47,7 +49,8 @@ def default_tolerance(dtype: jnp.dtype) -> float:
 def first_watch(dtype: jnp.dtype) -> Watch:
     """The memory before the first check."""
     zero, never = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return Watch(Mark(zero, never, never, never), Mark(zero, never, never, never), zero, zero)
+    mark = Mark(zero, never, never, never)
+    return Watch(mark, mark, zero, zero, jnp.bool_(False))
 
 
 def _target(limits: Limits, point: Measures) -> Array:
@@ -80,11 +83,8 @@ def observe(
     """Updates the memory after a check that replaced the best point `old` by `best`."""
     now, last = Mark(sweeps, best.value, best.residual_sq, best.gap), watch.improved
     fell = best.value < watch.fell.value - jnp.maximum(_target(limits, best), best.rounding)
-    improved = (
-        (best.value < last.value - 2 * best.rounding)
-        | (best.residual_sq < last.residual_sq / 2)
-        | (best.gap < 0.7 * last.gap)
-    )
+    closing = best.residual_sq < last.residual_sq / 2
+    improved = closing | (best.value < last.value - 2 * best.rounding) | (best.gap < 0.7 * last.gap)
     lowest = Mark(sweeps, *map(jnp.minimum, now[1:], last[1:]))
     straight = path.bend <= _bend_rounding(old, best, path)
     straight &= (best.value < old.value - best.rounding) & (best.gap == jnp.inf)
@@ -93,6 +93,7 @@ def observe(
         select(improved, lowest, last),
         jnp.where(straight, watch.straight, best.value),
         jnp.where(straight, watch.straight_checks + 1, 0),
+        closing,
     )
 
 
@@ -100,7 +101,7 @@ def verdict(watch: Watch, limits: Limits, point: Measures, sweeps: Array) -> tup
     """Returns the status for the best point so far, and the gap to report with it."""
     dtype, size, target = point.value.dtype, jnp.abs(point.value), _target(limits, point)
     residual_sq, floor_sq = point.residual_sq, point.floor_sq
-    at_floor = residual_sq <= floor_sq
+    at_floor, near_floor = residual_sq <= floor_sq, residual_sq <= 1e6 * floor_sq
     idle = sweeps - watch.improved.sweeps
     stalled = idle >= jnp.where(at_floor, 0.1 * sweeps + 20, 0.5 * sweeps + 200)
     stalled |= residual_sq == 0
@@ -112,15 +113,18 @@ def verdict(watch: Watch, limits: Limits, point: Measures, sweeps: Array) -> tup
     settled = (sweeps >= 1.5 * watch.fell.sweeps + 10) | (residual_sq == 0)
     # A gap falls like the residual at best. One that could not close before the floor is no use.
     hopeless = stalled | (point.gap * jnp.sqrt(floor_sq) > 1e3 * target * jnp.sqrt(residual_sq))
-    stationary = small & settled & (hopeless | (point.gap == jnp.inf))
+    # A residual that is small but stays put is the slope of a long valley, unless it is rounding.
+    vanishing = watch.closing | at_floor | (stalled & near_floor)
+    stationary = small & settled & vanishing & (hopeless | (point.gap == jnp.inf))
+    stalled &= settled | ~small  # A run that is about to succeed gets the time to show it.
     zero = (size <= point.rounding) & at_floor
 
-    escaped = (point.largest > 0.01 * jnp.finfo(dtype).max ** 0.5) & (watch.fell.sweeps == sweeps)
+    far = min(0.01 * float(jnp.finfo(dtype).max) ** 0.5, 1e100)
+    escaped = (point.largest > far) & (watch.fell.sweeps == sweeps)
     plunged = (watch.straight_checks >= 3) & (point.value < -1e3 * jnp.abs(watch.straight))
     unbounded = (point.gap == jnp.inf) & (sweeps > 0) & (plunged | (escaped & (point.value < 0)))
 
     certified = is_certified(limits, point)
-    near_floor = residual_sq <= 1e6 * floor_sq
     status = first_that_holds(
         (certified | zero | stationary, Status.CONVERGED),
         (unbounded, Status.UNBOUNDED),

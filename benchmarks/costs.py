@@ -1,0 +1,179 @@
+"""Measures what a solve costs besides its mathematics: compilation, calls, steps and memory."""
+
+import argparse
+import contextlib
+import io
+import multiprocessing
+import resource
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+import uarm_jax as uarm
+from benchmarks.problems import case
+from benchmarks.timing import machine, median_time
+
+_ROWS, _PER_COLUMN, _LONG_COLUMNS = 2000, 10, 5
+
+
+def _alone(measure: Callable[..., Any], *args: Any) -> Any:
+    """Calls `measure` in a fresh process."""
+    with multiprocessing.get_context("spawn").Pool(1, _use_float64) as pool:
+        return pool.apply(measure, args)
+
+
+def _use_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
+
+
+def _distance(x: jax.Array, target: jax.Array) -> jax.Array:
+    return jnp.sum((x - target) ** 2)
+
+
+def _first_and_repeated(name: str) -> tuple[float, float]:
+    rng = np.random.default_rng(0)
+    A, b, x0 = rng.normal(size=(20, 5)), rng.normal(size=20), np.zeros(5)
+
+    def solve() -> uarm.Result:
+        if name == "a function on a simplex":
+            return uarm.minimize(_distance, x0, (b[:5],), domain=uarm.Simplex())
+        objective = uarm.LinearComposite(A, uarm.losses.Squared(b))
+        if name == "a lasso":
+            return uarm.minimize(objective, x0, penalty=uarm.L1(1.0))
+        return uarm.minimize(objective, x0, domain=uarm.Box(-0.1, 0.1))
+
+    jnp.zeros(1).block_until_ready()  # Starts the backend.
+    return median_time(solve, 1)[0], median_time(solve, 500)[0]
+
+
+def calls() -> None:
+    """The first and a repeated call on a tiny problem."""
+    for name in ("a function on a simplex", "a lasso", "least squares in a box"):
+        first, repeated = _alone(_first_and_repeated, name)
+        print(f"{name}: first call {first:.1f} s, repeated call {1e3 * repeated:.2f} ms")
+
+
+def _step_time(solve: Callable[[int], uarm.Result], steps: int) -> float:
+    """The seconds of a step with its share of the checks, and without the preparation."""
+    solve(0)
+    (short, few), (long, many) = (median_time(lambda k=k: solve(k * steps), 3) for k in (1, 3))
+    return (long - short) / (many.steps - few.steps)
+
+
+def step() -> None:
+    """One step of the digits SVM, with every block drawn."""
+    seconds = _step_time(lambda k: case("digits-1").solve(restart=None, max_steps=k), 200_000)
+    print(f"a step of digits-1: {1e9 * seconds:.0f} ns")
+
+
+def _sparse_problem(n: int, long_columns: int) -> tuple[Callable[[int], uarm.Result], int]:
+    """Returns a solver for an SVM-like dual with n blocks, and the bytes of its input."""
+    rng = np.random.default_rng(0)
+    # Long columns need many rows. They hold as many nonzeros as all other columns do.
+    m = 2 * n if long_columns else _ROWS
+    lengths = np.full(n, _PER_COLUMN, np.int32)
+    lengths[:long_columns] = m
+    starts = np.concatenate([[0], np.cumsum(lengths)], dtype=np.int32)
+    rows = rng.integers(m // _PER_COLUMN, size=(n - long_columns, _PER_COLUMN), dtype=np.int32)
+    rows += np.arange(0, m, m // _PER_COLUMN, dtype=np.int32)
+    rows = np.concatenate([*[np.arange(m, dtype=np.int32)] * long_columns, rows.ravel()])
+    A = scipy.sparse.csc_array((rng.normal(size=len(rows)), rows, starts), (m, n))
+    x0 = np.zeros(n)
+
+    def solve(steps: int) -> uarm.Result:
+        objective = uarm.LinearComposite(A, uarm.losses.Squared(0.0), linear=-1.0)
+        options = {"restart": None, "tol": 0, "max_steps": steps}
+        return uarm.minimize(objective, x0, domain=uarm.Box(0.0, 1.0), **options)
+
+    return solve, A.data.nbytes + A.indices.nbytes + A.indptr.nbytes + x0.nbytes
+
+
+def _scale(n: int, long_columns: int) -> tuple[float, int, int]:
+    solve, size = _sparse_problem(n, long_columns)
+    seconds = _step_time(solve, 3_000_000 if n > 10**5 else 50 * n)
+    return seconds, size, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def scaling() -> None:
+    """The time of a step and the peak memory, from 10,000 to 1,000,000 blocks."""
+    for long_columns in (0, _LONG_COLUMNS):
+        small, large = (_alone(_scale, n, long_columns) for n in (10**4, 10**6))
+        growth = (large[2] - small[2]) / (large[1] - small[1]) - 1
+        print(
+            f"{long_columns} long columns: a step takes {1e9 * small[0]:.0f} and "
+            f"{1e9 * large[0]:.0f} ns, {large[0] / small[0]:.1f} times as long; "
+            f"beside the input, memory grows by {growth:.1f} times its size"
+        )
+
+
+def many_simplices() -> None:
+    """10,000 least-squares problems on a simplex of 10 entries, under `vmap`, beside jaxopt."""
+    import jaxopt
+
+    rng = np.random.default_rng(0)
+    A, b = (
+        jnp.asarray(rng.normal(size=(10_000, 20, 10))),
+        jnp.asarray(rng.normal(size=(10_000, 20))),
+    )
+    x0 = jnp.full(10, 0.1)
+
+    def fun(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.sum((A @ x - b) ** 2) / 2
+
+    def worst_gap(x: jax.Array) -> float:
+        errors = np.einsum("kmn,kn->km", A, x) - np.asarray(b)
+        slopes = np.einsum("kmn,km->kn", A, errors)
+        return np.max(2 * (np.sum(slopes * x, 1) - slopes.min(1)) / np.sum(errors**2, 1))
+
+    def ours(A: jax.Array, b: jax.Array) -> jax.Array:
+        objective = uarm.LinearComposite(A, uarm.losses.Squared(b))
+        return uarm.minimize(objective, x0, domain=uarm.Simplex()).x
+
+    def timed(solve: Callable[..., jax.Array]) -> tuple[float, float]:
+        compiled = jax.jit(jax.vmap(solve)).lower(A, b).compile()
+        seconds, x = median_time(lambda: compiled(A, b), 3)
+        return seconds, worst_gap(x)
+
+    seconds, gap = timed(ours)
+    for tol in 10.0 ** -np.arange(4, 9):  # The loosest at which all members are accurate.
+        solver = jaxopt.ProjectedGradient(fun, jaxopt.projection.projection_simplex, tol=tol)
+        theirs, their_gap = timed(lambda A, b, solver=solver: solver.run(x0, 1.0, A, b).params)
+        if their_gap <= 1e-6:
+            break
+    print(
+        f"10,000 simplex problems: {seconds:.2f} s to a worst gap of {gap:.0e}; jaxopt "
+        f"{theirs:.2f} s to {their_gap:.0e}; ratio {theirs / seconds:.1f}"
+    )
+
+
+def progress() -> None:
+    """The time that the progress bar adds."""
+    problem = case("digits-10")
+    for name, wrap in (("eager", lambda solve: solve), ("jit", jax.jit)):
+        solves = [wrap(lambda on=on: problem.solve(tol=1e-9, progress=on)) for on in (False, True)]
+        with contextlib.redirect_stderr(io.StringIO()):
+            times = [[median_time(solve, 1)[0] for solve in solves] for _ in range(16)]
+        without, with_bar = np.median(times[1:], axis=0)
+        print(f"the bar adds {with_bar / without - 1:.1%} to a solve of {without:.2f} s, {name}")
+
+
+def main() -> None:
+    """Runs the chosen measurements."""
+    parts = {part.__name__: part for part in (calls, step, scaling, many_simplices, progress)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
+    chosen = parser.parse_args().parts or parts
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown: {', '.join(unknown)}")
+    _use_float64()
+    print(machine())
+    for name in chosen:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

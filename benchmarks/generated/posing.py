@@ -1,0 +1,92 @@
+"""Turns a random problem into the arguments of `minimize`."""
+
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+import uarm_jax as uarm
+from benchmarks.generated.recipes import Instance, Kind, pattern, penalty_weights
+from uarm_jax import losses, oracles
+
+
+def arguments(instance: Instance, form: str) -> dict[str, Any]:
+    """Poses the scaled problem with a `"dense"` or `"sparse"` matrix, or as a `"function"`."""
+    kind, objective = instance.kind, _objective(instance, form == "sparse")
+    return {
+        "fun": _call if form == "function" else objective,
+        "args": (objective,) if form == "function" else (),
+        "x0": (instance.data["x0"] * instance.units).astype(kind.dtype),
+        "domain": _domain(instance),
+        "penalty": _penalty(instance),
+        "oracle": _oracle(kind),
+    }
+
+
+def _call(x: Any, objective: Any) -> Any:
+    return objective(x)
+
+
+def _soft_absolute(z: Any, target: Any, weight: Any) -> Any:
+    return weight * jnp.sqrt(1 + (z - target) ** 2)
+
+
+def _objective(instance: Instance, sparse: bool) -> Any:
+    kind, data, scale = instance.kind, instance.data, instance.scale
+    units = instance.units if kind.by_rows else np.broadcast_to(instance.units, (kind.n, kind.p))
+    A, stored = data["A"] / units.ravel(), pattern(kind)
+    if kind.loss == "quadratic":
+        A, stored = scale * A.T @ A, stored.T @ stored
+    A, linear = A.astype(kind.dtype), (scale * data["linear"] / instance.units).astype(kind.dtype)
+    if sparse:
+        A = scipy.sparse.coo_array((A[stored], np.nonzero(stored)), A.shape)
+    if kind.loss == "quadratic":
+        return uarm.Quadratic(A, linear)
+    target = data["target"].astype(kind.dtype)
+    loss = {
+        "squared": lambda: losses.Squared(target, scale),
+        "logistic": lambda: losses.Logistic(target, scale),
+        "huber": lambda: losses.Huber(target, 0.5, scale),
+        "poisson": lambda: losses.Poisson(target),
+        "multinomial": lambda: losses.Multinomial(target, scale),
+        "separable": lambda: losses.Separable(_soft_absolute, target, scale),
+    }
+    return uarm.LinearComposite(A, loss[kind.loss](), linear)
+
+
+def _domain(instance: Instance) -> Any:
+    name, data, units = instance.kind.domain, instance.data, instance.units
+    if name == "box":
+        return uarm.Box(data["lower"] * units, data["upper"] * units)
+    if name == "ball":
+        return uarm.Ball(data["radius"] * units[:, 0], data["center"] * units)
+    if "simplex" in name:
+        geometry: Any = "euclidean" if name == "simplex" else "entropy"
+        return uarm.Simplex(data["total"] * units[:, 0], data["mask"] == 1, geometry)
+    return uarm.NonNegative() if name == "nonnegative" else None
+
+
+def _penalty(instance: Instance) -> Any:
+    units = instance.units
+    divisors = {"L1": units, "SquaredL2": units**2, "GroupL2": units[:, 0], "Entropy": 1}
+    terms = [
+        getattr(uarm, name)(instance.scale * weight / divisors[name])
+        for name, weight in penalty_weights(instance).items()
+    ]
+    return functools.reduce(operator.add, terms) if terms else None
+
+
+def _oracle(kind: Kind) -> Any:
+    return {
+        "default": None,
+        "full": oracles.Full(),
+        "block": oracles.Block(),
+        "batch": oracles.Block(batch=min(3, kind.n)),
+        "differences": oracles.Block(derivative=oracles.FiniteDifference(central=True)),
+        "coordinate": oracles.Coordinate(),
+        "block direction": oracles.BlockDirection(),
+        "direction": oracles.Direction(),
+    }[kind.oracle]
