@@ -36,7 +36,8 @@ def examine(instance: Instance, form: str | None = None) -> Outcome:
     value = float(reference.value(instance, x))
     error = -np.inf if optimum is None else max(value, claimed) - optimum
     rounded = "simplex" in kind.domain or kind.domain == "ball"
-    slack = 8 * eps * np.abs(x).max(axis=1, keepdims=True) if rounded else 0
+    sizes = np.maximum(abs(x), abs(instance.data.get("center", 0))).max(axis=1, keepdims=True)
+    slack = 8 * eps * sizes if rounded else 0
     # No relative test can be met at an optimum of 0, so there the start sets the scale.
     start = reference.value(instance, reference.made_feasible(instance, abs(x) * 0 + 1))
     allowed = tol * abs(claimed) * (1 if gap < np.inf else _UNCERTIFIED) + eps * abs(float(start))

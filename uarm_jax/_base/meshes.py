@@ -33,7 +33,7 @@ def mesh_of(tree: Any) -> Any:
     meshes = []
     for leaf in jax.tree.leaves(tree, lambda node: isinstance(node, ShardedColumns)):
         if isinstance(leaf, ShardedColumns):
-            meshes.append(leaf.split.mesh)
+            meshes.append(leaf.mesh)
         elif (sharding := sharding_of(leaf)) is not None and any(sharding.spec):
             meshes.append(sharding.mesh)
     current = jax.sharding.get_abstract_mesh()

@@ -22,12 +22,14 @@ class ShardedColumns(Columns):
         split: Which part lies where.
         shape: That of the whole matrix.
         longest: The most chunks that a block has on one device.
+        mesh: The caller's, whose axes may be explicit. Results go there.
     """
 
     layout: Columns
     split: Split = static()
     shape: tuple[int, int] = static()
     longest: int = static()
+    mesh: Any = static()
 
     @property
     def part(self) -> Columns:
@@ -77,7 +79,8 @@ def split_of(columns: Any) -> Split:
 def divided(columns: DenseColumns, split: Split) -> ShardedColumns:
     """Places a dense matrix as `split` says. That moves nothing if it lies there already."""
     values = placed(columns.values, split, _dense_spec(split))
-    return ShardedColumns(values, columns._replace(values=None), split, columns.shape, 1)
+    layout = columns._replace(values=None)
+    return ShardedColumns(values, layout, split, columns.shape, 1, split.mesh)
 
 
 def placed(array: Any, split: Split, spec: PartitionSpec) -> Array:

@@ -73,7 +73,8 @@ def shard_sparse(
         return jax.make_array_from_single_device_arrays(whole, layout, on_devices)
 
     columns = jax.tree.map(joined, *(parts[own] for own in ranges.values()))
-    return ShardedColumns(columns.values, columns._replace(values=None), split, shape, longest)
+    layout = columns._replace(values=None)
+    return ShardedColumns(columns.values, layout, split, shape, longest, sharding.mesh)
 
 
 def _checked(shape: Any, sharding: Any, block_size: Any) -> tuple[tuple[int, int], Split]:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from uarm_jax._base.checks import Checks, as_array
+from uarm_jax._base.checks import Checks, as_array, is_traced
 from uarm_jax._base.forward import forward_gradient, needs_forward_mode
 from uarm_jax._base.functions import Function, is_numeric, trace
 from uarm_jax._base.module import Module, static
+from uarm_jax._base.sparse import MAX_INDEX
 from uarm_jax._pieces.space import Blocks, Space, _is_numbers, build_space
 
 _UNTRACEABLE = (
@@ -116,8 +117,11 @@ def build_problem(
     start, structure = jax.tree.flatten(x0, _is_numbers)
     dtype = _working_dtype([*start, *data, *jax.tree.leaves(args)])
     arrays = [as_array(leaf, "x0") for leaf in start]
-    if not sum(array.size for array in arrays):
+    size = sum(array.size for array in arrays)
+    if not size:
         raise ValueError("`x0` holds no variable.")
+    if size > MAX_INDEX:
+        raise ValueError("`x0` is too large: it must have fewer than 2³¹ entries.")
 
     def cast(dtype: Any) -> Any:
         return structure.unflatten([as_array(array, "x0", dtype) for array in arrays])
@@ -134,10 +138,25 @@ def build_problem(
             objective = _trace_objective(fun, x0, args)
     for array in jax.tree.leaves(x0):
         checks.finite(array, "x0")
+    if isinstance(objective, Function):
+        _check_arguments(objective, x0)
     space = build_space(x0, domain, penalty, dtype, checks, coordinates=coordinates)
     if isinstance(objective, Objective):
         return objective._problem(space, dtype), space.split(x0)
     return Problem(space, objective, dtype), space.split(x0)
+
+
+def _check_arguments(function: Function, x0: Any) -> None:
+    """Refuses NaN and infinity in `args`, unless the function copes, as with missing data."""
+    if is_traced(function, x0):
+        return
+    try:
+        for array in function.args:
+            Checks().finite(as_array(array, "args"), "args")
+    except ValueError:
+        with jax.ensure_compile_time_eval():
+            if not jnp.isfinite(function(x0)):
+                raise
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:

@@ -37,7 +37,7 @@ def gap(problem: Problem, x: Blocks, image: Any, gradient: Blocks) -> Array:
     scales = space.map(lambda term, base, slope: term.dual_scale(base, slope), base, slope)
     scale = jnp.min(jnp.concatenate(scales))
     theta = scale * theta
-    slack = jnp.sum(loss.value(image) - theta * image) + jnp.sum(loss.conjugate(theta))
+    slack = jnp.sum(loss.value(image)) + jnp.sum(loss.conjugate(theta) - theta * image)
     scaled = space.sum(lambda term, x, b, s: term.gap(x, b + scale * s), x, base, slope)
     scaled = jnp.where((scale > 0) & jnp.isfinite(slack), scaled + jnp.maximum(slack, 0), jnp.inf)
     return jnp.minimum(direct, scaled)

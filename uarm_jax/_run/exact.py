@@ -11,7 +11,8 @@ from uarm_jax._base.count import BASE
 from uarm_jax._base.module import select
 from uarm_jax._base.shuffle import scramble
 from uarm_jax._base.xla import as_scalar_kernel
-from uarm_jax._pieces.space import Blocks
+from uarm_jax._pieces.space import Blocks, Leaf
+from uarm_jax._pieces.term import Term
 from uarm_jax._run.curvature import Constants, Curvature
 from uarm_jax._run.ledger import Decision, Ledger, Signals, decide, first_ledger
 from uarm_jax._run.point import Point, assess, fixed_curvature, secant
@@ -19,6 +20,7 @@ from uarm_jax._run.protocol import Limits, Report, Run
 from uarm_jax._run.restarts import Adaptive, StronglyConvex
 from uarm_jax._run.status import RUNNING
 from uarm_jax._run.stepper import Stepper
+from uarm_jax._run.stopping import Trust
 
 # A stage ends once it can make less than this share of the progress that a new one could.
 _LEAST_EFFICIENCY = 0.3
@@ -59,7 +61,7 @@ class ExactRun(Run):
 
     def start(self, x: Blocks, key: Array) -> State:
         problem, ledger = self.problem, first_ledger(self.problem.dtype)
-        # This moves the zeros of an entropy block just inside its simplex.
+        # This lifts the zeros of an entropy block, by too little to change the value.
         x = problem.space.map(lambda term, x: term.from_mirror(term.to_mirror(x)), x)
         ones = tuple(jnp.ones_like(rows[:, 0]) for rows in x)
         best = Point(x, _blank(problem.image, x), x, ones, ones, ledger.best)
@@ -91,6 +93,7 @@ class ExactRun(Run):
 
     def _signals(self, state: State, new: Point) -> Signals:
         problem, stepper, stage = self.problem, self.stepper, state.stage
+        leaves = problem.space.leaves
         if isinstance(self.restart, Adaptive):
             # The share of the progress within reach that the stage's constants and blocks allow.
             fresh, used = self.lipschitz or new.constants, stepper.constants(problem, stage)
@@ -106,6 +109,11 @@ class ExactRun(Run):
             adaptive=jnp.bool_(isinstance(self.restart, Adaptive)),
             given=jnp.bool_(self.lipschitz is not None),
             calls=jnp.int32(stepper.calls(problem) + 1),
+            on_edge=jnp.asarray(sum(map(_is_on_edge, leaves, new.x)), bool),
+            trust=Trust(
+                rounding=jnp.bool_(all(leaf.p == 1 for leaf in leaves)),
+                loose=jnp.bool_(not all(leaf.term.flat for leaf in leaves)),
+            ),
         )
 
     def _left_in_stage(self, state: State) -> Array:
@@ -159,6 +167,13 @@ class ExactRun(Run):
         candidate = select(ledger.unchecked, inside, candidate)
         seed = scramble(state.seed + jnp.uint32(2))
         return state._replace(candidate=candidate, stage=stage, seed=seed, ledger=ledger)
+
+
+def _is_on_edge(leaf: Leaf, x: Array) -> Any:
+    def of_block(term: Term, x: Array) -> Array:
+        return jnp.any(x < jnp.finfo(x.dtype).eps ** 0.5 * term.inward(x))
+
+    return leaf.term.entropic and leaf.map(of_block, x).any()
 
 
 def _plan(

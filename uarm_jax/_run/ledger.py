@@ -52,7 +52,7 @@ class Ledger(NamedTuple):
 
     @property
     def unchecked(self) -> Array:
-        """Whether no point with a finite value and gradient has been checked yet."""
+        """Whether no point that a stage can start from has been checked yet."""
         return ~self.best.finite
 
 
@@ -65,6 +65,8 @@ class Signals(NamedTuple):
         adaptive: Whether progress, or a rise, should end it too.
         given: Whether its constants are the user's.
         calls: The calls of the objective that one more step and a check would take.
+        on_edge: Whether an entropy block has a share so small that it could hardly grow.
+        trust: See `Trust`.
     """
 
     due: Array
@@ -72,6 +74,8 @@ class Signals(NamedTuple):
     adaptive: Array
     given: Array
     calls: Array
+    on_edge: Array
+    trust: stopping.Trust
 
 
 class Decision(NamedTuple):
@@ -113,7 +117,7 @@ def decide(
     best = select(keep, new, old)
     failures = jnp.where(failed, ledger.failures + 1, 0)
     watch = stopping.observe(ledger.watch, limits, old, best, path, ledger.sweeps)
-    status, gap = stopping.verdict(watch, limits, best, ledger.sweeps)
+    status, gap = stopping.verdict(watch, limits, best, ledger.sweeps, signals.trust)
 
     nonconvex = stopping.is_nonconvex(old, new, path)
     # After a failure, larger constants may yet make progress.
@@ -123,7 +127,7 @@ def decide(
     spent = (ledger.sweeps > _DEFAULT_SWEEPS) | (report.epochs > _DEFAULT_EPOCHS)
     spent &= ~limits.budgeted
     # A start on the boundary gets a second chance, just inside.
-    chance = (report.evaluations.low == 0) & (evaluations.until(limits.max_evaluations) > 0)
+    chance = first & (report.evaluations.low == 0) & (evaluations.until(limits.max_evaluations) > 0)
     status = stopping.first_that_holds(
         (~best.finite, jnp.where(chance, jnp.int32(RUNNING), jnp.int32(Status.NONFINITE))),
         (nonconvex, Status.NONCONVEX),
@@ -154,6 +158,7 @@ def decide(
     vanishing = best.energy < jnp.finfo(gap.dtype).eps * ledger.peak
     try_zero = vanishing & (jnp.abs(best.value) < 1e3 * best.energy)
     peak = jnp.where(try_zero | (ledger.peak < 0), -1, jnp.maximum(ledger.peak, best.energy))
+    best = best._replace(value=jnp.where(chance & signals.on_edge, jnp.nan, best.value))
     watch, peak = select(best.finite, (watch, peak), (ledger.watch, ledger.peak))
     ledger = Ledger(best, origin, failures, peak, watch, ledger.sweeps, report)
     return ledger, Decision(keep, failed, restart, try_zero)

@@ -1,5 +1,6 @@
 """Everything that one check learns about a point, computed on the whole problem."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -150,17 +151,18 @@ def assess(
         safe = tuple(jnp.maximum(c, _TRUST * f) for c, f in zip(sharp, floors, strict=True))
 
     moves = space.map(_move, x, gradient, sharp)
-    energy = space.sum(_weighted, x, curvature.constants)
-    penalty = problem.penalty(x)
+    shares = space.map(_shares, x, gradient, curvature.constants)
+    residual_sq, energy, penalty, slopes = functools.reduce(
+        jnp.add, (_sums(own, *others) for own, others in zip(moves, shares, strict=True))
+    )
     magnitude = jnp.abs(smooth) + jnp.abs(penalty) + problem.magnitude(x, image, smooth, energy)
-    magnitude += sum(jnp.sum(jnp.abs(v * g)) for v, g in zip(x, gradient, strict=True))
     measures = Measures(
         smooth=smooth,
         value=smooth + penalty,
         exact_gap=certificate.gap(problem, x, image, gradient),
-        residual_sq=sum(map(jnp.sum, moves[1:]), jnp.sum(moves[0])),
+        residual_sq=residual_sq,
         energy=energy,
-        magnitude=magnitude,
+        magnitude=magnitude + slopes,
         largest=jnp.max(jnp.stack([jnp.max(jnp.abs(rows), initial=0) for rows in x])),
         concave=curvature.concave,
     )
@@ -175,12 +177,18 @@ def _sharp(constants: Constants, floors: Constants) -> Constants:
 
 
 def _sums(*terms: Array) -> Array:
-    return jnp.stack([jnp.sum(term) for term in terms])
+    """Adds up arrays of one size together, since each sum alone compiles into four kernels."""
+    return jnp.sum(jnp.stack([term.ravel() for term in terms]), axis=1)
 
 
 def _weighted(term: Term, d: Array, constant: Array) -> Array:
     """L‖d‖², in an order that does not overflow on the way."""
     return (term.euclidean() if term.entropic else term).norm_sq(jnp.sqrt(constant) * d)
+
+
+def _shares(term: Term, x: Array, g: Array, constant: Array) -> tuple[Array, Array, Array]:
+    """A block's part in the energy, in the penalty, and in Σ|x·∇f|."""
+    return _weighted(term, x, constant), term.value(x), jnp.sum(jnp.abs(x * g))
 
 
 def _move(term: Term, x: Array, g: Array, constant: Array) -> Array:

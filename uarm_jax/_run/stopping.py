@@ -32,6 +32,7 @@ class Watch(NamedTuple):
         straight: The value where the path began to fall without any curvature.
         straight_checks: The number of checks since then.
         closing: Whether the last check halved the least squared residual so far.
+        first: The size of the first value.
     """
 
     fell: Mark
@@ -39,6 +40,20 @@ class Watch(NamedTuple):
     straight: Array
     straight_checks: Array
     closing: Array
+    first: Array
+
+
+class Trust(NamedTuple):
+    """Which successes without a certificate the blocks allow.
+
+    Attributes:
+        rounding: Whether each entry has its own constant. Where entries share one, the stiffest
+            can make the estimate of rounding far too large.
+        loose: Whether a finite gap can be large merely because the domain is. On simplices, never.
+    """
+
+    rounding: Array
+    loose: Array
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
@@ -46,11 +61,16 @@ def default_tolerance(dtype: jnp.dtype) -> float:
     return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-4
 
 
+def far_away(dtype: jnp.dtype) -> float:
+    """The size of x beyond which a value that still falls is taken to be unbounded."""
+    return min(0.01 * float(jnp.finfo(dtype).max) ** 0.5, 1e100)
+
+
 def first_watch(dtype: jnp.dtype) -> Watch:
     """The memory before the first check."""
     zero, never = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
     mark = Mark(zero, never, never, never)
-    return Watch(mark, mark, zero, zero, jnp.bool_(False))
+    return Watch(mark, mark, zero, zero, jnp.bool_(False), never)
 
 
 def _target(limits: Limits, point: Measures) -> Array:
@@ -94,10 +114,13 @@ def observe(
         jnp.where(straight, watch.straight, best.value),
         jnp.where(straight, watch.straight_checks + 1, 0),
         closing,
+        jnp.where(watch.first == jnp.inf, jnp.abs(best.value), watch.first),
     )
 
 
-def verdict(watch: Watch, limits: Limits, point: Measures, sweeps: Array) -> tuple[Array, Array]:
+def verdict(
+    watch: Watch, limits: Limits, point: Measures, sweeps: Array, trust: Trust
+) -> tuple[Array, Array]:
     """Returns the status for the best point so far, and the gap to report with it."""
     dtype, size, target = point.value.dtype, jnp.abs(point.value), _target(limits, point)
     residual_sq, floor_sq = point.residual_sq, point.floor_sq
@@ -115,12 +138,12 @@ def verdict(watch: Watch, limits: Limits, point: Measures, sweeps: Array) -> tup
     hopeless = stalled | (point.gap * jnp.sqrt(floor_sq) > 1e3 * target * jnp.sqrt(residual_sq))
     # A residual that is small but stays put is the slope of a long valley, unless it is rounding.
     vanishing = watch.closing | at_floor | (stalled & near_floor)
-    stationary = small & settled & vanishing & (hopeless | (point.gap == jnp.inf))
+    stationary = small & settled & vanishing & ((hopeless & trust.loose) | (point.gap == jnp.inf))
     stalled &= settled | ~small  # A run that is about to succeed gets the time to show it.
     zero = (size <= point.rounding) & at_floor
+    zero &= trust.rounding | (size <= jnp.finfo(dtype).eps ** 0.5 * watch.first)
 
-    far = min(0.01 * float(jnp.finfo(dtype).max) ** 0.5, 1e100)
-    escaped = (point.largest > far) & (watch.fell.sweeps == sweeps)
+    escaped = (point.largest > far_away(dtype)) & (watch.fell.sweeps == sweeps)
     plunged = (watch.straight_checks >= 3) & (point.value < -1e3 * jnp.abs(watch.straight))
     unbounded = (point.gap == jnp.inf) & (sweeps > 0) & (plunged | (escaped & (point.value < 0)))
 

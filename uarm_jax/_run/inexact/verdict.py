@@ -9,7 +9,7 @@ from uarm_jax._run.inexact.setting import Setting
 from uarm_jax._run.inexact.state import State
 from uarm_jax._run.protocol import Limits
 from uarm_jax._run.status import Status
-from uarm_jax._run.stopping import default_tolerance, first_that_holds
+from uarm_jax._run.stopping import default_tolerance, far_away, first_that_holds
 
 
 def verdict(
@@ -32,7 +32,7 @@ def verdict(
     solved = current & best.finite & (zero | stationary)
     stuck = (state.strikes >= jnp.where(best.at_floor, 2, 3)) & settled | (state.strikes >= 8)
     largest = jnp.stack([jnp.abs(rows).max(initial=0) for rows in report.x]).max()
-    escaped = (largest > 0.01 * jnp.finfo(largest.dtype).max ** 0.5) & (report.value < 0)
+    escaped = (largest > far_away(largest.dtype)) & (report.value < 0)
     return first_that_holds(
         (~best.finite & starved & ~_failed_at_once(state), Status.MAX_EVALUATIONS),
         (~best.finite, Status.NONFINITE),
