@@ -2,20 +2,31 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint docs notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/python -m uarm_jax
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+# To store the output: make notebooks ARGS=--inplace
+notebooks: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 # For example: make bench ARGS="--quick lasso"
 bench: $(VENV)/.bench

@@ -30,7 +30,7 @@ def examine(instance: Instance, form: str | None = None) -> Outcome:
     result, optimum = uarm.minimize(**posed), reference.optimum(instance)
     after = [leaf for leaf in jax.tree.leaves(posed) if isinstance(leaf, np.ndarray)]
 
-    eps, tol = np.finfo(kind.dtype).eps, 1e-6 if kind.dtype == "float64" else 1e-4
+    eps, tol = float(np.finfo(kind.dtype).eps), 1e-6 if kind.dtype == "float64" else 1e-4
     x = np.asarray(result.x, float) / instance.units
     claimed, gap = float(result.value) / instance.scale, float(result.gap) / instance.scale
     value = float(reference.value(instance, x))
@@ -38,8 +38,8 @@ def examine(instance: Instance, form: str | None = None) -> Outcome:
     rounded = "simplex" in kind.domain or kind.domain == "ball"
     sizes = np.maximum(abs(x), abs(instance.data.get("center", 0))).max(axis=1, keepdims=True)
     slack = 8 * eps * sizes if rounded else 0
-    # No relative test can be met at an optimum of 0, so there the start sets the scale.
-    start = reference.value(instance, reference.made_feasible(instance, abs(x) * 0 + 1))
+    # No relative test can be met at an optimum of 0, so there an ordinary point sets the scale.
+    start = reference.value(instance, reference.made_feasible(instance, np.ones_like(x)))
     allowed = tol * abs(claimed) * (1 if gap < np.inf else _UNCERTIFIED) + eps * abs(float(start))
     promises = {
         "changed its input": all(map(np.array_equal, before, after)),

@@ -62,3 +62,12 @@ def test_huber():
     best = scipy.optimize.minimize(value, np.full(10, 0.1), bounds=[(0, None)] * 10, tol=1e-14)
     x = fit(losses.Huber(SCORES, 0.7), uarm.L1(3 * PENALIZED))
     assert value(np.r_[x, 0 * x]) == pytest.approx(best.fun, rel=1e-6)
+
+
+def test_a_linear_term_along_the_shift_of_all_intercepts_has_no_gap():
+    linear = np.zeros((5, 3))
+    linear[0] = [0.3, -0.1, 0.2]
+    loss, penalty = losses.Multinomial(np.digitize(SCORES, [0, 1])), 2 * PENALIZED[:, None]
+    objective = uarm.LinearComposite(WITH_ONES, loss, linear)
+    result = uarm.minimize(objective, 0 * linear, penalty=uarm.L1(penalty))
+    assert result.status == uarm.Status.UNBOUNDED and np.isinf(result.history.gap).all()

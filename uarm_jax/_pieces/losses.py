@@ -206,7 +206,10 @@ class Multinomial(Loss):
         return self.weight * jax.nn.logsumexp(z - own, axis=0, keepdims=True)
 
     def conjugate(self, theta: Array) -> Array:
-        return self.weight * _x_log_x(divide(theta, self.weight) + self._one_hot(theta))
+        shifts = divide(theta, self.weight)
+        rounding = 8 * len(theta) * jnp.finfo(theta.dtype).eps
+        balanced = jnp.abs(shifts.sum(0, keepdims=True)) <= rounding
+        return jnp.where(balanced, self.weight * _x_log_x(shifts + self._one_hot(theta)), jnp.inf)
 
     def _slope(self, z: Array) -> Array:
         return self.weight * (jax.nn.softmax(z, axis=0) - self._one_hot(z))
