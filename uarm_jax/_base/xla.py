@@ -39,17 +39,22 @@ _REDUCTIONS = {"dot_general", "reduce_and", "reduce_max", "reduce_min", "reduce_
 _PLAIN = frozenset(
     """abs add add_any and broadcast_in_dim clamp concatenate convert_element_type copy
     custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow
-    iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow rem reshape rsqrt
-    select_n shift_right_arithmetic sign slice split sqrt square squeeze stack stop_gradient sub
-    tanh transpose unstack""".split()  # noqa: SIM905
+    iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad platform_index pow rem
+    reshape rsqrt select_n shift_right_arithmetic sign slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack""".split()  # noqa: SIM905
 )
 
 
 def kernel_loop(lower: Any, upper: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
-    """A `fori_loop` that may stand inside a kernel. No other loop may."""
+    """A `fori_loop` that may stand inside a kernel."""
     start = jnp.asarray(lower, jnp.int32), carry
+    return kernel_while(lambda s: s[0] < upper, lambda s: (s[0] + 1, body(*s)), start)[1]
+
+
+def kernel_while(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
+    """A `while_loop` that may stand inside a kernel. No other loop may."""
     with jax.named_scope(_OWN_LOOP):
-        return lax.while_loop(lambda s: s[0] < upper, lambda s: (s[0] + 1, body(*s)), start)[1]
+        return lax.while_loop(going, body, carry)
 
 
 def as_one_kernel(loop: Callable[..., Any], carry: Any, *operands: Any) -> Any:
@@ -97,6 +102,8 @@ def _is_known(jaxpr: Any) -> bool:
         name = equation.primitive.name
         if name == "while":
             known = str(equation.source_info.name_stack).endswith(_OWN_LOOP)
+        elif name == "cond":  # A choice by platform is gone before XLA sees it.
+            known = equation.params.get("branches_platforms") is not None
         elif name in _REDUCTIONS:
             known = all(atom.aval.size <= _LARGEST_REDUCTION for atom in equation.invars)
             known &= name != "dot_general" or _has_a_vector(equation)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._base.checks import Checks, as_parameter
+from uarm_jax._base.columns import DenseColumns
 from uarm_jax._base.drawn import Drawn
 from uarm_jax._base.packing import checked
 from uarm_jax._base.sparse import as_matrix
@@ -82,12 +83,16 @@ class LinearComposite(StructuredObjective):
         return CompositeProblem(space, self.loss, dtype, arrange(self.A, space), self.linear)
 
 
+class _Centred(Squared):
+    """A squared loss whose target is 0, so that its slope is linear in z."""
+
+
 class CompositeProblem(StructuredProblem):
     """The problem of a `LinearComposite`. Its `objective` is the loss."""
 
     @property
     def quadratic(self) -> bool:
-        return type(self.objective) is Squared
+        return type(self.objective) in (Squared, _Centred)
 
     def evaluate(self, x: Blocks, image: Array) -> tuple[Array, Blocks]:
         value = jnp.sum(self.objective.value(image)) + jnp.sum(self.linear * self.flatten(x))
@@ -107,7 +112,7 @@ class CompositeProblem(StructuredProblem):
         return terms + products + jnp.sum(jnp.abs(self.linear * self.flatten(x)))
 
     def expanded(self, gradient: Blocks) -> Self:
-        loss = self.objective._replace(target=jnp.zeros((), self.dtype))
+        loss = _Centred(jnp.zeros((), self.dtype), self.objective.weight)
         return super().expanded(gradient)._replace(objective=loss)
 
     def drawn_gradient(self, drawn: Drawn, image: Callable[[Array | None], Array]) -> Array:
@@ -117,6 +122,13 @@ class CompositeProblem(StructuredProblem):
         return drawn.pull(slope, self.lanes)
 
     def _column_gradient(self, images: Any, group: Array, mix: Mix) -> Array:
+        loss, dense = self.objective, isinstance(self.columns, DenseColumns)
+        if isinstance(loss, _Centred) and dense and self.lanes > 1 and not jnp.ndim(loss.weight):
+            # Two products with a vector cost less than mixing two matrices first.
+            of_u = self.columns.pull(images, group, lambda u, w, rows: u)
+            of_w = self.columns.pull(images, group, lambda u, w, rows: w)
+            return loss.weight * mix(of_u, of_w)
+
         def slope(u: Array, w: Array, rows: Array | None) -> Array:
             return self.objective._on_rows(rows)._slope(mix(u, w))
 

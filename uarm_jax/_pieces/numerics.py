@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from uarm_jax._base.xla import kernel_while
+
 _NEWTON_LIMIT = 200
 
 
@@ -69,9 +71,7 @@ def root_from_left(excess: Callable[[Array], tuple[Array, Array]], start: Array)
         rose = following > point
         return jnp.where(rose, following, point), rose & (count < _NEWTON_LIMIT), count + 1
 
-    return lax.while_loop(lambda carry: carry[1], advance, (start, jnp.bool_(True), jnp.int32(0)))[
-        0
-    ]
+    return kernel_while(lambda carry: carry[1], advance, (start, jnp.bool_(True), jnp.int32(0)))[0]
 
 
 def follow_root(residual: Callable[[Array], Array], root: Array) -> Array:

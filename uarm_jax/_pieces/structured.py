@@ -15,6 +15,7 @@ from uarm_jax._base.drawn import Drawn
 from uarm_jax._base.meshes import mesh_of, on_automatic_axes
 from uarm_jax._base.packing import as_columns
 from uarm_jax._base.sharded import ShardedColumns
+from uarm_jax._pieces.boxes import Reals
 from uarm_jax._pieces.problem import Objective, Problem, build_problem
 from uarm_jax._pieces.space import Blocks, Space
 
@@ -41,7 +42,9 @@ class StructuredObjective(Objective):
 
 
 def _value(objective: StructuredObjective, x: Any) -> Array:
-    problem, blocks = build_problem(objective, x, (), None, None, Checks())
+    # `shard_sparse` may have grouped the columns already.
+    domain = Reals(block_ndim=int(getattr(objective._matrix, "width", 1) > 1))
+    problem, blocks = build_problem(objective, x, (), domain, None, Checks())
     return problem.value(blocks)
 
 

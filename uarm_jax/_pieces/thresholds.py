@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from uarm_jax._pieces.numerics import divide, follow_root, log_floor, root_from_left, solve_log
 
-# Up to here, comparing all pairs of entries is faster than a loop, and compiles into one kernel.
-_SHORT = 48
+# Up to these sizes, comparing all pairs of entries beats a search. Loops are cheap only on a CPU.
+_SHORT_ON_CPU, _SHORT = 8, 48
 
 
 def masked(mask: Array | None, values: Array, otherwise: Any) -> Array:
@@ -22,21 +22,31 @@ def masked(mask: Array | None, values: Array, otherwise: Any) -> Array:
 
 def _support(c: Array, give: Array | None, total: Array) -> Array:
     """Marks the entries above τ: those at which Σ give·max(c − τ, 0) is still below the total."""
-    total = jnp.maximum(total, jnp.finfo(c.dtype).tiny)
-    if len(c) <= _SHORT:
-        # Written out, the sum is a few vector operations; as a reduction it is p² scalar ones.
-        above = (jnp.maximum(c[j] - c, 0) * (1 if give is None else give[j]) for j in range(len(c)))
-        mass = sum(above)
-        return ~(mass >= total)  # Lets NaN through.
+    operands = c, give, jnp.maximum(total, jnp.finfo(c.dtype).tiny)
+    if len(c) <= _SHORT_ON_CPU:
+        return _support_by_pairs(*operands)
+    if len(c) > _SHORT:
+        return _support_by_search(*operands)
+    return lax.platform_dependent(*operands, cpu=_support_by_search, default=_support_by_pairs)
 
+
+def _support_by_pairs(c: Array, give: Array | None, total: Array) -> Array:
+    # Written out, the sum is a few vector operations; as a reduction it is p² scalar ones.
+    above = (jnp.maximum(c[j] - c, 0) * (1 if give is None else give[j]) for j in range(len(c)))
+    return ~(sum(above, jnp.zeros_like(c)) >= total)  # Lets NaN through.
+
+
+def _support_by_search(c: Array, give: Array | None, total: Array) -> Array:
     c, weights = c - c.max(), jnp.ones_like(c) if give is None else give
 
     def excess(tau: Array) -> tuple[Array, Array]:
         active = jnp.where(c > tau, weights, 0)
         return jnp.sum(active * (c - tau)) - total, jnp.sum(active)
 
+    if give is None:
+        return ~(c <= root_from_left(excess, -total)) | (c == 0)
     tau = root_from_left(excess, jnp.max(c - total / weights))
-    # Rounding can put τ on an entry that belongs to the support.
+    # Beside a large weight, rounding can put τ on an entry that belongs to the support.
     next_below = jnp.max(jnp.where(c <= tau, c, -jnp.inf))
     return ~(c <= tau) | ((c == next_below) & (excess(next_below)[0] < 0))
 

@@ -126,7 +126,8 @@ def probed_curvature(
         seeds = scramble(seed + (count * _PROBES + jnp.arange(_PROBES, dtype=jnp.uint32)))
         probes = jax.vmap(lambda s: _probe(space, s, problem.dtype), out_axes=1)(seeds)
         scaled = tuple(v * lax.rsqrt(d)[:, None, None] for v, d in zip(probes, scales, strict=True))
-        products = jax.vmap(hessian, 1, 1)(scaled)
+        # JAX 0.10.2 can map a function with explicit mesh axes over the first axis only.
+        products = _swapped(jax.vmap(hessian)(_swapped(scaled)))
         forms = sum(jnp.sum(v * h, (0, 2)) for v, h in zip(scaled, products, strict=True))
         size = inner(tuple(map(jnp.abs, scaled)), tuple(map(jnp.abs, products)))
         found = space.map(row_norm, probes, products, scales)
@@ -143,6 +144,10 @@ def probed_curvature(
         lambda carry: carry[-1] & (carry[0] < _BALANCING_ROUNDS), balance, start
     )
     return Curvature(found, concave)
+
+
+def _swapped(arrays: Blocks) -> Blocks:
+    return tuple(jnp.swapaxes(array, 0, 1) for array in arrays)
 
 
 def reach(problem: Problem, x: Blocks, value: Array, gradient: Blocks) -> Constants:
