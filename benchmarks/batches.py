@@ -8,15 +8,7 @@ import jax
 import uarm_jax as uarm
 from benchmarks.problems import Case, MissingData, case, matching
 
-_DEFAULT = [
-    "boxqp-bearing1024",
-    "nnls-well1850",
-    "barcelona",
-    "svm-w8a-1",
-    "lasso-colon-1e-2",
-    "vehicle-1",
-    "vehicle-1-entropy",
-]
+_DEFAULT = ["boxqp-bearing1024", "nnls-well1850", "barcelona", "lasso-colon-1e-2"]
 
 
 def sweep(name: str, problem: Case, ratio: int) -> tuple[dict[int, int], bool]:

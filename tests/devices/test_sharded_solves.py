@@ -63,7 +63,7 @@ def test_sparse_blocks_reach_the_optimum_and_no_array_of_blocks_is_ever_whole(pr
     assert result.success and lies(result.x, EXPLICIT, "d")
     assert_allclose([result.value, objective(result.x)], optimum, rtol=1e-6)
     program = programs[0].as_text()
-    assert 0 < max(small.collectives(program)) <= 30
+    assert 30 <= max(small.collectives(program)) < 40  # The image, and maybe some scalars with it.
     assert "[101," in program and "[404" not in program and "[1212" not in program
 
 

@@ -126,8 +126,7 @@ def probed_curvature(
         seeds = scramble(seed + (count * _PROBES + jnp.arange(_PROBES, dtype=jnp.uint32)))
         probes = jax.vmap(lambda s: _probe(space, s, problem.dtype), out_axes=1)(seeds)
         scaled = tuple(v * lax.rsqrt(d)[:, None, None] for v, d in zip(probes, scales, strict=True))
-        # JAX 0.10.2 can map a function with explicit mesh axes over the first axis only.
-        products = _swapped(jax.vmap(hessian)(_swapped(scaled)))
+        products = _for_each_probe(hessian, scaled)
         forms = sum(jnp.sum(v * h, (0, 2)) for v, h in zip(scaled, products, strict=True))
         size = inner(tuple(map(jnp.abs, scaled)), tuple(map(jnp.abs, products)))
         found = space.map(row_norm, probes, products, scales)
@@ -146,8 +145,12 @@ def probed_curvature(
     return Curvature(found, concave)
 
 
-def _swapped(arrays: Blocks) -> Blocks:
-    return tuple(jnp.swapaxes(array, 0, 1) for array in arrays)
+def _for_each_probe(hessian: Callable[[Blocks], Blocks], probes: Blocks) -> Blocks:
+    try:
+        return jax.vmap(hessian, 1, 1)(probes)
+    except (AssertionError, NotImplementedError):  # 0.10.2 cannot map some explicit shardings.
+        products = (hessian(tuple(v[:, k] for v in probes)) for k in range(_PROBES))
+        return tuple(jnp.stack(own, axis=1) for own in zip(*products, strict=True))
 
 
 def reach(problem: Problem, x: Blocks, value: Array, gradient: Blocks) -> Constants:
