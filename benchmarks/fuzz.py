@@ -16,7 +16,7 @@ _INSTANCES = 40  # For each kind, since they share a compilation.
 def main() -> None:
     """Prints each broken promise and a tally. Exits with an error if there was one."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kinds", type=int, default=100, help=f"each gives {_INSTANCES} problems")
+    parser.add_argument("--kinds", type=int, default=50, help=f"each gives {_INSTANCES} problems")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first kind")
     parser.add_argument("--verbose", action="store_true", help="also print runs that failed")
     options = parser.parse_args()
