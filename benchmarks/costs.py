@@ -5,6 +5,8 @@ import contextlib
 import io
 import multiprocessing
 import resource
+import signal
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -161,9 +163,52 @@ def progress() -> None:
         print(f"the bar adds {with_bar / without - 1:.1%} to a solve of {without:.2f} s, {name}")
 
 
+def interrupt() -> None:
+    """How long Ctrl-C waits, in a solve of 100,000 blocks."""
+    solve, waits = _sparse_problem(10**5, 0)[0], []
+    solve(0)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    for delay in (0.5, 1.1, 1.7, 2.3, 2.9):
+        began = time.perf_counter()
+        signal.setitimer(signal.ITIMER_REAL, delay)
+        with contextlib.suppress(KeyboardInterrupt):
+            solve(10**15)
+        waits.append(time.perf_counter() - began - delay)
+        solve(0)  # Lets the chunk that was cut off finish.
+    print(f"an interrupt waits at most {max(waits):.2f} s")
+
+
+def _bytes_a_variable() -> tuple[float, float]:
+    jax.config.update("jax_num_cpu_devices", 4)
+    n, mesh = 400_000, jax.make_mesh((4,), ("blocks",))
+    entries = np.ones(_PER_COLUMN * n, np.float32)
+    rows = np.arange(len(entries)) % _ROWS
+    whole = scipy.sparse.csc_array((entries, rows, _PER_COLUMN * np.arange(n + 1)), (_ROWS, n))
+    columns = jax.NamedSharding(mesh, jax.P(None, "blocks"))
+    A = uarm.shard_sparse(whole.shape, columns, whole.__getitem__)
+    x0 = jax.device_put(np.zeros(n, np.float32), jax.NamedSharding(mesh, jax.P("blocks")))
+
+    def solve(A: Any, x0: jax.Array) -> uarm.Result:
+        objective = uarm.LinearComposite(A, uarm.losses.Squared(1.0))
+        return uarm.minimize(objective, x0, penalty=uarm.L1(1.0), oracle=uarm.oracles.Block(1024))
+
+    used: Any = jax.jit(solve).lower(A, x0).compile().memory_analysis()
+    working = used.temp_size_in_bytes + used.output_size_in_bytes
+    return 4 * used.argument_size_in_bytes / n, 4 * working / n
+
+
+def sharded_memory() -> None:
+    """What XLA allots to a float32 lasso whose columns are divided over four CPU devices."""
+    given, working = _alone(_bytes_a_variable)
+    print(
+        f"a sharded variable takes {given:.0f} bytes of input and {working:.0f} of working memory"
+    )
+
+
 def main() -> None:
     """Runs the chosen measurements."""
-    parts = {part.__name__: part for part in (calls, step, scaling, many_simplices, progress)}
+    measures = calls, step, scaling, many_simplices, progress, interrupt, sharded_memory
+    parts = {part.__name__: part for part in measures}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
     chosen = parser.parse_args().parts or parts

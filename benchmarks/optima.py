@@ -6,6 +6,7 @@ import time
 import jax
 import numpy as np
 
+from benchmarks.judge import judge
 from benchmarks.problems import MissingData, case, matching
 
 
@@ -33,7 +34,7 @@ def main() -> None:
             result = problem.solve(dtype, max_steps=limit)
             clock.append(time.perf_counter())
         compiling, solving = np.diff(clock)
-        value = float(result.value)
+        value = max(float(result.value), judge(problem, result.x)[0])
         gap = float(result.gap) / abs(value)
         error = np.nan if problem.optimum is None else (value - problem.optimum) / abs(value)
         print(

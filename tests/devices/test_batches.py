@@ -120,6 +120,7 @@ def test_batches_stay_under_the_bound_of_the_paper(size):
         ("lasso-colon-1e-2", 100, np.float32),
     ],
 )
+@pytest.mark.slow
 def test_batches_reach_published_optima(name, size, dtype):
     try:
         problem = case(name)
@@ -132,6 +133,7 @@ def test_batches_reach_published_optima(name, size, dtype):
     assert_allclose(result.value, problem.optimum, rtol=tol)
 
 
+@pytest.mark.slow
 def test_on_sparse_data_a_batch_of_eight_times_the_size_takes_nearly_an_eighth_of_the_steps():
     A = scipy.sparse.random_array((3000, 1000), density=0.002, rng=0)
     objective = uarm.LinearComposite(A, Squared(np.random.default_rng(0).normal(size=3000)))

@@ -42,6 +42,7 @@ def isolated(commands, folder):
     return subprocess.run(command, cwd=folder, env=environment, check=True, **options).stdout
 
 
+@pytest.mark.slow
 def test_two_processes_with_half_the_data_each_resume_and_reach_the_optimum(tmp_path):
     try:
         links = isolated("ip -brief link show up", tmp_path)

@@ -77,6 +77,7 @@ def test_dense_rows_reach_the_optimum_and_no_array_of_rows_is_ever_whole(program
     assert ",50]" in program and ",200]" not in program and "[200" not in program
 
 
+@pytest.mark.slow
 def test_under_jit_explicit_axes_are_seen_and_derivatives_pass():
     def solve(A, b, x0):
         result = uarm.minimize(uarm.LinearComposite(A, Squared(b)), x0, oracle=Block(8))
@@ -92,6 +93,7 @@ def test_under_jit_explicit_axes_are_seen_and_derivatives_pass():
     assert 0 < max(small.collectives(compiled.as_text())) < TALL.size / 8
 
 
+@pytest.mark.slow
 def test_under_jit_automatic_axes_get_steps_that_gather_nothing():
     def solve(A):
         return uarm.minimize(uarm.LinearComposite(A, Squared(TARGET)), np.zeros(48))

@@ -194,6 +194,7 @@ def test_it_exports_for_accelerators(oracle, platform):
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_it_keeps_the_sharding_of_its_parameters():
     """The number of devices is fixed when JAX starts, so the check has a process of its own."""
     script = pathlib.Path(__file__).with_name("on_four_devices.py")

@@ -182,6 +182,7 @@ def test_values_alone_are_enough(oracle, rate):
     assert_allclose(path[-1], np.linalg.lstsq(A, TARGET)[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_black_box_with_constraints_needs_no_gradient_argument():
     optimizer, box = ours(oracle=oracles.Block(batch=5)), uarm.black_box(in_numpy)
 

@@ -203,6 +203,7 @@ def test_an_exception_is_passed_on_with_its_text_and_spoils_nothing():
     assert solve(lambda x: 1 + bowl(x)).success
 
 
+@pytest.mark.slow
 def test_simplices_boxes_penalties_and_arguments_together_under_jit():
     mask = np.array([[True, True, True], [True, False, True]])
     points = []

@@ -84,6 +84,7 @@ METHODS = [DIRECTION, COORDINATE, BLOCK, DIRECTION, COORDINATE, BLOCK, BLOCK_DIR
 
 
 @pytest.mark.parametrize("method", range(1, 8))
+@pytest.mark.slow
 def test_method_stays_under_its_corollary_in_both_regimes(method):
     kind, x0, domain, lipschitz, rho, entries = METHODS[method - 1]
     radius = np.sqrt((1 - 1 / rho) * EXCESS + lipschitz * BEST @ BEST / 2)

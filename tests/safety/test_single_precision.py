@@ -27,6 +27,7 @@ def test_the_gap_holds_in_float64(name, optimized):
     assert judge(problem, result.x)[0] - problem.optimum <= result.gap
 
 
+@pytest.mark.slow
 def test_a_million_blocks(optimized):
     n = 1_200_000
     target = np.random.default_rng(0).normal(size=n).astype(np.float32)
@@ -49,3 +50,8 @@ def test_a_long_run_stays_on_its_simplices(geometry, optimized):
     state, _ = jax.lax.scan(solver.step, solver.init(np.ones((4, 5))), keys)
     assert state.x.min() >= 0
     np.testing.assert_allclose(np.asarray(state.x, float).sum(1), 1, atol=2e-6)
+
+
+def test_an_overflow_points_to_float64():
+    result = uarm.minimize(lambda x: (x + 1e4) ** 12, 0.0)
+    assert result.status == uarm.Status.NONFINITE and "jax_enable_x64" in result.message

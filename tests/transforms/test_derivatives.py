@@ -61,6 +61,7 @@ GROUPS = {
 
 
 @pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.slow
 def test_every_domain_and_penalty_agrees_with_differences_to_second_order(group):
     rng, size = np.random.default_rng(1), 8 * len(GROUPS[group])
     matrix = np.eye(size) + rng.normal(size=(size, size)) / (3 * size**0.5)
@@ -126,6 +127,7 @@ def test_ridge_in_reverse_mode_at_any_scale(ours, dtype):
         chex.assert_trees_all_close((of_x, of_value), truth, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_hessians_of_ridge_outside_jit():
     def summary(solver):
         def of_weight(weight):
@@ -149,6 +151,7 @@ def test_sparsemax_under_vmap(geometry):
     assert_allclose(quick_jit(jax.vmap(jax.jacrev(sparsemax)))(scores), truth, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_softmax_with_weights_over_many_decades():
     def gibbs(costs):
         simplex = uarm.Simplex(geometry="entropy")
@@ -200,6 +203,7 @@ def test_infinite_curvature_on_a_bound_and_a_custom_vjp():
     )
 
 
+@pytest.mark.slow
 def test_sparse_matrices_constant_and_differentiated():
     sparse, labels = scipy.sparse.coo_array(A * (np.abs(A) > 0.5)), np.sign(B)
 
@@ -215,6 +219,7 @@ def test_sparse_matrices_constant_and_differentiated():
         assert_allclose(both(1.0)[1], (both(1 + 1e-4)[0] - both(1 - 1e-4)[0]) / 2e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_value_of_an_svm_dual_grows_with_its_simplices_as_the_primal_says():
     """The data are constants of the compiled program here, which XLA treats differently."""
     rng = np.random.default_rng(0)

@@ -13,6 +13,7 @@ from uarm_jax._base.sparse import MAX_INDEX, Pattern, Sparse, Triplets
 _LONGEST_CHUNK = 24
 # What visiting a chunk costs, in entries.
 _CHUNK_OVERHEAD = 6
+_ALIGNMENT = 64
 
 
 class _Layout(NamedTuple):
@@ -53,7 +54,7 @@ def as_columns(matrix: Any, width: int) -> Columns:
     if is_traced(matrix.values):
         values = jnp.zeros(rows.size * width, matrix.values.dtype).at[places].set(matrix.values)
     else:
-        values = np.zeros(rows.size * width, matrix.values.dtype)
+        values = _aligned_zeros(rows.size * width, matrix.values.dtype)
         values[places] = matrix.values
     return SparseColumns(values.reshape(len(rows), width, -1), rows, owner, first, matrix.shape)
 
@@ -77,7 +78,8 @@ def _lay_out(pattern: Pattern, width: int) -> _Layout:
     owner = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     # Padding repeats a row of its block: the loss may not be finite on a row that it never meets.
     spare = rows[np.minimum(starts[:-1], len(rows) - 1)] if len(rows) else np.zeros_like(counts)
-    padded = np.repeat(spare[owner].astype(np.int32), length)
+    padded = _aligned_zeros(len(owner) * length, np.dtype(np.int32))
+    padded.reshape(-1, length)[:] = spare[owner, None]
     padded[places] = rows
     if width > 1:
         chunk, offset = np.divmod(places[merged], length)
@@ -85,6 +87,12 @@ def _lay_out(pattern: Pattern, width: int) -> _Layout:
     if len(owner) == len(counts):
         return _Layout(padded.reshape(-1, length), None, None, places)
     return _Layout(padded.reshape(-1, length), owner, first.astype(np.int32), places)
+
+
+def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """An array that JAX can use on a CPU without a copy."""
+    space = np.zeros(size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return space[-space.ctypes.data % _ALIGNMENT :][: size * dtype.itemsize].view(dtype)
 
 
 def _chunk_length(lengths: np.ndarray) -> int:

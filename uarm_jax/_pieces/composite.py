@@ -15,6 +15,7 @@ from uarm_jax._base.packing import checked
 from uarm_jax._base.sparse import as_matrix
 from uarm_jax._pieces.loss import Loss
 from uarm_jax._pieces.losses import Squared
+from uarm_jax._pieces.numerics import norm
 from uarm_jax._pieces.space import Blocks, Space, _is_numbers
 from uarm_jax._pieces.structured import (
     Mix,
@@ -106,7 +107,9 @@ class CompositeProblem(StructuredProblem):
 
     def magnitude(self, x: Blocks, image: Array, value: Array, energy: Array) -> Array:
         losses = jnp.sum(jnp.abs(self.objective.value(image)))
-        terms = losses + jnp.sum(jnp.abs(self.objective._slope(image) * image))
+        # The errors of many entries of Ax partly cancel, but each is given its last place in full.
+        effects = jnp.abs(self.objective._slope(image) * image)
+        terms = losses + jnp.clip(4 * norm(effects), jnp.sum(effects) / 4, jnp.sum(effects))
         # Ax is itself a sum whose terms may cancel. Their size is in `energy`.
         products = super().magnitude(x, image, losses, energy)
         return terms + products + jnp.sum(jnp.abs(self.linear * self.flatten(x)))

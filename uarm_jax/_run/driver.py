@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from uarm_jax._base.checks import AnyArray, is_eager, is_traced
 from uarm_jax._pieces.space import Blocks
+from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._run.progress import Bar, snapshot
 from uarm_jax._run.protocol import Run
 from uarm_jax._run.result import History, Result
@@ -43,7 +44,9 @@ def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | 
     # Large arrays would otherwise be sent to the device again with every chunk.
     run = jax.tree.map(lambda v: jax.device_put(v) if _is_large_numpy(v) else v, run)
     loop = _start(run, x, key, valid)
-    epochs = min(_affordable_epochs(run), 1.0 if bar else 300.0)
+    # The size of its data does not tell how slow a plain function is.
+    first = 300.0 if isinstance(run.problem, StructuredProblem) else 60.0
+    epochs = min(_affordable_epochs(run), 1.0 if bar else first)
     while True:
         began = time.perf_counter()
         loop, result = _chunk(run, loop, np.float32(epochs))

@@ -41,6 +41,10 @@ class Status(enum.IntEnum):
 # Never seen in a result.
 RUNNING = -1
 
+_USE_FLOAT64 = (
+    'use float64: call `jax.config.update("jax_enable_x64", True)` at start-up and pass float64 '
+    "arrays."
+)
 _ADVICE = {
     Status.MAX_STEPS: (
         "The run ended at `max_steps`. Raise it, raise `tol`, or go on from `result.x`."
@@ -87,11 +91,11 @@ def message(status: Status, certified: bool, single_precision: bool) -> str:
             "Converged to a stationary point: the residual is small and the value has stopped "
             "falling. No finite gap could be proved, so `gap` is inf."
         )
-    if status != Status.PRECISION_LIMIT:
-        return _ADVICE[status]
-    if single_precision:
-        return _ADVICE[status] + (
-            ' Raise `tol`, or use float64: call `jax.config.update("jax_enable_x64", True)` at '
-            "start-up and pass float64 arrays."
-        )
-    return _ADVICE[status] + " Raise `tol` or `atol`, or rescale the variables."
+    advice = _ADVICE[status]
+    if status == Status.NONFINITE and single_precision:
+        return f"{advice} If it overflowed, precision is the limit; {_USE_FLOAT64}"
+    if status == Status.PRECISION_LIMIT and single_precision:
+        return f"{advice} Raise `tol`, or {_USE_FLOAT64}"
+    if status == Status.PRECISION_LIMIT:
+        return f"{advice} Raise `tol` or `atol`, or rescale the variables."
+    return advice
