@@ -29,3 +29,4 @@ plugins:
             filters: ["!^_"]
             docstring_options:
               warn_unknown_params: false
+              warn_missing_types: false

@@ -41,7 +41,7 @@ def shard_sparse(
     Raises:
         ValueError: If `shape` does not divide evenly, or a part has another shape than asked for.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, scipy.sparse, uarm_jax as uarm
         >>> mesh = jax.make_mesh((1,), ("blocks",))
         >>> sharding = jax.NamedSharding(mesh, jax.P(None, "blocks"))

@@ -72,7 +72,7 @@ def minimize(
         ValueError: For bad values or shapes. Under `jit`, bad values set the status instead.
         TypeError: For arguments of the wrong kind.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> target = jnp.array([0.9, 0.5, -1.0])
         >>> distance = lambda x: jnp.sum((x - target) ** 2)

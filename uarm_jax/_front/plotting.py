@@ -21,7 +21,7 @@ def plot_convergence(*results: Result, labels: Sequence[str] | None = None, ax: 
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import numpy as np, uarm_jax as uarm
         >>> objective = uarm.Quadratic(np.eye(2), [-3.0, 1.0])
         >>> result = uarm.minimize(objective, np.zeros(2), domain=uarm.Box(0, 2))

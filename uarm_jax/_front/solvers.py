@@ -98,7 +98,7 @@ class UARM(_Solver):
             bound the whole gradient. None takes the curvature at `x0`, which is enough only if
             it is no larger elsewhere.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, uarm_jax as uarm
         >>> fun = lambda x: jnp.sum((x - jnp.array([2.0, 0.5])) ** 2)
         >>> solver = uarm.UARM(fun, domain=uarm.Box(0, 1), oracle=uarm.oracles.Coordinate())
@@ -128,7 +128,7 @@ class UARM(_Solver):
 
 
 class NRBCD(_Solver):
-    """Algorithm 3, block-coordinate descent without acceleration: x⁺ = argmin V[x](·) + ψ_i(·, x).
+    """Algorithm 3, block descent without acceleration: `x⁺ = argmin V[x](·) + ψ_i(·, x)`.
 
     The built-in model is ψ_i(y, x) = ⟨∇_i f(x), y − x⟩ + h_i(y) − h_i(x): linear without a penalty,
     and composite with one. `state.x` is the last iterate, and `state.average` is the mean that
@@ -139,9 +139,9 @@ class NRBCD(_Solver):
         oracle: None is `Block()`, with central differences for a black box.
         model: `model(y, x, *args)` replaces ⟨∇_i f(x), y − x⟩, where y and x are shaped like `x0`
             and differ in the drawn block only. It must be convex and differentiable in y, and
-            V[x](y) must cover what it leaves of f(y) − f(x). Each step minimizes it numerically.
+            `V[x](y)` must cover what it leaves of f(y) − f(x). Each step minimizes it numerically.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, uarm_jax as uarm
         >>> fun = lambda x: jnp.sum((x - jnp.array([2.0, 0.25])) ** 2)
         >>> solver = uarm.NRBCD(fun, penalty=uarm.L1(1.0), lipschitz=2.0)

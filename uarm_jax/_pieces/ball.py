@@ -20,7 +20,7 @@ class Ball(Domain):
         center: Broadcasts against x. The default, the integer 0, is stored as None, and makes
             steps with a penalty cheaper.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.Ball(2.5).project(jnp.array([3.0, 4.0])).round(6).tolist()
         [1.5, 2.0]

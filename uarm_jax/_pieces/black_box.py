@@ -22,7 +22,7 @@ def black_box(fn: Callable[..., Any]) -> "BlackBox":
     outside a box or a simplex. An exception from it ends the solve with an error that holds its
     text. A black box works under `jit`, and refuses `vmap` and `grad`.
 
-    Example:
+    Examples:
         >>> import numpy as np, uarm_jax as uarm
         >>> box = uarm.black_box(lambda x: float(np.sum((x - 3) ** 2)))
         >>> float(box(np.ones(2)))

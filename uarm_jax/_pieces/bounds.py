@@ -8,7 +8,7 @@ from uarm_jax._base.checks import AnyArray, namespace
 def weight_bounds(k: Any, rho: Any) -> tuple[AnyArray, AnyArray]:
     """Bounds A_k for k ≥ 1: (k − 1 + 2ρ)²/(4ρ²) ≤ A_k ≤ (k − 1 + 2ρ)²/ρ².
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> theory.weight_bounds(21, rho=10)
         (4.0, 16.0)
@@ -23,9 +23,9 @@ def controlled_bound(k: Any, rho: Any, radius: Any) -> AnyArray:
     Args:
         k: The number of steps, 1 or more.
         rho: The oracle's ρ.
-        radius: P, or a bound on it, where P² = (1 − 1/ρ)(f(x_0) − f*) + V[x_0](x*).
+        radius: P, or a bound on it, where `P² = (1 − 1/ρ)(f(x_0) − f*) + V[x_0](x*)`.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> theory.controlled_bound(21, rho=10, radius=2.0)
         1.5
@@ -36,7 +36,7 @@ def controlled_bound(k: Any, rho: Any, radius: Any) -> AnyArray:
 def uncontrolled_bound(k: Any, rho: Any, radius: Any, delta: Any) -> AnyArray:
     """Bounds E f(x_k) − f* by 8ρ²P²/(k − 1 + 2ρ)² + 4(k − 1 + 2ρ)²δ², for any error level δ.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> theory.uncontrolled_bound(21, rho=10, radius=2.0, delta=0.125)
         102.0
@@ -50,7 +50,7 @@ def steps_needed(accuracy: Any, rho: Any, radius: Any) -> AnyArray:
 
     The count is a float, since it can exceed every integer type.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> int(theory.steps_needed(1.5, rho=10, radius=2.0))
         21
@@ -63,7 +63,7 @@ def allowed_delta(accuracy: Any, rho: Any, radius: Any) -> AnyArray:
 
     It is a little below the ε/(6ρP) of the paper's remark, which takes A_N at its lower bound.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> round(float(theory.allowed_delta(6e-4, rho=10, radius=1.0)), 7)
         1e-05
@@ -77,7 +77,7 @@ def allowed_delta(accuracy: Any, rho: Any, radius: Any) -> AnyArray:
 def derivative_delta(error: Any, lipschitz: Any) -> AnyArray:
     """Returns δ = Δ/√L_0 of methods 1 to 3, for an error Δ in derivatives and the least L_i.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> theory.derivative_delta(1.0, lipschitz=4.0)
         0.5
@@ -88,7 +88,7 @@ def derivative_delta(error: Any, lipschitz: Any) -> AnyArray:
 def allowed_error(accuracy: Any, rho: Any, radius: Any, lipschitz: Any) -> AnyArray:
     """Returns the error Δ = δ√L_0 in derivatives under which methods 1 to 3 reach ε.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> round(float(theory.allowed_error(6e-4, rho=10, radius=1.0, lipschitz=4.0)), 6)
         2e-05
@@ -99,7 +99,7 @@ def allowed_error(accuracy: Any, rho: Any, radius: Any, lipschitz: Any) -> AnyAr
 def difference_step(noise: Any, lipschitz: Any) -> AnyArray:
     """Returns τ = 2√(Δ/L_i), the forward step that balances noise Δ against truncation.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> theory.difference_step(0.25, lipschitz=4.0)
         0.5
@@ -116,7 +116,7 @@ def difference_delta(noise: Any, entries: Any = 1) -> AnyArray:
             method 6. On a simplex of total T, differences run along T·e_j − y, of length at most
             √2·T, or 2T in ℓ1. So a simplex counts as 2p_i, or as 4 with entropy, if Δ ≤ L_i·T²/2.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> theory.difference_delta(0.25, entries=4)
         2.0
@@ -127,7 +127,7 @@ def difference_delta(noise: Any, entries: Any = 1) -> AnyArray:
 def allowed_noise(accuracy: Any, rho: Any, radius: Any, entries: Any = 1) -> AnyArray:
     """Returns the noise Δ = δ²/(4m) in values under which methods 4 to 7 reach ε.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> f"{theory.allowed_noise(6e-4, rho=10, radius=1.0):.1e}"
         '2.5e-11'
@@ -143,7 +143,7 @@ def stage_length(rho: Any, mu: Any) -> AnyArray:
         mu: The strong convexity in the norm ‖x‖²_E = Σ L_i‖x_i‖². The ordinary Euclidean constant
             over the largest L_i is such a number.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> int(theory.stage_length(rho=1, mu=0.01))
         39
@@ -154,7 +154,7 @@ def stage_length(rho: Any, mu: Any) -> AnyArray:
 def restart_floor(rho: Any, mu: Any, delta: Any) -> AnyArray:
     """Returns 8(k + 2ρ)²δ², the error that no number of stages of Algorithm 2 is sure to remove.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> float(theory.restart_floor(rho=1, mu=0.01, delta=0.5))
         3362.0
@@ -167,7 +167,7 @@ def restart_bound(stages: Any, rho: Any, mu: Any, excess: Any, delta: Any = 0.0)
 
     `excess` is ε_0 ≥ f(x_0) − f*. The bound holds in Euclidean geometry only.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> float(theory.restart_bound(3, rho=1, mu=0.01, excess=8.0))
         1.0
@@ -177,15 +177,15 @@ def restart_bound(stages: Any, rho: Any, mu: Any, excess: Any, delta: Any = 0.0)
 
 
 def nrbcd_bound(k: Any, gamma: Any, excess: Any, divergence: Any) -> AnyArray:
-    """Bounds E F − F* at the average of Algorithm 3 by (γ/k)(F(x_0) − F* + V[x_0](x*)).
+    """Bounds E F − F* at the average of Algorithm 3 by `(γ/k)(F(x_0) − F* + V[x_0](x*))`.
 
     Args:
         k: The number of steps, so that the average is that of x_0 … x_{k−1}.
         gamma: γ, which is the number of blocks for the linear and the composite model.
         excess: F(x_0) − F*.
-        divergence: V[x_0](x*).
+        divergence: `V[x_0](x*)`.
 
-    Example:
+    Examples:
         >>> from uarm_jax import theory
         >>> theory.nrbcd_bound(100, gamma=10, excess=3.0, divergence=2.0)
         0.5

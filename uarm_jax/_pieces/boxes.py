@@ -70,7 +70,7 @@ class Reals(Intervals):
             fit, it is a matrix.
         block_ndim: How many trailing axes make one block. With 0 each entry is a block.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> uarm.Reals(metric=[[2.0, 1.0], [1.0, 2.0]], block_ndim=1).metric.shape
         (2, 2)
@@ -181,7 +181,7 @@ class Box(Intervals):
         upper: Broadcasts against x. It may be `inf`.
         block_ndim: How many trailing axes make one block. With 0 each entry is a block.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.Box(0.0, [1.0, jnp.inf]).project(jnp.array([2.0, 2.0])).tolist()
         [1.0, 2.0]
@@ -220,7 +220,7 @@ class NonNegative(Intervals):
     Args:
         block_ndim: How many trailing axes make one block. With 0 each entry is a block.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.NonNegative().project(jnp.array([-1.0, 2.0])).tolist()
         [0.0, 2.0]

@@ -36,7 +36,7 @@ class LinearComposite(StructuredObjective):
         loss: One of `uarm.losses`, or your own `Loss`.
         linear: A scalar, or an array shaped like x.
 
-    Example:
+    Examples:
         >>> import numpy as np, uarm_jax as uarm
         >>> objective = uarm.LinearComposite(np.eye(2), uarm.losses.Squared([3.0, 0.5]))
         >>> uarm.minimize(objective, np.zeros(2), penalty=uarm.L1(1.0)).x.round(4).tolist()

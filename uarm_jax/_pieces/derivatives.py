@@ -40,9 +40,9 @@ class Controlled(Module):
 
     Args:
         target: The accuracy ε to reach in E f(x) − f*.
-        radius: A bound on P, where P² = (1 − 1/ρ)(f(x_0) − f*) + V[x_0](x*).
+        radius: A bound on P, where `P² = (1 − 1/ρ)(f(x_0) − f*) + V[x_0](x*)`.
 
-    Example:
+    Examples:
         >>> from uarm_jax import oracles
         >>> oracles.FiniteDifference(noise=oracles.Controlled(1e-3, radius=10.0)).noise
         Controlled(target=0.001, radius=10.0)
@@ -168,7 +168,7 @@ class Gradient(Supplied):
         error: A bound Δ on the dual norm of ξ, or `Controlled`.
         random: Call `fn` with a fresh `key=` each time.
 
-    Example:
+    Examples:
         >>> from uarm_jax import oracles
         >>> oracles.Full(derivative=oracles.Gradient(lambda x: 2 * x, error=1e-3)).derivative.error
         0.001
@@ -199,7 +199,7 @@ class PartialDerivative(Supplied):
         error: A bound Δ on the dual norm of ξ, or `Controlled`.
         random: Call `fn` with a fresh `key=` each time.
 
-    Example:
+    Examples:
         >>> from uarm_jax import oracles
         >>> source = oracles.PartialDerivative(lambda x, i: 2 * x[i], error=1e-3)
         >>> oracles.Coordinate(derivative=source).derivative.error

@@ -43,7 +43,7 @@ class FiniteDifference(Source):
         step: A τ for all blocks, in place of those.
         random: Call the function with a fresh `key=` for each value.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> source = uarm.oracles.FiniteDifference(noise=1e-6, central=True)
         >>> uarm.oracles.Coordinate(derivative=source).derivative.central

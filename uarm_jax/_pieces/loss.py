@@ -28,7 +28,7 @@ class Loss(Module):
     with `L1` or `GroupL2`. Both work entry by entry, on any part of z; derivatives come from
     autodiff.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> class LogCosh(uarm.losses.Loss):
         ...     target: jnp.ndarray

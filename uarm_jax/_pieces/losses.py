@@ -24,7 +24,7 @@ class Squared(Loss):
         target: t, a scalar or an array shaped like z.
         weight: w ≥ 0, likewise. Where z is a matrix, shape `(m, 1)` weighs its rows.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> float(uarm.losses.Squared([1.0, 2.0])([1.0, 4.0]))
         2.0
@@ -59,7 +59,7 @@ class Huber(Loss):
         delta: δ > 0, where the loss turns linear.
         weight: w ≥ 0.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> float(uarm.losses.Huber(0.0)([1.0, 3.0]))
         3.0
@@ -109,7 +109,7 @@ class Logistic(Loss):
         labels: y, shaped like z: all in {−1, 1}, or all in {0, 1} with 0 standing for −1.
         weight: w ≥ 0.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> round(float(uarm.losses.Logistic([0, 1])([0.0, 0.0])), 4)
         1.3863
@@ -157,7 +157,7 @@ class Poisson(Loss):
     Args:
         counts: y ≥ 0, shaped like z.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> float(uarm.losses.Poisson([3, 0])([0.0, 0.0]))
         2.0
@@ -184,7 +184,7 @@ class Multinomial(Loss):
         labels: y, the class of each row: integers from 0 to k − 1, where z is `(m, k)`.
         weight: w ≥ 0, a scalar or one value for each row.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> round(float(uarm.losses.Multinomial([2])([[0.0, 0.0, 0.0]])), 4)
         1.0986
@@ -243,7 +243,7 @@ class Separable(Loss):
         fn: A JAX function of one entry of z and the same entry of each parameter.
         *params: Scalars, or arrays shaped like z.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> quartic = uarm.losses.Separable(lambda z, c: c * z**4, [1.0, 0.5])
         >>> float(quartic([1.0, 2.0]))

@@ -57,7 +57,7 @@ class Oracle(Module):
             or `PartialDerivative`. A plain function stands for `Gradient(function)`.
         coordinates: A class attribute. If true, every entry of a box counts as a block.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, uarm_jax as uarm
         >>> class Signs(uarm.oracles.Oracle):
         ...     def direction(self, key, size):
@@ -147,7 +147,7 @@ class Oracle(Module):
 class Full(Oracle):
     """The whole gradient: g̃ = ∇f and ρ = 1, which is the similar triangles method.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> uarm.oracles.Full()
         Full(derivative=None)
@@ -160,7 +160,7 @@ class Direction(Oracle):
     It takes no constraint and no penalty. With a `metric`, or with constants that differ between
     blocks, the sphere is that of the norm they define.
 
-    Example:
+    Examples:
         >>> import jax, uarm_jax as uarm
         >>> e = uarm.oracles.Direction().direction(jax.random.key(0), 5)
         >>> round(float(e @ e), 4)
@@ -181,7 +181,7 @@ class Block(Oracle):
     Args:
         batch: τ, the number of blocks that a step moves.
 
-    Example:
+    Examples:
         >>> import jax, uarm_jax as uarm
         >>> sorted(uarm.oracles.Block(batch=3).blocks(jax.random.key(0), 3).tolist())
         [0, 1, 2]
@@ -218,7 +218,7 @@ class Coordinate(Oracle):
 
     It takes boxes, and penalties that are sums over entries.
 
-    Example:
+    Examples:
         >>> import jax, uarm_jax as uarm
         >>> uarm.oracles.Coordinate().blocks(jax.random.key(0), 10).shape
         (1,)
@@ -246,7 +246,7 @@ class BlockDirection(Oracle):
     Block i is drawn with probability p_i/p. In a free block e is uniform on the unit sphere; in a
     box, or under a penalty that is a sum over entries, it is a coordinate.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> uarm.oracles.BlockDirection()
         BlockDirection(derivative=None)

@@ -80,7 +80,7 @@ class L1(_Single):
     Args:
         weight: w ≥ 0, which broadcasts against x. An entry of 0 leaves that variable free.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0).tolist()
         [2.0, 0.0]
@@ -98,7 +98,7 @@ class SquaredL2(_Single):
     Args:
         weight: w ≥ 0, which broadcasts against x.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> elastic_net = uarm.L1(1.0) + uarm.SquaredL2(2.0)
         >>> float(elastic_net.value(jnp.array([3.0])))
@@ -117,7 +117,7 @@ class GroupL2(_Single):
     Args:
         weight: w ≥ 0, a scalar or one value for each group: x's shape without its last axis.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.GroupL2(2.5).prox(jnp.array([3.0, 4.0]), 1.0).round(6).tolist()
         [1.5, 2.0]
@@ -135,7 +135,7 @@ class Entropy(_Single):
     Args:
         weight: w ≥ 0, which broadcasts against x.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> round(float(uarm.Entropy(1.0).value(jnp.array([0.5, 0.5, 0.0]))), 4)
         -0.6931

@@ -26,7 +26,7 @@ class Penalty(Piece):
         per_entry: Names of fields that broadcast against x. Methods see the block's own entries.
         per_block: Names of fields with one number for each block. Other fields are shared.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> class Hinge(uarm.Penalty):
         ...     weight: float
@@ -98,7 +98,7 @@ class Domain(Piece):
         per_entry: Names of fields that broadcast against x. Methods see the block's own entries.
         per_block: Names of fields with one number for each block. Other fields are shared.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> class SumAtMost(uarm.Domain):
         ...     budget: float

@@ -34,7 +34,7 @@ class Quadratic(StructuredObjective):
             sparse format, or a BCOO. Only its symmetric part counts, so give both triangles.
         q: A scalar, or an array shaped like x or like `x.ravel()`.
 
-    Example:
+    Examples:
         >>> import numpy as np, uarm_jax as uarm
         >>> objective = uarm.Quadratic(np.eye(2), [-3.0, 1.0])
         >>> uarm.minimize(objective, np.zeros(2), domain=uarm.Box(0, 2)).x.tolist()

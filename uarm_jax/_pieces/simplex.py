@@ -25,7 +25,7 @@ class Simplex(Domain):
         geometry: `"euclidean"` steps by projection and gives exact zeros. `"entropy"` takes the
             multiplicative steps of the divergence T·Σ x·log(x/z), and measures in the ℓ1 norm.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.Simplex().project(jnp.array([1.0, 0.5, -1.0])).tolist()
         [0.75, 0.25, 0.0]

@@ -17,7 +17,7 @@ class Adaptive(Module):
     about its solutions. Each restart also refreshes the local constants L_i, and leaves out the
     blocks that are at rest.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> uarm.restarts.Adaptive()
         Adaptive()
@@ -32,7 +32,7 @@ class StronglyConvex(Module):
     Args:
         mu: μ > 0, the objective's modulus of strong convexity in the Euclidean norm.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> restart = uarm.restarts.StronglyConvex(mu=2.0)
         >>> bool(uarm.minimize(lambda x: 1 + jnp.sum(x**2), [1.0, 2.0], restart=restart).success)

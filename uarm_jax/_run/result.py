@@ -34,7 +34,7 @@ class Result(Module):
         residual: The norm of the prox-gradient step d at `x`, √Σ L_i‖d_i‖².
         epochs: The work of the steps, in passes over all blocks.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> costs = jnp.array([3.0, 1.0, 2.0])
         >>> result = uarm.minimize(lambda x: x @ costs, [1, 0, 0], domain=uarm.Simplex())

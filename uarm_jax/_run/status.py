@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
         DIVERGED: The value rose under the given `lipschitz`.
         STALLED: Progress stopped well above the level of rounding.
 
-    Example:
+    Examples:
         >>> import uarm_jax as uarm
         >>> uarm.Status(0).name
         'CONVERGED'

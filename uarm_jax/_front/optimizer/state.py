@@ -65,7 +65,7 @@ def eval_params(state: Any, params: Any) -> Any:
     Returns:
         A pytree with the structure and the types of `params`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, optax, uarm_jax as uarm
         >>> ours = uarm.gradient_transformation(0.1, domain=uarm.Simplex())
         >>> optimizer = optax.chain(optax.clip(1.0), ours)

@@ -62,7 +62,7 @@ def gradient_transformation(
         An `optax.GradientTransformationExtraArgs`. Extra arguments that `value_fn` names are
         passed to it, and all others are ignored.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, optax, uarm_jax as uarm
         >>> loss = lambda x: jnp.sum((x - jnp.array([1.0, 0.5, -1.0])) ** 2)
         >>> optimizer = uarm.gradient_transformation(0.4, domain=uarm.Simplex())
