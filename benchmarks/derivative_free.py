@@ -1,6 +1,6 @@
 """The derivative-free methods against CMA-ES, Powell, Nelder–Mead and finite-difference L-BFGS-B.
 
-    python -m benchmarks.derivative_free [--sizes 500] [--values 20000] [--seed 1]
+    python -m benchmarks.derivative_free [--sizes 200] [--values 20000] [--seed 1]
 
 Every solver gets the same number of noisy values and returns one point, which is judged without
 noise. Nothing is tuned, but for the one column that says so. It counts values, not time.
@@ -189,7 +189,7 @@ RIVALS = ("CMA-ES", "Powell", "Nelder–Mead")
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--sizes", type=int, nargs="+", default=[50, 200])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[50, 500])
     parser.add_argument("--values", type=int, default=20_000, help="the budget of each solver")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
