@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import softmax, wrightomega
 
 import uarm_jax as uarm
+from uarm_jax._base import xla
 from uarm_jax._base.checks import Checks
 from uarm_jax._pieces.space import build_space
 
@@ -104,8 +105,9 @@ def test_nan_is_not_hidden(p):
         (uarm.Ball(1.0), uarm.L1(0.1) + uarm.GroupL2(0.1)),
     ],
 )
-def test_the_common_steps_hold_no_loop_or_sort(domain, penalty):
-    """Either would keep the solver's inner loop from compiling into one kernel."""
+def test_the_common_steps_fit_a_cpu_kernel_and_need_no_loop_on_a_gpu(domain, penalty):
     leaf = leaf_of(np.ones((2, 26)), domain, penalty)
-    program = str(jax.make_jaxpr(leaf.at(0).prox)(np.ones(leaf.p), np.ones(leaf.p), 1.0))
-    assert not any(word in program for word in ("while", "scan", "sort", "cond"))
+    step = jax.jit(lambda *args: leaf.at(0).prox(*args)).trace(*np.ones((2, leaf.p)), 1.0)
+    assert xla._is_known(step.jaxpr)
+    program = step.lower(lowering_platforms=("cuda",)).as_text()
+    assert not any(word in program for word in ("stablehlo.while", "stablehlo.sort"))
