@@ -65,7 +65,9 @@ def _lay_out(pattern: Pattern, width: int) -> _Layout:
     starts: np.ndarray = pattern.starts
     if width > 1:  # The columns of a block share one list of rows.
         columns = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
-        keys, merged = np.unique((columns // width) * np.int64(m) + rows, return_inverse=True)
+        # Asking for the index selects a merge sort, which is fast on runs that are sorted already.
+        keys = (columns // width) * np.int64(m) + rows
+        keys, _, merged = np.unique(keys, return_index=True, return_inverse=True)
         rows, starts = keys % m, np.searchsorted(keys, np.arange(size // width + 1) * m)
     lengths = np.diff(starts)
     length = _chunk_length(lengths)

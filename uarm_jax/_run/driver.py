@@ -14,7 +14,7 @@ from uarm_jax._base.checks import AnyArray, is_eager, is_traced
 from uarm_jax._pieces.space import Blocks
 from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._run.progress import Bar, snapshot
-from uarm_jax._run.protocol import Run
+from uarm_jax._run.protocol import DEFAULT_EPOCHS, Run
 from uarm_jax._run.result import History, Result
 from uarm_jax._run.status import RUNNING, Status
 from uarm_jax._run.stepper import ROUND_BUDGET, operand_size
@@ -22,7 +22,7 @@ from uarm_jax._run.stepper import ROUND_BUDGET, operand_size
 _HISTORY = 64
 _DENSE_HISTORY = 12  # About this many rounds are all recorded; later ones ever more thinly.
 _CHUNK_SECONDS = 0.25  # Ctrl-C is noticed between chunks.
-_LARGE = 4096
+_LARGE = 2**16
 
 
 class _Loop(NamedTuple):
@@ -36,6 +36,10 @@ def drive(run: Run, x: Blocks, key: Any, valid: AnyArray, progress: bool) -> Res
     """Solves from `x`, which may be infeasible. Input that is not `valid` takes no step."""
     if is_traced(run, x, key, valid) or not is_eager():
         return (_solve_with_bar if progress else _solve)(run, x, key, valid)
+    if run.brief and not progress:  # Handing its state back and forth would double its time.
+        result = _solve(run, x, key, valid, np.asarray(2 * DEFAULT_EPOCHS, run.problem.dtype))
+        if np.asarray(result._status) != RUNNING:
+            return result
     with contextlib.closing(Bar()) as bar:
         return _solve_in_chunks(run, x, key, valid, bar if progress else None)
 
@@ -69,8 +73,8 @@ def _is_large_numpy(leaf: Any) -> bool:
 
 
 @jax.jit
-def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
-    return _result(run, _advance(run, _start(run, x, key, valid), None))
+def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray, until: Array | None = None) -> Result:
+    return _result(run, _advance(run, _start(run, x, key, valid), until))
 
 
 @jax.jit

@@ -19,11 +19,12 @@ from uarm_jax._run.point import Point, assess, fixed_curvature, secant
 from uarm_jax._run.protocol import Limits, Report, Run
 from uarm_jax._run.restarts import Adaptive, StronglyConvex
 from uarm_jax._run.status import RUNNING
-from uarm_jax._run.stepper import Stepper
+from uarm_jax._run.stepper import Stepper, operand_size
 from uarm_jax._run.stopping import Trust
 
 # A stage ends once it can make less than this share of the progress that a new one could.
 _LEAST_EFFICIENCY = 0.3
+_TINY = 400
 
 
 class State(NamedTuple):
@@ -58,6 +59,11 @@ class ExactRun(Run):
     stepper: Stepper
     lipschitz: Constants | None
     restart: Adaptive | StronglyConvex | None
+
+    @property
+    def brief(self) -> bool:
+        # Nothing tells how long a call of the objective takes.
+        return not self.stepper.calls(self.problem) and operand_size(self.problem) <= _TINY
 
     def start(self, x: Blocks, key: Array) -> State:
         problem, ledger = self.problem, first_ledger(self.problem.dtype)

@@ -9,11 +9,10 @@ from uarm_jax._base.count import Count
 from uarm_jax._base.module import select
 from uarm_jax._run import stopping
 from uarm_jax._run.point import Measures, Secant
-from uarm_jax._run.protocol import Limits, Report
+from uarm_jax._run.protocol import DEFAULT_EPOCHS, Limits, Report
 from uarm_jax._run.status import RUNNING, Status
 
 _DEFAULT_SWEEPS = 1e6
-_DEFAULT_EPOCHS = 1e5
 # A stage ends when the error has fallen by the first factor, or the squared residual by the second.
 _ERROR_FALL, _RESIDUAL_FALL = 16, 300
 _MOST_FAILURES = 16
@@ -124,7 +123,7 @@ def decide(
     stalled = ((status == Status.STALLED) | (status == Status.PRECISION_LIMIT)) & ~failed
     stuck = stalled | (failures >= _MOST_FAILURES)
     evaluations = report.evaluations.plus(1)
-    spent = (ledger.sweeps > _DEFAULT_SWEEPS) | (report.epochs > _DEFAULT_EPOCHS)
+    spent = (ledger.sweeps > _DEFAULT_SWEEPS) | (report.epochs > DEFAULT_EPOCHS)
     spent &= ~limits.budgeted
     # A start on the boundary gets a second chance, just inside.
     chance = first & (report.evaluations.low == 0) & (evaluations.until(limits.max_evaluations) > 0)

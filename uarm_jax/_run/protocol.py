@@ -10,6 +10,9 @@ from uarm_jax._base.module import Module
 from uarm_jax._pieces.problem import Problem
 from uarm_jax._pieces.space import Blocks
 
+# Where a run with exact gradients ends if the user gave no budget.
+DEFAULT_EPOCHS = 1e5
+
 
 class Limits(NamedTuple):
     """When to stop. A limit that the user did not give is a count that is never reached.
@@ -46,10 +49,15 @@ class Report(NamedTuple):
 
 
 class Run(Module):
-    """A solve, cut into rounds. All three methods are pure, and are called under `jit`."""
+    """A solve, cut into rounds. Its methods are pure, and are called under `jit`."""
 
     problem: Problem
     limits: Limits
+
+    @property
+    def brief(self) -> bool:
+        """Whether its steps are so cheap that `DEFAULT_EPOCHS` take at most about a second."""
+        return False
 
     def start(self, x: Blocks, key: Array) -> Any:
         """Returns the state before the first round, for a feasible x and a typed key."""
