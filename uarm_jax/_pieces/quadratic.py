@@ -96,4 +96,5 @@ class QuadraticProblem(StructuredProblem):
 
     def _column_gradient(self, images: Any, group: Array, mix: Mix) -> Array:
         width = self.columns.width
-        return mix(*self.columns.unpack(images, group * width + jnp.arange(width, dtype=jnp.int32)))
+        rows = group * width + jnp.arange(width, dtype=jnp.int32)
+        return mix(*self.columns.unpack(images, rows)).T

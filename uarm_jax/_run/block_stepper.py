@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._base.columns import row
+from uarm_jax._base.columns import DenseColumns, row
 from uarm_jax._base.module import select, static
 from uarm_jax._base.xla import as_one_kernel, kernel_loop
+from uarm_jax._pieces.quadratic import QuadraticProblem
 from uarm_jax._pieces.space import Blocks
 from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._run import working_set
@@ -19,6 +20,7 @@ from uarm_jax._steps.recursion import first_weights, next_weights
 
 _DRAWS = 2048  # Blocks are drawn this many at a time, outside the loop of steps.
 _STEP_OVERHEAD = 200  # What a step costs whatever its size, in arithmetic operations.
+_LONGEST_CHECK = 8  # In epochs. Stages end only at checks, so these must not be too rare.
 
 
 class BlockStage(NamedTuple):
@@ -46,14 +48,23 @@ class BlockStepper(Stepper):
 
     Attributes:
         working_sets: Whether to leave out the blocks that are at rest when a stage begins.
+        gram: The columns of a tall problem's Hessian, which steps then use instead of its matrix.
     """
 
     working_sets: bool = static()
+    gram: DenseColumns | None
+
+    def _stepped(self, problem: Any) -> Any:
+        if self.gram is None:
+            return problem
+        return QuadraticProblem(problem.space, None, problem.dtype, self.gram, problem.linear)
 
     def begin(self, problem: Any, point: Point, constants: Constants, previous: Any) -> BlockStage:
         members = working_set.members(problem.space.leaves[0], point, self.working_sets)
         order, count = working_set.compact(members)
-        image = jnp.zeros_like(point.image) if problem.quadratic else point.image
+        problem, image = self._stepped(problem), point.image
+        if problem.quadratic:
+            image = jnp.zeros((problem.lanes, problem.columns.shape[0]), problem.dtype)
         return BlockStage(
             lazy.start(problem, point.x[0], image, count),
             jnp.where(members, constants[0], jnp.inf),
@@ -66,9 +77,9 @@ class BlockStepper(Stepper):
     def advance(
         self, problem: Any, stage: BlockStage, steps: Array, plain: Array, seed: Array
     ) -> BlockStage:
+        size, problem = min(_DRAWS, self.round_steps(problem)[0]), self._stepped(problem)
         if stage.gradient is not None:
             problem = problem.expanded(stage.gradient)
-        size = min(_DRAWS, self.round_steps(problem)[0])
 
         def batch(number: Array, state: lazy.Lazy) -> lazy.Lazy:
             positions = number * size + jnp.arange(size, dtype=jnp.int32)
@@ -83,6 +94,7 @@ class BlockStepper(Stepper):
         return stage._replace(state=lax.fori_loop(jnp.int32(0), batches, batch, stage.state))
 
     def collapse(self, problem: Any, stage: BlockStage) -> BlockStage:
+        problem = self._stepped(problem)
         x, image = lazy.points(problem, stage.state)[0], lazy.image(problem, stage.state)
         return stage._replace(state=lazy.start(problem, x, image, stage.size))
 
@@ -100,14 +112,13 @@ class BlockStepper(Stepper):
         return (stage.constants,)
 
     def round_steps(self, problem: Any) -> tuple[int, int]:
-        leaf = problem.space.leaves[0]
-        groups = problem.columns.shape[1] // problem.columns.width
-        cost = _STEP_OVERHEAD + 4 * problem.lanes * problem.columns.values.size // groups
-        longest = max(ROUND_BUDGET // cost, leaf.n)
-        # A check costs about an epoch. Local constants go stale, and gain from more checks.
-        return min(
-            (3 if problem.quadratic else 1) * (2 * leaf.n + 100_000 // cost), longest
-        ), longest
+        n, cost = problem.space.n_blocks, _step_cost(self._stepped(problem))
+        longest = max(ROUND_BUDGET // cost, n)
+        # A check costs about an epoch on the matrix itself.
+        check = n * min(_step_cost(problem) // cost, _LONGEST_CHECK)
+        # Local constants go stale, and gain from more checks.
+        shortest = (3 if problem.quadratic else 1) * (2 * check + 100_000 // cost)
+        return min(shortest, longest), longest
 
     def width(self, problem: Any) -> int:
         return 1
@@ -117,6 +128,11 @@ class BlockStepper(Stepper):
 
     def is_wasteful(self, problem: Any, stage: BlockStage, point: Point) -> Array:
         return working_set.has_shrunk(point, stage.moving)
+
+
+def _step_cost(problem: Any) -> int:
+    groups = problem.columns.shape[1] // problem.columns.width
+    return _STEP_OVERHEAD + 4 * problem.lanes * problem.columns.values.size // groups
 
 
 def _take_steps(

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
+from uarm_jax._base.checks import namespace
+from uarm_jax._base.columns import DenseColumns, product
 from uarm_jax._base.sharded import split_of
 from uarm_jax._pieces.oracles import Block, Coordinate, Full
 from uarm_jax._pieces.problem import Problem
@@ -17,6 +21,9 @@ from uarm_jax._run.oracle_stepper import OracleStepper
 from uarm_jax._run.protocol import Limits, Run
 from uarm_jax._run.restarts import Adaptive
 from uarm_jax._run.stepper import Stepper
+
+_TALL = 4  # Rows for each column.
+_LARGEST_HESSIAN = 512  # Forming it costs an epoch for about every 30 columns.
 
 
 def choose_run(
@@ -43,8 +50,24 @@ def _block_stepper(
 ) -> Stepper:
     batch, split = oracle._width(problem.space), split_of(problem.columns)
     if batch == 1 and not split.axes:
-        return BlockStepper(working_sets)
+        return BlockStepper(working_sets, _gram(problem))
     return BatchStepper(-(-batch // split.parts(split.blocks)), working_sets, lipschitz is None)
+
+
+def _gram(problem: Any) -> DenseColumns | None:
+    """Returns the Hessian AᵀDA of a dense least-squares problem, if it is far smaller than A."""
+    columns, (m, n) = problem.columns, problem.columns.shape
+    tall = isinstance(columns, DenseColumns) and m >= _TALL * n and n <= _LARGEST_HESSIAN
+    # On a simplex, what the columns share would drown their differences in rounding.
+    if not tall or not problem.quadratic or problem.space.leaves[0].term.flat:
+        return None
+    weight, a = problem.objective.weight, columns.values.reshape(n, m)
+    if weight.ndim and len(weight) > 1:
+        return None
+    left, factor = (a * weight, 1) if weight.ndim else (a, weight)
+    with np.errstate(all="ignore"):
+        gram = left @ a.T if namespace(left) is np else product("im,jm->ij", left, a)
+        return DenseColumns((factor * gram).reshape(-1, columns.width, n))
 
 
 def _suits_blocks(problem: Any, lipschitz: Constants | None) -> bool:
