@@ -1,5 +1,7 @@
 """Real and very large problems with JAX's default of 32 bits."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -55,3 +57,43 @@ def test_a_long_run_stays_on_its_simplices(geometry, optimized):
 def test_an_overflow_points_to_float64():
     result = uarm.minimize(lambda x: (x + 1e4) ** 12, 0.0)
     assert result.status == uarm.Status.NONFINITE and "jax_enable_x64" in result.message
+
+
+_UNSEEN = {
+    "L1": (uarm.Box(-50, 50), uarm.L1, 20.0, 0.0, 0.0),
+    "entropy": (uarm.NonNegative(), uarm.Entropy, 1.0, 0.0, np.exp(-1)),
+    "a far bound": (uarm.Box(0, 1e14), uarm.L1, 0.0, -1e-13, 1e14),
+}
+
+
+@pytest.mark.parametrize("case", _UNSEEN)
+@pytest.mark.parametrize("form", ["structured", "function"])
+def test_a_variable_without_curvature_is_solved_at_any_scale(case, form):
+    domain, penalty, start, slope, expected = _UNSEEN[case]
+    A, b = np.float32([[0, 1], [0, 0]]), np.float32([0, 0])
+    for scale, rest in itertools.product(np.float32([1e-15, 1, 1e9]), (0, 1)):
+        weight = scale * np.float32([slope == 0, 0])
+        linear = scale * np.float32([slope, 0])
+        fun = uarm.LinearComposite(A, uarm.losses.Squared(b + np.float32([0, rest]), scale), linear)
+        result = uarm.minimize(
+            fun if form == "structured" else fun.__call__,
+            np.float32([start, 0]),
+            domain=domain,
+            penalty=penalty(weight),
+        )
+        assert result.success == (result.x[0] == pytest.approx(expected, rel=0.02))
+        assert result.success or 0 < abs(linear[0]) < 1e-24  # Such a slope's constant underflows.
+
+
+def test_the_gap_allows_for_entropy_terms_that_cancel():
+    rng = np.random.default_rng(0)
+    objective = uarm.LinearComposite(np.zeros((1, 400), np.float32), uarm.losses.Squared(0.0))
+    for _ in range(10):
+        # x·log x is 0.37 at 1.32 and −0.37 at 0.37. The optimum spreads each total evenly.
+        shares = np.float32(np.tile([1.32, 0.37], 200) * rng.uniform(0.999, 1.001, 400))
+        options = {"domain": uarm.Simplex(4 * shares), "penalty": uarm.Entropy(1.0), "tol": 1e-2}
+        result = uarm.minimize(objective, rng.random((400, 4), np.float32), **options, atol=0.01)
+        x, best = np.asarray(result.x, float), shares.astype(float)
+        optimum = 4 * np.sum(best * np.log(best))
+        assert result.success
+        assert max(np.sum(x * np.log(x)), float(result.value)) - optimum <= result.gap

@@ -65,6 +65,10 @@ class Penalty(Piece):
         """The scalar w if h is ½w‖x‖² in every block."""
         return None
 
+    def _magnitude(self, x: Array) -> Array:
+        """The size of the terms that add up to `value`."""
+        return jnp.abs(self.value(x))
+
     def _step(self, m: Array, g: Array, step: Array, lower: Any = None, upper: Any = None) -> Array:
         """Minimizes ½‖x − m‖² + step·(⟨g, x⟩ + h(x)) between bounds, if h is separable."""
         return clip(self.prox(m - step * g, step), lower, upper)

@@ -84,6 +84,10 @@ class Term(Module):
         """Returns h(x)."""
         return jnp.zeros((), x.dtype) if self.penalty is None else self.penalty.value(x)
 
+    def magnitude(self, x: Array) -> Array:
+        """Returns the size of the terms that add up to h(x)."""
+        return jnp.zeros((), x.dtype) if self.penalty is None else self.penalty._magnitude(x)
+
     def norm_sq(self, d: Array) -> Array:
         """Returns the square of the block's norm."""
         return self.domain._norm_sq(d)

@@ -65,6 +65,13 @@ class Weighted(Penalty):
             total += jnp.sum(self.entropy * x * jnp.log(jnp.where(x > 0, x, 1)))
         return total
 
+    def _magnitude(self, x: Array) -> Array:
+        if self.entropy is None:
+            return self.value(x)
+        # Entropy has terms of both signs, and a slope where it is 0.
+        sizes = self.entropy * x * (1 + jnp.abs(jnp.log(jnp.where(x > 0, x, 1))))
+        return self._replace(entropy=None).value(x) + jnp.sum(sizes)
+
     def prox(self, v: Array, step: Array) -> Array:
         if conflict := self._conflict():
             raise ValueError(f"No exact prox is known: {conflict}.")

@@ -158,15 +158,22 @@ def reach(problem: Problem, x: Blocks, value: Array, gradient: Blocks) -> Consta
 
     It sets the scale of steps where there is no curvature to do so.
     """
-    limits = jnp.finfo(problem.dtype)
     level = jnp.where(value == 0, 1, jnp.abs(value))
 
     def of_block(term: Term, x: Array, g: Array) -> Array:
         size, slope = jnp.maximum(norm(x), 1), norm(term.tangent(g))
-        slope = jnp.where(slope > 0, slope, (level + term.value(x)) / size)
-        return jnp.nan_to_num(slope / size, nan=1).clip(limits.tiny / limits.eps**2)
+        own = term.magnitude(x + size / 3) + term.magnitude(x)  # It may vanish at one point.
+        slope = jnp.where(
+            slope > 0, slope, jnp.where((own > 0) & (own < jnp.inf), own, level) / size
+        )
+        return jnp.nan_to_num(slope / size, nan=1).clip(least_reach(problem.dtype))
 
     return problem.space.map(of_block, x, gradient)
+
+
+def least_reach(dtype: Any) -> Any:
+    """The least value of `reach`, which keeps steps from overflowing."""
+    return jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps ** 2
 
 
 def _positive(constants: Array, floor: Array) -> Array:

@@ -43,7 +43,7 @@ class State(NamedTuple):
     best: Point
     candidate: Blocks
     stage: Any
-    fixed: tuple[Curvature, Constants] | None
+    fixed: Curvature | None
     boosts: Constants
     seed: Array
     ledger: Ledger
@@ -75,7 +75,7 @@ class ExactRun(Run):
         first, second = jax.random.key_data(key)[-2:].astype(jnp.uint32)
         seed = scramble(scramble(first) + second)
         best = best._replace(measures=None)
-        return State(best, x, stage, fixed_curvature(problem, x, best.image), ones, seed, ledger)
+        return State(best, x, stage, fixed_curvature(problem, best.image), ones, seed, ledger)
 
     def advance(self, state: State) -> State:
         problem, ledger, old = self.problem, state.ledger, state.best

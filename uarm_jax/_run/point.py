@@ -11,7 +11,14 @@ from uarm_jax._pieces.space import Blocks
 from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._pieces.term import Term
 from uarm_jax._run import certificate
-from uarm_jax._run.curvature import Constants, Curvature, matrix_curvature, probed_curvature, reach
+from uarm_jax._run.curvature import (
+    Constants,
+    Curvature,
+    least_reach,
+    matrix_curvature,
+    probed_curvature,
+    reach,
+)
 
 # Units of the last place that a sum of many terms is taken to lose.
 _ULPS = 4
@@ -116,20 +123,17 @@ def secant(old: Point, new: Point) -> Secant:
     return Secant(*sum(sums[1:], sums[0]))
 
 
-def fixed_curvature(problem: Problem, x: Blocks, image: Any) -> tuple[Curvature, Constants] | None:
-    """Returns what `assess` needs to know of a constant Hessian, or None for any other."""
+def fixed_curvature(problem: Problem, image: Any) -> Curvature | None:
+    """Returns the curvature if it is the same everywhere, and else None."""
     if not (isinstance(problem, StructuredProblem) and problem.quadratic):
         return None
-    curvature = matrix_curvature(problem, image, local=False)
-    # A block without curvature feels only the linear term.
-    floors = reach(problem, x, jnp.ones((), problem.dtype), problem.unflatten(problem.linear))
-    return curvature, _sharp(curvature.constants, floors)
+    return matrix_curvature(problem, image, local=False)
 
 
 def assess(
     problem: Problem,
     x: Blocks,
-    fixed: tuple[Curvature, Constants] | None,
+    fixed: Curvature | None,
     guess: Constants,
     cold: Array,
     seed: Array,
@@ -137,32 +141,31 @@ def assess(
     """Measures `x`. The last three arguments are for `probed_curvature`."""
     space, image = problem.space, problem.image(x)
     smooth, gradient = problem.evaluate(x, image)
+    floors = reach(problem, x, smooth, gradient)
     if fixed is not None:
-        curvature, sharp = fixed
-        safe = sharp
+        curvature = fixed
+    elif isinstance(problem, StructuredProblem):
+        curvature = matrix_curvature(problem, image, local=True)
     else:
-        floors = reach(problem, x, smooth, gradient)
-        if isinstance(problem, StructuredProblem):
-            curvature = matrix_curvature(problem, image, local=True)
-        else:
-            guess = tuple(jnp.where(cold, f, g) for f, g in zip(floors, guess, strict=True))
-            curvature = probed_curvature(problem, x, guess, cold, seed)
-        sharp = _sharp(curvature.constants, floors)
+        guess = tuple(jnp.where(cold, f, g) for f, g in zip(floors, guess, strict=True))
+        curvature = probed_curvature(problem, x, guess, cold, seed)
+    safe = sharp = _sharp(curvature.constants, floors)
+    if fixed is None:
         safe = tuple(jnp.maximum(c, _TRUST * f) for c, f in zip(sharp, floors, strict=True))
 
-    moves = space.map(_move, x, gradient, sharp)
+    moves = space.map(_move, x, gradient, sharp, curvature.constants, floors)
     shares = space.map(_shares, x, gradient, curvature.constants)
-    residual_sq, energy, penalty, slopes = functools.reduce(
+    residual_sq, energy, penalty, terms = functools.reduce(
         jnp.add, (_sums(own, *others) for own, others in zip(moves, shares, strict=True))
     )
-    magnitude = jnp.abs(smooth) + jnp.abs(penalty) + problem.magnitude(x, image, smooth, energy)
+    magnitude = jnp.abs(smooth) + problem.magnitude(x, image, smooth, energy)
     measures = Measures(
         smooth=smooth,
         value=smooth + penalty,
         exact_gap=certificate.gap(problem, x, image, gradient),
         residual_sq=residual_sq,
         energy=energy,
-        magnitude=magnitude + slopes,
+        magnitude=magnitude + terms,
         largest=jnp.max(jnp.stack([jnp.max(jnp.abs(rows), initial=0) for rows in x])),
         concave=curvature.concave,
     )
@@ -187,10 +190,13 @@ def _weighted(term: Term, d: Array, constant: Array) -> Array:
 
 
 def _shares(term: Term, x: Array, g: Array, constant: Array) -> tuple[Array, Array, Array]:
-    """A block's part in the energy, in the penalty, and in Σ|x·∇f|."""
-    return _weighted(term, x, constant), term.value(x), jnp.sum(jnp.abs(x * g))
+    """A block's part in the energy, in the penalty, and in the magnitude."""
+    return _weighted(term, x, constant), term.value(x), jnp.sum(jnp.abs(x * g)) + term.magnitude(x)
 
 
-def _move(term: Term, x: Array, g: Array, constant: Array) -> Array:
+def _move(term: Term, x: Array, g: Array, constant: Array, curvature: Array, floor: Array) -> Array:
     term = term.euclidean() if term.entropic else term
-    return _weighted(term, term.prox(x, g, 1 / constant) - x, constant)
+    move = _weighted(term, term.prox(x, g, 1 / constant) - x, constant)
+    # Where the right constant would underflow, a short step is no sign of an optimum.
+    held_back, gap = (curvature == 0) & (floor <= least_reach(x.dtype)), term.gap(x, g)
+    return jnp.where(held_back & (move < gap) & (gap < jnp.inf), gap, move)
