@@ -1,5 +1,7 @@
 """Random problems of every kind keep the promises that `benchmarks.fuzz` checks at length."""
 
+import random
+
 import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
@@ -36,3 +38,19 @@ def test_sparse_equals_dense(choices):
             assert float(sparse.result.value) == pytest.approx(
                 float(dense.result.value), 2e-6, zero
             )
+
+
+@pytest.mark.parametrize(
+    ("seed", "number"),
+    [
+        pytest.param(119, 9, id="rounding in the slope of free entries that are large"),
+        pytest.param(140, 24, id="curvature that is only rounding"),
+        pytest.param(168, 19, id="a value that cancels to zero"),
+        pytest.param(120, 9, id="a slow approach to an infimum", marks=pytest.mark.slow),
+    ],
+)
+def test_problems_that_once_broke_a_promise(seed, number):
+    choices = random.Random(seed)
+    kind = draw_kind(choices)
+    instances = [draw_instance(kind, choices) for _ in range(number + 1)]
+    assert examine(instances[-1]).broken == []

@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -97,3 +98,14 @@ def test_the_gap_allows_for_entropy_terms_that_cancel():
         optimum = 4 * np.sum(best * np.log(best))
         assert result.success
         assert max(np.sum(x * np.log(x)), float(result.value)) - optimum <= result.gap
+
+
+@pytest.mark.parametrize("form", ["structured", "function"])
+def test_a_nearly_straight_loss_is_not_called_nonconvex(form):
+    loss = uarm.losses.Separable(lambda z, c: jnp.sqrt(1 + (z - c) ** 2), np.float32([1, 2, 3]))
+    fun = uarm.LinearComposite(np.ones((3, 1), np.float32), loss)
+    fun = fun if form == "structured" else fun.__call__
+    for start in np.geomspace(1e4, 1e7, 12, dtype=np.float32):
+        result = uarm.minimize(fun, start[None])
+        assert result.success
+        assert result.x[0] == pytest.approx(2, abs=0.01)

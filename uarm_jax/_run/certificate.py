@@ -30,26 +30,27 @@ def gap(problem: Problem, x: Blocks, image: Any, gradient: Blocks) -> Array:
         return direct
 
     loss, base = problem.objective, problem.unflatten(problem.linear)
-    theta, slope = loss._slope(image), difference(gradient, base)
+    theta, slope, ignored = loss._slope(image), difference(gradient, base), jnp.zeros_like(direct)
     # One weight for all entries cannot leave a few of them unpenalized.
     if len(space.leaves) > 1 or any(penalized[0].varies):
-        theta, slope = _orthogonal(problem, x, image, theta, slope)
+        theta, slope, ignored = _orthogonal(problem, x, image, theta, slope)
     scales = space.map(lambda term, base, slope: term.dual_scale(base, slope), base, slope)
     scale = jnp.min(jnp.concatenate(scales))
     theta = scale * theta
     slack = jnp.sum(loss.value(image)) + jnp.sum(loss.conjugate(theta) - theta * image)
     scaled = space.sum(lambda term, x, b, s: term.gap(x, b + scale * s), x, base, slope)
     scaled = jnp.where((scale > 0) & jnp.isfinite(slack), scaled + jnp.maximum(slack, 0), jnp.inf)
-    return jnp.minimum(direct, scaled)
+    return jnp.minimum(direct, scaled + ignored)
 
 
 def _orthogonal(
     problem: CompositeProblem, x: Blocks, image: Array, theta: Array, slope: Blocks
-) -> tuple[Array, Blocks]:
+) -> tuple[Array, Blocks, Array]:
     """Corrects θ so that the gradient vanishes on free entries, such as an intercept.
 
     The correction is a Newton step on those entries, by conjugate gradients. Weighted by the
-    curvature, it keeps θ where the conjugate is finite.
+    curvature, it keeps θ where the conjugate is finite. What rounding leaves of the gradient is
+    taken as 0. The last result is what that could gain over a move as long as x.
     """
     loss, columns = problem.objective, problem.columns
     free = problem.flatten(problem.space.map(lambda term, x: term.free(x), x))
@@ -81,4 +82,5 @@ def _orthogonal(
     start = jnp.int32(0), theta, flat, jnp.zeros_like(flat), jnp.zeros((), flat.dtype)
     _, theta, flat, *_ = lax.while_loop(unfinished, improve, start)
     vanished = free & (jnp.abs(error(flat)) <= rounding)
-    return theta, problem.unflatten(jnp.where(vanished, -problem.linear, flat))
+    ignored = jnp.sum(jnp.where(vanished, rounding * jnp.abs(problem.flatten(x)), 0))
+    return theta, problem.unflatten(jnp.where(vanished, -problem.linear, flat)), ignored

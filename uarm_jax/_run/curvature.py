@@ -85,12 +85,15 @@ def _part_curvature(
 ) -> Curvature:
     if not isinstance(problem, CompositeProblem):
         return Curvature(*quadratic_constants(problem, diagonal_offset(problem, split)))
-    weights = None if local else problem.objective._max_curvature()
+    loss, slopes = problem.objective, jnp.zeros((), problem.dtype)
+    weights = None if local else loss._max_curvature()
     if weights is None:
-        weights = problem.objective._curvature(image)
+        # Where a loss is nearly straight, autodiff gives a curvature of either sign.
+        weights = loss._curvature(image)
+        slopes = jnp.abs(loss._slope(image)) / jnp.maximum(jnp.abs(image), 1)
     weights = jnp.asarray(weights)
     weights = jnp.where(jnp.isfinite(weights), weights, 0)
-    rounding = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.max(weights, initial=0)
+    rounding = jnp.finfo(problem.dtype).eps ** 0.5 * (jnp.max(weights, initial=0) + slopes)
     concave = jnp.any(weights < -rounding)
     weights = jnp.atleast_2d(jnp.maximum(weights, 0))
     weights = jnp.broadcast_to(weights, (len(weights), image.shape[1]))
@@ -98,14 +101,16 @@ def _part_curvature(
 
 
 def probed_curvature(
-    problem: Problem, x: Blocks, guess: Constants, cold: Array, seed: Array
+    problem: Problem, x: Blocks, floors: Constants, guess: Constants, cold: Array, seed: Array
 ) -> Curvature:
     """Estimates the scale of each block's curvature from a few products with the Hessian H.
 
     This is Ruiz's equilibration: it looks for D such that the rows of D^−½·H·D^−½ have norm 1, with
-    the norms read off random probes. A `guess` that is not `cold` needs one round.
+    the norms read off random probes. A `guess` that is not `cold` needs one round. The
+    `floors` are those of `reach`: negative curvature far below them may be rounding.
     """
     space, eps = problem.space, float(jnp.finfo(problem.dtype).eps)
+    guess = tuple(jnp.where(cold, f, g) for f, g in zip(floors, guess, strict=True))
     try:
         hessian = _hessian(problem, x)
     except (TypeError, ValueError, NotImplementedError):  # A custom gradient without its own.
@@ -129,6 +134,9 @@ def probed_curvature(
         products = _for_each_probe(hessian, scaled)
         forms = sum(jnp.sum(v * h, (0, 2)) for v, h in zip(scaled, products, strict=True))
         size = inner(tuple(map(jnp.abs, scaled)), tuple(map(jnp.abs, products)))
+        size += sum(
+            jnp.sum(f / d) * v.shape[2] for f, d, v in zip(floors, scales, probes, strict=True)
+        )
         found = space.map(row_norm, probes, products, scales)
         found = tuple(jnp.where(jnp.isfinite(f), f, d) for f, d in zip(found, scales, strict=True))
         pairs = list(zip(found, scales, strict=True))

@@ -118,7 +118,7 @@ def decide(
     watch = stopping.observe(ledger.watch, limits, old, best, path, ledger.sweeps)
     status, gap = stopping.verdict(watch, limits, best, ledger.sweeps, signals.trust)
 
-    nonconvex = stopping.is_nonconvex(old, new, path)
+    nonconvex = stopping.is_nonconvex(watch, old, new, path)
     # After a failure, larger constants may yet make progress.
     stalled = ((status == Status.STALLED) | (status == Status.PRECISION_LIMIT)) & ~failed
     stuck = stalled | (failures >= _MOST_FAILURES)
@@ -138,7 +138,7 @@ def decide(
         (stuck, Status.STALLED),
         (report.steps.until(limits.max_steps) == 0, Status.MAX_STEPS),
         (evaluations.until(limits.max_evaluations) < signals.calls, Status.MAX_EVALUATIONS),
-        (spent & (watch.straight_checks >= 3) & (best.value < 0), Status.UNBOUNDED),
+        (spent & stopping.is_sliding(watch, best), Status.UNBOUNDED),
         (spent, Status.MAX_STEPS),
     )
     report = report._replace(

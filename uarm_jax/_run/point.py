@@ -147,8 +147,7 @@ def assess(
     elif isinstance(problem, StructuredProblem):
         curvature = matrix_curvature(problem, image, local=True)
     else:
-        guess = tuple(jnp.where(cold, f, g) for f, g in zip(floors, guess, strict=True))
-        curvature = probed_curvature(problem, x, guess, cold, seed)
+        curvature = probed_curvature(problem, x, floors, guess, cold, seed)
     safe = sharp = _sharp(curvature.constants, floors)
     if fixed is None:
         safe = tuple(jnp.maximum(c, _TRUST * f) for c, f in zip(sharp, floors, strict=True))

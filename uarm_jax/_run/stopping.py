@@ -86,15 +86,22 @@ def _bend_rounding(old: Measures, new: Measures, path: Secant) -> Array:
     return 16 * jnp.finfo(path.bend.dtype).eps * (path.size + old.energy + new.energy)
 
 
-def is_nonconvex(old: Measures, new: Measures, path: Secant) -> Array:
+def is_nonconvex(watch: Watch, old: Measures, new: Measures, path: Secant) -> Array:
     """Whether f fell below a tangent plane, by far more than rounding explains."""
     rise, after = new.smooth - old.smooth, path.before + path.bend
     allowance = 100 * (old.noise + new.noise + _bend_rounding(old, new, path))
+    # Terms as large as the first value may still cancel inside a value that is now tiny.
+    allowance += 4 * jnp.finfo(rise.dtype).eps * watch.first
     # Values can hide a large constant that gradients do not see, so they need a wider margin.
     margin = allowance + 0.01 * (jnp.abs(path.before) + jnp.abs(after))
     margin += jnp.finfo(rise.dtype).eps ** 0.5 * (old.energy + new.energy + jnp.abs(old.smooth))
     below = (path.bend < -allowance) | (rise < path.before - margin) | (rise > after + margin)
     return new.finite & (new.concave | below)
+
+
+def is_sliding(watch: Watch, point: Measures) -> Array:
+    """Whether a negative value has been falling markedly along a path without curvature."""
+    return (watch.straight_checks >= 3) & (point.value < jnp.minimum(1.01 * watch.straight, 0))
 
 
 def observe(
