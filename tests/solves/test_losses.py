@@ -1,5 +1,6 @@
 """Each loss, with an unpenalized intercept, against scikit-learn or SciPy."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,6 +10,7 @@ from sklearn import linear_model
 
 import uarm_jax as uarm
 from uarm_jax import losses
+from uarm_jax._base.checks import Checks
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 4))
@@ -71,3 +73,12 @@ def test_a_linear_term_along_the_shift_of_all_intercepts_has_no_gap():
     objective = uarm.LinearComposite(WITH_ONES, loss, linear)
     result = uarm.minimize(objective, 0 * linear, penalty=uarm.L1(penalty))
     assert result.status == uarm.Status.UNBOUNDED and np.isinf(result.history.gap).all()
+
+
+def test_a_tiny_multinomial_loss_keeps_its_digits():
+    objective = uarm.LinearComposite(np.eye(1), uarm.losses.Multinomial([0]))
+    value, slope = jax.value_and_grad(objective)(np.array([[50.0, 0.0, 0.0]]))
+    np.testing.assert_allclose(value, 2 * np.exp(-50), 1e-12)
+    np.testing.assert_allclose(slope, np.exp(-50) * np.array([[-2, 1, 1]]), 1e-12)
+    own_slope = objective.loss._bind((1, 3), float, Checks())._slope(np.array([[50.0], [0], [0]]))
+    np.testing.assert_allclose(own_slope.T, slope, 1e-12)

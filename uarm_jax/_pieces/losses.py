@@ -202,8 +202,11 @@ class Multinomial(Loss):
         return (classes == self.labels).astype(z.dtype)
 
     def value(self, z: Array) -> Array:
-        own = jnp.sum(z * self._one_hot(z), axis=0, keepdims=True)
-        return self.weight * jax.nn.logsumexp(z - own, axis=0, keepdims=True)
+        # With the row's own class kept apart, a tiny loss is not lost beside 1.
+        is_own = self._one_hot(z)
+        margins = z - jnp.sum(z * is_own, axis=0, keepdims=True)
+        others = jnp.where(is_own == 1, jnp.finfo(z.dtype).min / 2, margins)
+        return self.weight * jnp.logaddexp(0, jax.nn.logsumexp(others, axis=0, keepdims=True))
 
     def conjugate(self, theta: Array) -> Array:
         shifts = divide(theta, self.weight)
@@ -212,11 +215,14 @@ class Multinomial(Loss):
         return jnp.where(balanced, self.weight * _x_log_x(shifts + self._one_hot(theta)), jnp.inf)
 
     def _slope(self, z: Array) -> Array:
-        return self.weight * (jax.nn.softmax(z, axis=0) - self._one_hot(z))
+        is_own = self._one_hot(z)
+        others = jax.nn.softmax(z, axis=0) * (1 - is_own)
+        return self.weight * (others - is_own * others.sum(0, keepdims=True))
 
     def _curvature(self, z: Array) -> Array:
         p = jax.nn.softmax(z, axis=0)
-        return 2 * self.weight * p * (1 - p)  # The sums of the Hessian's absolute rows.
+        rest = jnp.where(p > 0.75, jnp.where(p > 0.75, 0, p).sum(0, keepdims=True), 1 - p)
+        return 2 * self.weight * p * rest  # The sums of the Hessian's absolute rows.
 
     def _max_curvature(self) -> Any:
         return self.weight / 2

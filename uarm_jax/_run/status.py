@@ -86,7 +86,7 @@ def message(status: Status, certified: bool, single_precision: bool) -> str:
     """Says what `status` means, and what to do next."""
     if status == Status.CONVERGED:
         if certified:
-            return "Converged: `gap` proves that the value is within the tolerance of the optimum."
+            return "Converged: the value is proved to be within `gap` of the optimum."
         return (
             "Converged to a stationary point: the residual is small and the value has stopped "
             "falling. No finite gap could be proved, so `gap` is inf."
