@@ -73,7 +73,7 @@ def test_dense_rows_reach_the_optimum_and_no_array_of_rows_is_ever_whole(program
     assert result.success and lies(result.x, AUTOMATIC)
     assert_allclose(result.x, scipy.optimize.nnls(TALL, TARGET)[0], atol=1e-6)
     program = programs[0].as_text()
-    assert 0 < max(small.collectives(program)) <= 48 + 4
+    assert 48 <= max(small.collectives(program)) < 58  # The gradient, and some scalars with it.
     assert ",50]" in program and ",200]" not in program and "[200" not in program
 
 
