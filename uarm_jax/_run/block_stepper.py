@@ -14,12 +14,11 @@ from uarm_jax._pieces.structured import StructuredProblem
 from uarm_jax._run import working_set
 from uarm_jax._run.curvature import Constants
 from uarm_jax._run.point import Point
-from uarm_jax._run.stepper import ROUND_BUDGET, Stepper
+from uarm_jax._run.stepper import ROUND_BUDGET, STEP_OVERHEAD, Stepper
 from uarm_jax._steps import lazy
 from uarm_jax._steps.recursion import first_weights, next_weights
 
 _DRAWS = 2048  # Blocks are drawn this many at a time, outside the loop of steps.
-_STEP_OVERHEAD = 200  # What a step costs whatever its size, in arithmetic operations.
 _LONGEST_CHECK = 8  # In epochs. Stages end only at checks, so these must not be too rare.
 
 
@@ -132,7 +131,7 @@ class BlockStepper(Stepper):
 
 def _step_cost(problem: Any) -> int:
     groups = problem.columns.shape[1] // problem.columns.width
-    return _STEP_OVERHEAD + 4 * problem.lanes * problem.columns.values.size // groups
+    return STEP_OVERHEAD + 4 * problem.lanes * problem.columns.values.size // groups
 
 
 def _take_steps(

@@ -17,7 +17,7 @@ from uarm_jax._run.progress import Bar, snapshot
 from uarm_jax._run.protocol import DEFAULT_EPOCHS, Run
 from uarm_jax._run.result import History, Result
 from uarm_jax._run.status import RUNNING, Status
-from uarm_jax._run.stepper import ROUND_BUDGET, operand_size
+from uarm_jax._run.stepper import ROUND_BUDGET, STEP_OVERHEAD, operand_size
 
 _HISTORY = 64
 _DENSE_HISTORY = 12  # About this many rounds are all recorded; later ones ever more thinly.
@@ -65,7 +65,7 @@ def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | 
 
 
 def _affordable_epochs(run: Run) -> float:
-    return ROUND_BUDGET / operand_size(run.problem)
+    return ROUND_BUDGET / (operand_size(run.problem) + STEP_OVERHEAD * run.problem.space.n_blocks)
 
 
 def _is_large_numpy(leaf: Any) -> bool:

@@ -14,6 +14,7 @@ from uarm_jax._run.point import Point
 
 # Arithmetic operations that one round may take, about a tenth of a second on one core.
 ROUND_BUDGET = 200_000_000
+STEP_OVERHEAD = 200  # What a step on one block costs whatever its size, in the same units.
 
 
 class Stepper(Module):
