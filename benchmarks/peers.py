@@ -90,7 +90,7 @@ def draw(records: list[dict[str, Any]], path: Path) -> None:
 
     columns = min(len(records), 3)
     rows = -(-len(records) // columns)
-    figure = Figure(figsize=(3.8 * columns, 3.1 * rows), layout="constrained")
+    figure = Figure(figsize=(3.8 * columns, 3.6 * rows), layout="constrained")
     for number, record in enumerate(records, 1):
         axes = figure.add_subplot(rows, columns, number)
         for solver, track in record["tracks"].items():
@@ -102,7 +102,7 @@ def draw(records: list[dict[str, Any]], path: Path) -> None:
         axes.set(
             title=record["problem"], xlabel="seconds", ylabel="relative error", ylim=(5e-10, 3)
         )
-        axes.legend(fontsize="x-small", loc="lower left")
+        axes.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=2)
     figure.savefig(path, dpi=100)
 
 
