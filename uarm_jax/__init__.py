@@ -1,21 +1,26 @@
 """Accelerated randomized methods for convex problems with simple constraints or penalties."""
 
-from uarm_jax import losses, oracles, restarts, theory
-from uarm_jax._base.sparse_shards import shard_sparse
-from uarm_jax._front.minimize import minimize
-from uarm_jax._front.optimizer.state import eval_params
-from uarm_jax._front.optimizer.transformation import gradient_transformation
-from uarm_jax._front.plotting import plot_convergence
-from uarm_jax._front.solvers import NRBCD, UARM
-from uarm_jax._pieces.black_box import black_box
-from uarm_jax._pieces.composite import LinearComposite
-from uarm_jax._pieces.domains import Ball, Box, Domain, NonNegative, Reals, Simplex
-from uarm_jax._pieces.penalties import L1, Entropy, GroupL2, Penalty, SquaredL2
-from uarm_jax._pieces.quadratic import Quadratic
-from uarm_jax._run.result import Result
-from uarm_jax._run.status import Status
+from uarm_jax import _aliases, losses, oracles, restarts, theory
+from uarm_jax._loop.result import Result
+from uarm_jax._loop.status import Status
+from uarm_jax._minimize.minimize import minimize
+from uarm_jax._minimize.plotting import plot_convergence
+from uarm_jax._objectives.black_box import black_box
+from uarm_jax._objectives.composite import LinearComposite
+from uarm_jax._objectives.quadratic import Quadratic
+from uarm_jax._optax.state import eval_params
+from uarm_jax._optax.transformation import gradient_transformation
+from uarm_jax._prox.ball import Ball
+from uarm_jax._prox.base import Domain
+from uarm_jax._prox.boxes import Box, NonNegative, Reals
+from uarm_jax._prox.penalties import L1, Entropy, GroupL2, Penalty, SquaredL2
+from uarm_jax._prox.simplex import Simplex
+from uarm_jax._sharding.shard_sparse import shard_sparse
+from uarm_jax._stepwise.solvers import NRBCD, UARM
 
 __version__ = "0.1.0"
+
+_aliases.register()
 
 __all__ = [
     "L1",

@@ -1,5 +1,5 @@
 """The choices for the `restart` argument of `minimize`."""
 
-from uarm_jax._run.restarts import Adaptive, StronglyConvex
+from uarm_jax._loop.restarts import Adaptive, StronglyConvex
 
 __all__ = ["Adaptive", "StronglyConvex"]

@@ -1,0 +1,121 @@
+"""Algorithm 1 with any oracle. All seven methods of the paper are this one step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from uarm_jax._algorithms.recursion import (
+    Weights,
+    first_weights,
+    next_point,
+    next_weights,
+    query_point,
+)
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._oracles.derivatives import Calibration, source_of
+from uarm_jax._oracles.evaluator import CountingEvaluator
+from uarm_jax._oracles.lines import clip_to_bounds
+from uarm_jax._oracles.oracles import Oracle, SweepPosition
+from uarm_jax._oracles.subspace import Subspace
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
+from uarm_jax._utils.count import BASE
+from uarm_jax._utils.tree import Blocks, PerBlock
+
+
+class Iterate(NamedTuple):
+    """The paper's x_k, u_k, α_k and A_k. u is in mirror coordinates: logarithms, for entropy."""
+
+    x: Blocks
+    u: Blocks
+    weights: Weights
+
+
+class OracleOutput(NamedTuple):
+    """One call of the oracle: where, what it drew, g̃/ρ, and how many values of f it took."""
+
+    y: Blocks
+    drawn: Subspace
+    gradient: Blocks
+    evaluations: Array
+
+
+def primal(space: Space, mirror: Blocks) -> Blocks:
+    """Returns the point with these mirror coordinates."""
+    return space.map(BlockProx.from_mirror, mirror)
+
+
+def start(space: Space, x: Blocks, rho: Any) -> Iterate:
+    """Returns x_0 = u_0 for a feasible x."""
+    u = space.map(BlockProx.to_mirror, x)
+    return Iterate(primal(space, u), u, first_weights(rho, x[0].dtype))
+
+
+def step(
+    problem: Problem,
+    oracle: Oracle,
+    calibration: Calibration,
+    iterate: Iterate,
+    key: Array,
+    allowed: Any = BASE,
+    sweep_position: SweepPosition | None = None,
+) -> tuple[Iterate, OracleOutput]:
+    """Takes one step, with at most `allowed` values of f; the gradient is NaN if it needs more."""
+    space, rho = problem.space, oracle._rho(problem.space)
+    weights = next_weights(iterate.weights, rho)
+    u = primal(space, iterate.u)
+    y = clip_to_bounds(space, query_point(weights, iterate.x, u))
+    output = call_oracle(problem, oracle, calibration, y, key, allowed, sweep_position)
+    lengths = tuple(rho * weights.alpha / own for own in calibration.lipschitz)
+    mirror = prox_step(space, output.drawn, iterate.u, output.gradient, lengths)
+    x = clip_to_bounds(space, next_point(weights, rho, y, u, primal(space, mirror)))
+    return Iterate(x, mirror, weights), output
+
+
+def without_momentum(iterate: Iterate, rho: Any, plain: Any) -> Iterate:
+    """If `plain`, makes the next step a first one. From x = u, such steps keep x = u."""
+    first = first_weights(rho, iterate.weights.total.dtype)
+    return iterate._replace(weights=optax.tree.where(plain, first, iterate.weights))
+
+
+def call_oracle(
+    problem: Problem,
+    oracle: Oracle,
+    calibration: Calibration,
+    y: Blocks,
+    key: Array,
+    allowed: Any = BASE,
+    sweep_position: SweepPosition | None = None,
+) -> OracleOutput:
+    """The randomized inexact oracle: draws a subspace, and measures the derivative along it."""
+    draw_key, noise_key = jax.random.split(key)
+    drawn = oracle._draw(draw_key, problem.space, calibration.lipschitz, sweep_position)
+    evaluator = CountingEvaluator(problem, noise_key, calibration.level, allowed)
+    return OracleOutput(
+        y, drawn, *source_of(oracle)._measure(evaluator, y, drawn, calibration, jnp.int32(0))
+    )
+
+
+def prox_step(
+    space: Space, drawn: Subspace, u: Blocks, gradient: Blocks, lengths: PerBlock
+) -> Blocks:
+    """Minimizes V_i[u](·) + length_i·(⟨gradient, ·⟩ + h_i) in the drawn subspace only."""
+    if drawn.blocks is None:
+        moved = space.map(BlockProx.step, u, gradient, lengths)
+    else:
+        moved = ()
+        for leaf, at, m, g, own in zip(
+            space.leaves, drawn.rows(space), u, gradient, lengths, strict=True
+        ):
+            if leaf.n:
+                near = jnp.minimum(at, leaf.n - 1)
+                rows = leaf.take(near).map(BlockProx.step, m[near], g[near], own[near])
+                m = m.at[at].set(rows, mode="drop")
+            moved += (m,)
+    if drawn.line is None or not any(leaf.prox.penalized for leaf in space.leaves):
+        return moved
+    # A penalty must not shrink the entries that the line leaves out.
+    return tuple(map(jnp.where, (e != 0 for e in drawn.line.along), moved, u))

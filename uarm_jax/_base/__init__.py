@@ -1,1 +1,0 @@
-"""Pytrees, input checks, sparse storage and the XLA workarounds. Knows only JAX."""

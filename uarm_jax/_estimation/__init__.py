@@ -1,0 +1,1 @@
+"""Estimates of Lipschitz constants and of noise."""

@@ -1,0 +1,101 @@
+"""Upper bounds on the diagonal blocks of a structured objective's Hessian, in each block's norm.
+
+Only directions within the domain count, so on a simplex the columns are centred first.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._linalg.columns import einsum_highest
+from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._utils.numerics import safe_divide
+
+# Above this many entries, a block's Hessian is not formed and its trace is the bound.
+WIDEST_GRAM = 64
+_SQUARINGS = 5
+
+
+def composite_lipschitz(problem: StructuredProblem, weights: Array) -> tuple[Array, ...]:
+    """Bounds the blocks of AᵀDA, for `weights` D of shape `(n_rhs or 1, m)`."""
+    columns, leaf = problem.columns, problem.space.leaves[0]
+    if columns.width == 1 or problem.n_rhs > 1:
+        diagonal = problem.unflatten(columns.diagonal(weights))
+        coupled = columns.width > 1 or not problem.steppable
+        return problem.space.map(lambda prox, d: _from_diagonal(prox, d, coupled), diagonal)
+    owner = getattr(columns, "owner", None)
+    chunks = leaf if owner is None else leaf.take(owner)
+    # Centring the entries, and not their products, loses no digits to what the columns share.
+    values = chunks.map(lambda prox, a: jax.vmap(prox.tangent, 1, 1)(a), columns.values)
+    dense = not hasattr(columns, "rows")
+    if leaf.p <= min(WIDEST_GRAM, 2 * values.shape[2]) and (dense or problem.quadratic):
+        return (leaf.map(_from_gram, columns._replace(values=values).grams(weights[0])),)
+    norms = chunks.map(lambda prox, a: jax.vmap(prox.dual_norm_sq, 1)(a), values)
+    return (columns.collect(jnp.sum(norms * columns.spread(weights[0]), axis=1)),)
+
+
+def quadratic_lipschitz(
+    problem: StructuredProblem, offset: Array | int = 0
+) -> tuple[tuple[Array, ...], Array]:
+    """Bounds the blocks of P. Also says whether one of them is negative along an axis.
+
+    In a part of P, column j meets the diagonal in row j + `offset`.
+    """
+    columns, space = problem.columns, problem.space
+    size, width = space.size, columns.width
+    m = columns.shape[0]  # type: ignore[attr-defined]
+    rows = columns.spread(jnp.arange(m, dtype=jnp.int32) - offset)
+    owner = getattr(columns, "owner", None)
+    owner = jnp.arange(size // width, dtype=jnp.int32) if owner is None else owner
+    own = owner[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]
+    if 1 < width <= WIDEST_GRAM:
+        meets = (own[:, :, None] == rows[:, None, :]).astype(problem.dtype)
+        blocks = columns.collect(einsum_highest("cpw,cqw->cpq", columns.values, meets))
+        centred = space.leaves[0].map(_centred, blocks)
+        lowest = jnp.min(jnp.diagonal(centred, axis1=1, axis2=2), axis=1)
+        rounding = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.max(jnp.abs(blocks), axis=(1, 2))
+        return (space.leaves[0].map(_from_gram, centred),), jnp.any(lowest < -rounding)
+    on_diagonal = jnp.where(own[:, :, None] == rows[:, None, :], columns.values, 0)
+    diagonal = problem.unflatten(columns.collect(jnp.sum(on_diagonal, axis=2)).reshape(-1, 1))
+    lipschitz = space.map(lambda prox, d: _from_diagonal(prox, jnp.abs(d), True), diagonal)
+    # On a simplex no axis is a direction, and a negative diagonal proves nothing.
+    negative = space.map(lambda t, d: jnp.any((t.tangent(d) < 0) & (not t.is_simplex)), diagonal)
+    return lipschitz, jnp.any(jnp.concatenate(negative))
+
+
+def dual_direction(prox: BlockProx, g: Array) -> Array:
+    """Returns B⁻¹g for the block's metric B, or `g` where there is none."""
+    return jax.grad(prox.dual_norm_sq)(g) / 2 if prox.has_metric else g
+
+
+def _centred(prox: BlockProx, matrix: Array) -> Array:
+    return jax.vmap(prox.tangent, 1, 1)(jax.vmap(prox.tangent)(matrix))
+
+
+def _from_diagonal(prox: BlockProx, diagonal: Array, coupled: bool) -> Array:
+    """Bounds a block with this diagonal. Unless it is `coupled`, the rest of it is zero."""
+    if prox.has_metric and len(diagonal) > 1:
+        hessian = jnp.diag(diagonal)
+        return _from_gram(prox, hessian) * (len(diagonal) if coupled else 1)
+    if prox.has_metric:
+        return diagonal[0] * prox.dual_norm_sq(jnp.ones_like(diagonal))
+    if prox.entropic:  # On sums of zero, ‖d‖₂² ≤ ½‖d‖₁².
+        return jnp.max(diagonal) / (1 if coupled else 2)
+    return jnp.sum(diagonal) if coupled else jnp.max(diagonal)
+
+
+def _from_gram(prox: BlockProx, hessian: Array) -> Array:
+    """Bounds a centred block."""
+    if prox.entropic:  # The worst direction moves mass from one entry to another.
+        diagonal = jnp.diagonal(hessian)
+        return jnp.max(diagonal[:, None] + diagonal[None, :] - 2 * hessian) / 4
+    # The trace of a high power is within a few percent of that power of the largest eigenvalue.
+    matrix = jax.vmap(lambda g: dual_direction(prox, g))(hessian)
+    bound = jnp.abs(jnp.trace(matrix))
+    matrix = safe_divide(matrix, bound)
+    for squarings in range(1, _SQUARINGS + 1):
+        matrix = einsum_highest("ij,jk->ik", matrix, matrix)
+        trace = jnp.trace(matrix)
+        bound, matrix = bound * trace ** (0.5**squarings), safe_divide(matrix, trace)
+    return bound

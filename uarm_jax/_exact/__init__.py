@@ -1,0 +1,1 @@
+"""Minimizing with exact gradients, judged by the duality gap."""

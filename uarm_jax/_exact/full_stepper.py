@@ -1,0 +1,72 @@
+"""Stages of steps with the whole gradient."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._algorithms import uarm_backtracking
+from uarm_jax._exact.point import Point
+from uarm_jax._exact.stepper import Stepper
+from uarm_jax._loop.cost import ROUND_BUDGET, operand_size
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._utils.module import static
+from uarm_jax._utils.tree import Blocks, PerBlock
+
+
+class FullStage(NamedTuple):
+    state: uarm_backtracking.BacktrackingState
+    lipschitz: PerBlock
+
+
+class FullStepper(Stepper):
+    """The similar triangles method. With `search`, the constants only set the blocks' scales."""
+
+    search: bool = static()
+
+    def begin(
+        self, problem: Problem, point: Point, lipschitz: PerBlock, previous: FullStage | None
+    ) -> FullStage:
+        scale = jnp.ones((), problem.dtype)
+        if previous is not None and self.search:
+            scale = jnp.where(previous.state.scale > 0, previous.state.scale, scale)
+        return FullStage(uarm_backtracking.start(problem, point.x, point.Ax, scale), lipschitz)
+
+    def advance(
+        self, problem: Problem, stage: FullStage, steps: Array, unaccelerated: Array, seed: Array
+    ) -> FullStage:
+        def step(
+            _: Array, state: uarm_backtracking.BacktrackingState
+        ) -> uarm_backtracking.BacktrackingState:
+            return uarm_backtracking.step(problem, stage.lipschitz, state, self.search)
+
+        return stage._replace(state=lax.fori_loop(jnp.int32(0), steps, step, stage.state))
+
+    def reset_momentum(self, problem: Problem, stage: FullStage) -> FullStage:
+        scale = stage.state.scale * (2 if self.search else 1)  # So that the step is not dropped.
+        return stage._replace(state=uarm_backtracking.start(problem, *stage.state.x, scale))
+
+    def candidate(self, problem: Problem, stage: FullStage, swept: Array) -> Blocks:
+        return problem.project(stage.state.u[0])
+
+    def rho(self, problem: Problem, stage: FullStage) -> Array:
+        return jnp.ones((), problem.dtype)
+
+    def lipschitz(self, problem: Problem, stage: FullStage) -> PerBlock:
+        return stage.lipschitz
+
+    def round_steps(self, problem: Problem) -> tuple[int, int]:
+        longest = min(max(ROUND_BUDGET // (4 * operand_size(problem)), 2), 200)
+        return min(12, longest), longest
+
+    def width(self, problem: Problem) -> int:
+        return problem.space.n_blocks
+
+    def calls(self, problem: Problem) -> int:
+        return 2 if self.search else 1
+
+    def common_factor(self, stage: FullStage) -> Array:
+        return stage.state.scale
+
+    def met_undefined(self, stage: FullStage) -> Array:
+        return stage.state.undefined

@@ -1,0 +1,100 @@
+"""Stages of steps with any oracle whose derivative comes from autodiff."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from uarm_jax._algorithms import uarm
+from uarm_jax._exact.point import Point
+from uarm_jax._exact.stepper import Stepper
+from uarm_jax._loop.cost import ROUND_BUDGET, operand_size
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._oracles.derivatives import Calibration
+from uarm_jax._oracles.oracles import Oracle, SweepPosition
+from uarm_jax._utils.module import static
+from uarm_jax._utils.tree import Blocks, PerBlock, all_finite
+
+_STEP_OVERHEAD = 5000  # What a step costs whatever its size, in arithmetic operations.
+
+
+class OracleStage(NamedTuple):
+    iterate: uarm.Iterate
+    lipschitz: PerBlock
+    undefined: Array
+
+
+class OracleStepper(Stepper):
+    """Algorithm 1 as the paper has it, but that built-in oracles draw blocks in shuffled sweeps.
+
+    Attributes:
+        oracle: Its derivative is None.
+        found: Whether the constants are the run's estimates for single blocks, not the user's.
+    """
+
+    oracle: Oracle
+    found: bool = static()
+
+    def begin(
+        self, problem: Problem, point: Point, lipschitz: PerBlock, previous: Any
+    ) -> OracleStage:
+        iterate = uarm.start(problem.space, point.x, self.oracle._rho(problem.space))
+        return OracleStage(iterate, lipschitz, jnp.asarray(False))
+
+    def advance(
+        self, problem: Problem, stage: OracleStage, steps: Array, unaccelerated: Array, seed: Array
+    ) -> OracleStage:
+        oracle, key = self.oracle, jax.random.key(seed)
+        lipschitz = tuple(self._enlargement(stage) * own for own in stage.lipschitz)
+        calibration = Calibration(lipschitz, jnp.zeros((), problem.dtype), lipschitz)
+
+        def step(index: Array, stage: OracleStage) -> OracleStage:
+            before = uarm.without_momentum(stage.iterate, oracle._rho(problem.space), unaccelerated)
+            own_key, sweep_position = jax.random.fold_in(key, index), SweepPosition(seed, index)
+            after, _ = uarm.step(
+                problem, oracle, calibration, before, own_key, sweep_position=sweep_position
+            )
+            finite = all_finite(after.x)
+            return OracleStage(
+                optax.tree.where(finite, after, before), stage.lipschitz, stage.undefined | ~finite
+            )
+
+        return lax.fori_loop(jnp.int32(0), steps, step, stage)
+
+    def _enlargement(self, stage: OracleStage) -> int:
+        """Over τ blocks the Hessian is at most τ times its diagonal blocks.
+
+        A random direction needs no factor: on average it meets only the diagonal's curvature.
+        """
+        if self.oracle._directional or (self.oracle._whole and not self.found):
+            return 1
+        return self.oracle._width_of(sum(map(len, stage.lipschitz)))
+
+    def reset_momentum(self, problem: Problem, stage: OracleStage) -> OracleStage:
+        rho = self.oracle._rho(problem.space)
+        return stage._replace(iterate=uarm.start(problem.space, stage.iterate.x, rho))
+
+    def candidate(self, problem: Problem, stage: OracleStage, swept: Array) -> Blocks:
+        return problem.project(uarm.primal(problem.space, stage.iterate.u))
+
+    def rho(self, problem: Problem, stage: OracleStage) -> Array:
+        return jnp.asarray(self.oracle._rho(problem.space), problem.dtype)
+
+    def lipschitz(self, problem: Problem, stage: OracleStage) -> PerBlock:
+        return stage.lipschitz
+
+    def round_steps(self, problem: Problem) -> tuple[int, int]:
+        longest = max(ROUND_BUDGET // (_STEP_OVERHEAD + 4 * operand_size(problem)), 2)
+        return min(3 * math.ceil(self.oracle._rho(problem.space)) + 10, longest), longest
+
+    def width(self, problem: Problem) -> Any:
+        return problem.space.n_blocks / self.oracle._rho(problem.space)
+
+    def common_factor(self, stage: OracleStage) -> int:
+        return self._enlargement(stage)
+
+    def met_undefined(self, stage: OracleStage) -> Array:
+        return stage.undefined

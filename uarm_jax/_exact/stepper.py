@@ -1,0 +1,73 @@
+"""What a run with exact gradients asks of its steps. The run judges; a stepper only moves."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._exact.point import Point
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._utils.module import Module
+from uarm_jax._utils.tree import Blocks, PerBlock
+
+
+class Stepper(Module):
+    """Runs Algorithm 1 through one stage: the steps between two restarts.
+
+    After each round the run takes plain, unaccelerated steps from x on a copy of the stage. They
+    give the point to check, with the exact zeros that an average never has.
+    """
+
+    def begin(self, problem: Problem, point: Point, lipschitz: PerBlock, previous: Any) -> Any:
+        """Returns a stage that starts at `point`. `previous` is the last stage, or None."""
+        raise NotImplementedError
+
+    def advance(
+        self, problem: Problem, stage: Any, steps: Array, unaccelerated: Array, seed: Array
+    ) -> Any:
+        """Takes `steps` steps, without momentum if `unaccelerated`. `seed` is a fresh uint32."""
+        raise NotImplementedError
+
+    def reset_momentum(self, problem: Problem, stage: Any) -> Any:
+        """Returns the stage with u moved to x."""
+        raise NotImplementedError
+
+    def candidate(self, problem: Problem, stage: Any, swept: Array) -> Blocks:
+        """Returns a feasible point after the plain steps. `swept` says that all were taken."""
+        raise NotImplementedError
+
+    def rho(self, problem: Problem, stage: Any) -> Array:
+        """The stage's ρ, which is the number of steps in a sweep, as a float."""
+        raise NotImplementedError
+
+    def lipschitz(self, problem: Problem, stage: Any) -> PerBlock:
+        """The L_i of the stage: `inf` for a block that it never draws."""
+        raise NotImplementedError
+
+    def round_steps(self, problem: Problem) -> tuple[int, int]:
+        """The fewest steps that are worth a check, and the most that a round may take."""
+        raise NotImplementedError
+
+    def width(self, problem: Problem) -> int:
+        """The number of blocks that one step moves."""
+        raise NotImplementedError
+
+    def calls(self, problem: Problem) -> int:
+        """The number of calls of the objective in one step."""
+        return 1
+
+    def unaccelerated_steps(self, problem: Problem, stage: Any) -> Array:
+        """How many plain steps follow a round."""
+        return jnp.ceil(self.rho(problem, stage)).astype(jnp.int32)
+
+    def common_factor(self, stage: Any) -> Any:
+        """What the stepper has found that all `lipschitz` must be multiplied by."""
+        return 1.0
+
+    def is_wasteful(self, problem: Problem, stage: Any, point: Point) -> Array:
+        """Whether a new stage at `point` would have much less to do."""
+        return jnp.bool_(False)
+
+    def met_undefined(self, stage: Any) -> Array:
+        """Whether steps of this stage were dropped for a value that is not finite."""
+        return jnp.bool_(False)

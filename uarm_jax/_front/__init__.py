@@ -1,1 +1,0 @@
-"""The entry points, and the boundary at which user input is checked."""

@@ -1,0 +1,1 @@
+"""Matrices stored by blocks of columns, and Krylov solvers."""

@@ -1,0 +1,242 @@
+"""A matrix stored block by block, so that a step reads only the columns of its own block.
+
+The matrix is m × N, and a block is q adjacent columns. It multiplies arrays of shape `(N, k)`, and
+the product is kept as `(k, m)`: k n_rhs, each contiguous. A step keeps two such products, its
+`products`, in whatever layout suits the storage.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.validation import AnyArray
+from uarm_jax._utils.xla import kernel_loop
+
+# Takes the two images on some rows, and those rows (None for all). Returns weights for the rows.
+RowWeights = Callable[[Array, Array, Array | None], Array]
+
+
+def einsum_highest(subscripts: str, *operands: Any) -> Array:
+    """`einsum` at full precision, which accelerators do not give by default."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def _small_product(a: Array, b: Array) -> Array:
+    """Returns a·b. Only a product with a vector can stay inside a kernel."""
+    if 1 in (len(a), b.shape[1]):
+        return einsum_highest("ij,jk->ik", a, b)
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def row(array: Any, index: Any) -> Array:
+    """Returns `array[index]` for an index that is known to be in range."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(array: Any, index: Any, value: Array) -> Array:
+    """Returns `array` with `value` at an index that is known to be in range."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def at_rows(array: Any, rows: Array, axis: int = 0) -> Array:
+    """Gathers along `axis` at indices that are known to be in range."""
+    index = (slice(None),) * axis + (rows,)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _add_at(array: Array, rows: Array, values: Array) -> Array:
+    return array.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Columns(Module):
+    """Chunks of shape `(q, W)`: the entries of one block on W of its rows."""
+
+    values: AnyArray
+
+    @property
+    def width(self) -> int:
+        """The number q of columns in a block."""
+        return self.values.shape[1]
+
+    @property
+    def steppable(self) -> bool:
+        """Whether `block_rmatvec` and `block_axpy` can find the chunks of a block."""
+        return True
+
+    def matvec(self, x: Array) -> Array:
+        """Returns (Ax)ᵀ."""
+        raise NotImplementedError
+
+    def rmatvec(self, z: Array) -> Array:
+        """Returns Aᵀzᵀ."""
+        raise NotImplementedError
+
+    def spread(self, z: Array) -> Array:
+        """Lines up one value for each row with the chunks: `(m,)` becomes `(chunks or 1, W)`."""
+        raise NotImplementedError
+
+    def collect(self, per_chunk: Array) -> Array:
+        """Adds up the chunks of each block."""
+        return per_chunk
+
+    def pack(self, first: Array, second: Array) -> Any:
+        """Returns the images that hold two products."""
+        raise NotImplementedError
+
+    def unpack(self, products: Any, rows: Array | None = None) -> tuple[Array, Array]:
+        """Returns the two products, on all rows or on some."""
+        raise NotImplementedError
+
+    def block_rmatvec(self, products: Any, block: Array, weigh: RowWeights) -> Array:
+        """Returns the `(q, k)` product of a block's transposed columns with weights of its rows."""
+        raise NotImplementedError
+
+    def block_axpy(
+        self, products: Any, block: Array, move: Array, factor: Array, serial: bool
+    ) -> Any:
+        """Adds the product of a block with `move` to one image, and `factor` times it to the other.
+
+        With `serial` it writes row by row, which is fastest inside a single CPU kernel.
+        """
+        raise NotImplementedError
+
+    def diagonal(self, weights: Array) -> Array:
+        """Returns the diagonal of AᵀDA as `(N, n_rhs)`, for `weights` D of shape `(n_rhs, m)`."""
+        return self._replace(values=self.values * self.values).rmatvec(weights)
+
+    def grams(self, weights: Array) -> Array:
+        """Returns the diagonal blocks of AᵀDA as `(n, q, q)`, for `weights` D of shape `(m,)`."""
+        weighted = self.values * self.spread(weights)[:, None, :]
+        return self.collect(einsum_highest("cpw,cqw->cpq", weighted, self.values))
+
+
+class DenseColumns(Columns):
+    """One chunk for each block, on all m rows."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, q, m = self.values.shape
+        return m, n * q
+
+    @property
+    def _transposed(self) -> Array:
+        return self.values.reshape(self.shape[::-1])
+
+    def matvec(self, x: Array) -> Array:
+        return einsum_highest("nk,nm->km", x, self._transposed)
+
+    def rmatvec(self, z: Array) -> Array:
+        return einsum_highest("nm,km->nk", self._transposed, z)
+
+    def spread(self, z: Array) -> Array:
+        return z[None]
+
+    def diagonal(self, weights: Array) -> Array:
+        if len(weights) > 1:
+            return super().diagonal(weights)
+        # A sum fuses with the squares, where a product would first store them.
+        return jnp.sum(jnp.square(self._transposed) * weights, axis=1, keepdims=True)
+
+    def pack(self, first: Array, second: Array) -> Any:
+        return first, second
+
+    def unpack(self, products: Any, rows: Array | None = None) -> tuple[Array, Array]:
+        if rows is None:
+            return products
+        return at_rows(products[0], rows, 1), at_rows(products[1], rows, 1)
+
+    def block_rmatvec(self, products: Any, block: Array, weigh: RowWeights) -> Array:
+        return einsum_highest(
+            "km,qm->kq", weigh(products[0], products[1], None), row(self.values, block)
+        ).T
+
+    def block_axpy(
+        self, products: Any, block: Array, move: Array, factor: Array, serial: bool
+    ) -> Any:
+        entries = row(self.values, block)
+        change = move.T * entries if self.width == 1 else einsum_highest("qk,qm->km", move, entries)
+        return products[0] + change, products[1] + factor * change
+
+
+class SparseColumns(Columns):
+    """Chunks on the rows that a block touches, padded with zeros. Long blocks have several.
+
+    Attributes:
+        rows: `(chunks, W)`, the row of each entry.
+        owner: The block of each chunk. None if every block has exactly one.
+        first: `(n + 1,)`, where the chunks of each block begin. None if they are in no order.
+        shape: That of the matrix.
+    """
+
+    rows: AnyArray
+    owner: AnyArray
+    first: AnyArray
+    shape: tuple[int, int] = static()
+
+    @property
+    def steppable(self) -> bool:
+        return self.owner is None or self.first is not None
+
+    def matvec(self, x: Array) -> Array:
+        x = x.reshape(-1, self.width, x.shape[1])
+        x = x if self.owner is None else at_rows(x, self.owner)
+        terms: Any = sum(self.values[:, j, :, None] * x[:, j, None, :] for j in range(self.width))
+        return _add_at(jnp.zeros((self.shape[0], x.shape[2]), x.dtype), self.rows, terms).T
+
+    def rmatvec(self, z: Array) -> Array:
+        terms = self.values[:, :, :, None] * at_rows(z.T, self.rows)[:, None]
+        return self.collect(jnp.sum(terms, axis=2)).reshape(-1, len(z))
+
+    def spread(self, z: Array) -> Array:
+        return at_rows(z, self.rows)
+
+    def collect(self, per_chunk: Array) -> Array:
+        if self.owner is None:
+            return per_chunk
+        shape = (self.shape[1] // self.width, *per_chunk.shape[1:])
+        return _add_at(jnp.zeros(shape, per_chunk.dtype), self.owner, per_chunk)
+
+    def pack(self, first: Array, second: Array) -> Any:
+        return jnp.stack([first.T, second.T], axis=1)  # A row's entries share a cache line.
+
+    def unpack(self, products: Any, rows: Array | None = None) -> tuple[Array, Array]:
+        products = products if rows is None else at_rows(products, rows)
+        return products[:, 0].T, products[:, 1].T
+
+    def _fold(self, block: Array, visit: Callable[[Array, Array, Any], Any], carry: Any) -> Any:
+        """Passes `carry` through `visit(rows, entries, carry)` for each chunk of a block."""
+
+        def body(chunk: Array, carry: Any) -> Any:
+            return visit(row(self.rows, chunk), row(self.values, chunk), carry)
+
+        if self.owner is None:
+            return body(block, carry)
+        return kernel_loop(row(self.first, block), row(self.first, block + 1), body, carry)
+
+    def block_rmatvec(self, products: Any, block: Array, weigh: RowWeights) -> Array:
+        def visit(rows: Array, entries: Array, total: Array) -> Array:
+            return total + _small_product(entries, weigh(*self.unpack(products, rows), rows).T)
+
+        return self._fold(block, visit, jnp.zeros((self.width, products.shape[2]), products.dtype))
+
+    def block_axpy(
+        self, products: Any, block: Array, move: Array, factor: Array, serial: bool
+    ) -> Any:
+        moves = jnp.stack([move, factor * move], axis=1)
+
+        def visit(rows: Array, entries: Array, products: Array) -> Array:
+            if self.width == 1:
+                changes = entries[0, :, None, None] * moves
+            else:
+                change = _small_product(entries.T, move)
+                changes = jnp.stack([change, factor * change], axis=1)
+            if not serial:
+                return _add_at(products, rows, changes)
+            for j in range(len(rows)):
+                products = with_row(products, rows[j], row(products, rows[j]) + changes[j])
+            return products
+
+        return self._fold(block, visit, products)

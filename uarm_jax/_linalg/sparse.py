@@ -1,0 +1,118 @@
+"""Matrices as users give them: dense arrays, and our own storage for every sparse spelling."""
+
+import functools
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.validation import AnyArray, as_array, is_traced
+
+MAX_INDEX = 2**31 - 1
+
+
+class Pattern:
+    """Where the nonzeros are: compressed columns, sorted and without duplicates."""
+
+    def __init__(self, rows: np.ndarray, starts: np.ndarray, shape: tuple[int, int]) -> None:
+        self.rows, self.starts = (np.ascontiguousarray(v, np.int32) for v in (rows, starts))
+        self.shape = shape
+        self.layouts: dict[int, Any] = {}  # By block width, so that a path of solves packs once.
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(self.rows.data).digest() + hashlib.sha256(self.starts.data).digest()
+
+    def __hash__(self) -> int:
+        return hash((self.shape, self._digest))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Pattern):
+            return False
+        return self is other or (self.shape, self._digest) == (other.shape, other._digest)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.rows)} nonzeros in {self.shape}>"
+
+
+class Sparse(Module):
+    """A sparse matrix whose pattern stays concrete under `jit`, so that its layout can be tuned."""
+
+    values: AnyArray
+    pattern: Pattern = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+
+class Triplets(Module):
+    """A sparse matrix with traced indices. Entries at one position add up."""
+
+    values: AnyArray
+    rows: AnyArray
+    columns: AnyArray
+    shape: tuple[int, int] = static()
+
+
+def as_matrix(matrix: Any, name: str, *, symmetric: bool = False) -> Any:
+    """Converts a matrix to an array, `Sparse` or `Triplets`, and leaves the caller's unchanged.
+
+    With `symmetric`, a sparse matrix is replaced by its symmetric part.
+    """
+    if isinstance(matrix, Module):
+        return matrix
+    if hasattr(matrix, "to_bcoo"):
+        matrix = matrix.to_bcoo()
+    is_bcoo = hasattr(matrix, "n_sparse")
+    if not is_bcoo and not scipy.sparse.issparse(matrix):
+        matrix = as_array(matrix, name)
+    if len(matrix.shape) != 2:
+        raise ValueError(f"`{name}` must be a matrix, but has shape {matrix.shape}.")
+    if symmetric and matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"`{name}` must be square, but has shape {matrix.shape}.")
+    if not is_bcoo and not scipy.sparse.issparse(matrix):
+        return matrix
+    if max(*matrix.shape, (matrix.nse if is_bcoo else matrix.nnz) << symmetric) > MAX_INDEX:
+        raise ValueError(f"`{name}` is too large: rows, columns and nonzeros must be below 2³¹.")
+    return _from_bcoo(matrix, name, symmetric) if is_bcoo else _from_scipy(matrix, name, symmetric)
+
+
+def _from_scipy(matrix: Any, name: str, symmetric: bool) -> Sparse:
+    matrix = scipy.sparse.csc_array(matrix)
+    as_array(matrix.data, name)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    if symmetric:
+        half = (matrix if matrix.dtype.kind == "f" else matrix.astype(float)) * 0.5
+        matrix = scipy.sparse.csc_array(half + half.T, dtype=half.dtype)
+        matrix.sort_indices()
+    return Sparse(matrix.data, Pattern(matrix.indices, matrix.indptr, matrix.shape))
+
+
+def _from_bcoo(matrix: Any, name: str, symmetric: bool) -> Sparse | Triplets:
+    if matrix.n_sparse != 2:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    values, shape = as_array(matrix.data, name), tuple(matrix.shape)
+    xp: Any = jnp if is_traced(matrix.indices) else np
+    rows, columns = xp.asarray(matrix.indices).astype(np.int32).T
+    stored = (rows < shape[0]) & (columns < shape[1])  # BCOO pads with indices out of range.
+    if not is_traced(values, rows):
+        entries = np.asarray(values)[stored], (rows[stored], columns[stored])
+        return _from_scipy(scipy.sparse.coo_array(entries, shape=shape), name, symmetric)
+    values = jnp.where(stored, values, 0)
+    rows, columns = xp.where(stored, rows, 0), xp.where(stored, columns, 0)
+    if symmetric:
+        values = jnp.concatenate([values, values]) / 2
+        rows, columns = xp.concatenate([rows, columns]), xp.concatenate([columns, rows])
+    if xp is jnp:
+        return Triplets(values, rows, columns, shape)
+    keys, merged = np.unique(columns.astype(np.int64) * shape[0] + rows, return_inverse=True)
+    starts = np.searchsorted(keys, np.arange(shape[1] + 1) * shape[0])
+    values = jax.ops.segment_sum(values, merged.astype(np.int32), len(keys))
+    return Sparse(values, Pattern(keys % shape[0], starts, shape))

@@ -1,0 +1,1 @@
+"""What all runs share: the driver, the result, restarts and termination rules."""

@@ -1,0 +1,149 @@
+"""Drives any run to its end: in one loop when traced, and else in compiled chunks."""
+
+import contextlib
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
+from uarm_jax._loop.progress import Bar, progress_of
+from uarm_jax._loop.result import History, Result
+from uarm_jax._loop.run import DEFAULT_EPOCHS, Run
+from uarm_jax._loop.status import RUNNING, Status
+from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import AnyArray, is_eager, is_traced
+
+_HISTORY = 64
+_DENSE_HISTORY = 12  # About this many rounds are all recorded; later ones ever more thinly.
+_CHUNK_SECONDS = 0.25  # Ctrl-C is noticed between chunks.
+_LARGE = 2**16
+
+
+class _Loop(NamedTuple):
+    state: Any
+    rounds: Array
+    history: Array
+    valid: Array
+
+
+def drive(run: Run, x: Blocks, key: Any, valid: AnyArray, progress: bool) -> Result:
+    """Solves from `x`, which may be infeasible. Input that is not `valid` takes no step."""
+    if is_traced(run, x, key, valid) or not is_eager():
+        return (_solve_with_bar if progress else _solve)(run, x, key, valid)
+    if run.brief and not progress:  # Handing its state back and forth would double its time.
+        result = _solve(run, x, key, valid, np.asarray(2 * DEFAULT_EPOCHS, run.problem.dtype))
+        if np.asarray(result._status) != RUNNING:
+            return result
+    with contextlib.closing(Bar()) as bar:
+        return _solve_in_chunks(run, x, key, valid, bar if progress else None)
+
+
+def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | None) -> Result:
+    # Large arrays would otherwise be sent to the device again with every chunk.
+    run = jax.tree.map(lambda v: jax.device_put(v) if _is_large_numpy(v) else v, run)
+    loop = _start(run, x, key, valid)
+    # The size of its data does not tell how slow a plain function is.
+    first = 300.0 if isinstance(run.problem, StructuredProblem) else 60.0
+    epochs = min(_affordable_epochs(run), 1.0 if bar else first)
+    while True:
+        began = time.perf_counter()
+        loop, result = _chunk(run, loop, np.float32(epochs))
+        if bar:
+            bar.show(_progress_of(result._replace(x=None), run.limits))
+        if np.asarray(result._status) != RUNNING:
+            return result
+        if not result._status.is_fully_addressable:
+            continue  # Processes must cut the run at the same places, and their clocks differ.
+        epochs *= min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
+        epochs = max(epochs, 1.0)
+
+
+def _affordable_epochs(run: Run) -> float:
+    return ROUND_BUDGET / (operand_size(run.problem) + BLOCK_OVERHEAD * run.problem.space.n_blocks)
+
+
+def _is_large_numpy(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.size > _LARGE
+
+
+@jax.jit
+def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray, until: Array | None = None) -> Result:
+    return _result(run, _advance(run, _start(run, x, key, valid), until))
+
+
+@jax.jit
+def _solve_with_bar(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
+    """Calls the host whenever the work has doubled, and later at even intervals."""
+    bar, longest = Bar(), min(_affordable_epochs(run), 3000.0)
+
+    def chunk(carry: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
+        epochs = run.report(carry[0].state).epochs
+        loop = _advance(run, carry[0], epochs + jnp.minimum(epochs, longest))
+        seen = progress_of(_result(run, loop), run.limits)
+        jax.debug.callback(bar.show, seen)
+        return loop, seen.status == RUNNING
+
+    start = _start(run, x, key, valid), jnp.bool_(True)
+    return _result(run, lax.while_loop(lambda carry: carry[1], chunk, start)[0])
+
+
+_progress_of = jax.jit(progress_of)
+
+
+@jax.jit
+def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key) if key.ndim else jax.random.key(key)
+    history = jnp.full((3, _HISTORY), jnp.nan, run.problem.dtype)
+    return _Loop(run.start(run.problem.project(x), key), jnp.int32(0), history, jnp.asarray(valid))
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def _chunk(run: Run, loop: _Loop, epochs: Array) -> tuple[_Loop, Result]:
+    until = run.report(loop.state).epochs + epochs.astype(run.problem.dtype)
+    loop = _advance(run, loop, until)
+    return loop, _result(run, loop)
+
+
+def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
+    """Runs rounds until the end, or until that many epochs are done."""
+
+    def unfinished(loop: _Loop) -> Array:
+        report = run.report(loop.state)
+        running = loop.valid & (report.status == RUNNING)
+        return running if until is None else running & (report.epochs <= until)
+
+    def one_round(loop: _Loop) -> _Loop:
+        state = run.advance(loop.state)
+        report = run.report(state)
+        thinned = _DENSE_HISTORY * jnp.log1p(loop.rounds.astype(jnp.float32) / _DENSE_HISTORY)
+        slot = jnp.minimum(jnp.ceil(thinned).astype(jnp.int32), _HISTORY - 1)
+        # A round checks its point before it steps.
+        entry = jnp.stack([run.report(loop.state).epochs, report.value, report.gap])[:, None]
+        history = jnp.where(
+            jnp.arange(_HISTORY, dtype=jnp.int32)[None] == slot, entry, loop.history
+        )
+        return _Loop(state, loop.rounds + 1, history, loop.valid)
+
+    return lax.while_loop(unfinished, one_round, loop)
+
+
+def _result(run: Run, loop: _Loop) -> Result:
+    report, valid = run.report(loop.state), loop.valid
+    return Result(
+        run.problem.space.join(report.x),
+        jnp.where(valid, report.value, jnp.nan),
+        jnp.where(valid, report.gap, jnp.inf),
+        jnp.where(valid, report.residual, jnp.nan),
+        report.epochs,
+        jnp.where(valid, report.status, jnp.int32(Status.INVALID_INPUT)),
+        report.steps,
+        report.evaluations,
+        History(*loop.history),
+    )

@@ -1,0 +1,91 @@
+"""The progress bar of a run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from uarm_jax._loop.result import Result
+from uarm_jax._loop.run import Limits
+from uarm_jax._loop.status import RUNNING, Status
+from uarm_jax._utils.count import Count
+
+
+class Progress(NamedTuple):
+    """What the bar shows. `first_gap` and `target` are the two ends of the gap's way."""
+
+    status: Any
+    value: Any
+    gap: Any
+    steps: Count
+    first_gap: Any
+    target: Any
+
+
+def progress_of(result: Result, limits: Limits) -> Progress:
+    """Reads an unfinished result. Under `vmap` it reads the member that is furthest behind."""
+    target = limits.atol + limits.tol * jnp.abs(result.value)
+    gaps = result._history.gap
+    first_gap = jnp.max(jnp.where(jnp.isfinite(gaps), gaps, 0))
+    return _slowest(
+        Progress(result._status, result.value, result.gap, result._steps, first_gap, target)
+    )
+
+
+@custom_vmap
+def _slowest(seen: Progress) -> Progress:
+    return seen
+
+
+@_slowest.def_vmap
+def _(size: int, batched: list[Any], seen: Progress) -> tuple[Progress, Any]:
+    def whole(array: Array) -> Array:
+        return jnp.broadcast_to(array, (size,))
+
+    behind = jnp.where(seen.status == RUNNING, 2 + jnp.tanh(seen.gap / seen.target), 0)
+    behind += seen.status != int(Status.CONVERGED)
+    member = jnp.argmax(whole(behind))
+    chosen = _slowest(jax.tree.map(lambda array: whole(array)[member], seen))
+    return chosen, jax.tree.map(lambda _: False, chosen)
+
+
+class Bar:
+    """Fills as the logarithm of the gap falls to its target. It can serve one run after another."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+
+    def show(self, seen: Progress) -> None:
+        """Opens the bar if need be, and closes it once the run has ended."""
+        from tqdm.auto import tqdm  # It looks for Jupyter, which no other call needs.
+
+        seen = jax.tree.map(np.asarray, seen)
+        if self._bar is None:
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self._bar = tqdm(desc="Solving", total=1.0, bar_format=layout, miniters=0)
+        figures = f"value {seen.value:.8g}, gap {seen.gap:.1e}, {seen.steps.total():,} steps"
+        self._bar.set_postfix_str(figures, refresh=False)
+        self._bar.n = max(self._bar.n, _share_done(seen))
+        if seen.status == RUNNING:
+            self._bar.update(0)
+        else:
+            self._bar.set_description_str(Status(int(seen.status)).name, refresh=False)
+            self.close()
+
+    def close(self) -> None:
+        """Leaves the bar as it stands."""
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+
+def _share_done(seen: Progress) -> float:
+    if seen.status == Status.CONVERGED:
+        return 1.0
+    if not 0 < seen.target < seen.gap < seen.first_gap:
+        return 0.0
+    first, now, last = np.log([seen.first_gap, seen.gap, seen.target])
+    return float((first - now) / (first - last))

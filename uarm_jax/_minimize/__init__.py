@@ -1,0 +1,1 @@
+"""The entry point, the choice of solver, implicit derivatives and plots."""

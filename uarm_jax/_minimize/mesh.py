@@ -1,0 +1,97 @@
+"""Making `minimize` run where its data lies."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from uarm_jax._linalg.columns import DenseColumns
+from uarm_jax._linalg.sparse import Sparse
+from uarm_jax._linalg.split import Split
+from uarm_jax._loop.result import Result
+from uarm_jax._objectives.problem import Objective, Problem
+from uarm_jax._objectives.structured import StructuredObjective, StructuredProblem
+from uarm_jax._prox.space import is_array_literal
+from uarm_jax._sharding import local_problem
+from uarm_jax._sharding.meshes import mesh_of, on_automatic_axes, on_explicit_axes, sharding_of
+from uarm_jax._sharding.shard_sparse import shard_sparse
+from uarm_jax._sharding.sharded_columns import ShardedColumns, divided, placed, split_of
+from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import is_eager, is_traced
+
+# Divides a problem and its start over the devices.
+Place = Callable[[Problem, Blocks], tuple[Problem, Blocks]]
+
+
+def run_on_mesh(solve: Callable[..., Result], fun: Any, x0: Any, args: Any, *rest: Any) -> Any:
+    """Returns `solve(place, fun, x0, args, *rest)`, with its x sharded like `x0`."""
+    mesh = mesh_of((fun, x0, args, rest))
+    if mesh is None:
+        return solve(lambda *posed: posed, fun, x0, args, *rest)
+    split = Split()
+    if isinstance(fun, StructuredObjective):
+        split = _split(fun._matrix, x0)
+    elif callable(fun) and not isinstance(fun, Objective):
+        fun = on_explicit_axes(fun, mesh, x0, args)
+
+    def x_and_rest(fun: Any, *others: Any) -> tuple[Any, Result]:
+        result = solve(functools.partial(_place, fun, split), fun, *others)
+        return result.x, result._replace(x=None)
+
+    specs = (
+        jax.tree.map(lambda leaf: _spec(leaf, split), x0, is_leaf=is_array_literal),
+        PartitionSpec(),
+    )
+    x, result = on_automatic_axes(x_and_rest, mesh, specs, fun, x0, args, *rest)
+    return result._replace(x=x)
+
+
+def _split(matrix: Any, x0: Any) -> Split:
+    """The matrix decides. If it is whole, its columns follow the first axis of `x0`."""
+    if isinstance(matrix, ShardedColumns):
+        return matrix.split
+    if (sharding := sharding_of(matrix)) is not None and (split := Split.of(sharding)).axes:
+        return split
+    if (sharding := sharding_of(x0)) is None:
+        return Split()
+    split = Split.of(sharding)
+    return Split(split.mesh, (), split.rows)
+
+
+def _spec(leaf: Any, split: Split) -> PartitionSpec:
+    """Where a leaf of the solution goes: where its start was, or else with its columns."""
+    if (sharding := sharding_of(leaf)) is not None:
+        return sharding.spec
+    divides = np.ndim(leaf) and np.shape(leaf)[0] % split.parts(split.blocks) == 0
+    return split.by_block if divides else PartitionSpec()
+
+
+def _place(fun: Any, split: Split, problem: Problem, start: Blocks) -> tuple[Problem, Blocks]:
+    if not split.axes or not isinstance(problem, StructuredProblem):
+        return problem, start
+    if not isinstance(problem.columns, ShardedColumns) and local_problem.divides(problem, split):
+        problem = problem._replace(columns=_divided(fun._matrix, problem, split))
+    if not split_of(problem.columns).axes:
+        return problem, start
+
+    def place(array: Any, spec: PartitionSpec) -> Any:
+        return placed(array, split, spec) if any(spec) else array
+
+    return jax.tree.map(place, (problem, start), (local_problem.specs(problem), (split.by_block,)))
+
+
+def _divided(matrix: Any, problem: StructuredProblem, split: Split) -> Any:
+    columns = problem.columns
+    if isinstance(columns, DenseColumns):
+        return divided(columns, split)
+    concrete = isinstance(split.mesh, Mesh) and is_eager() and not is_traced(matrix)
+    if not isinstance(matrix, Sparse) or not concrete:
+        return columns
+    arrays = np.asarray(matrix.values, problem.dtype), matrix.pattern.rows, matrix.pattern.starts
+    whole = scipy.sparse.csc_array(arrays, matrix.shape)
+    sharding = NamedSharding(split.mesh, PartitionSpec(None, split.blocks))
+    return shard_sparse(matrix.shape, sharding, whole.__getitem__, block_size=columns.width)

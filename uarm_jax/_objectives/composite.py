@@ -1,0 +1,141 @@
+"""The objective loss(Ax) + ⟨linear, x⟩."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._linalg.column_batch import ColumnBatch
+from uarm_jax._linalg.columns import DenseColumns
+from uarm_jax._linalg.packing import checked
+from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._objectives.loss import Loss
+from uarm_jax._objectives.losses import Squared
+from uarm_jax._objectives.structured import (
+    Mix,
+    StructuredObjective,
+    StructuredProblem,
+    arrange,
+    linear_term,
+)
+from uarm_jax._prox.space import Space, is_array_literal
+from uarm_jax._utils.numerics import norm
+from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import Checks, as_parameter
+
+
+class LinearComposite(StructuredObjective):
+    """The objective f(x) = loss(A @ x) + sum(linear * x), whose steps cost one block's nonzeros.
+
+    Args:
+        A: A NumPy or JAX array, any SciPy sparse format, a BCOO, or the result of `shard_sparse`.
+            For x of shape `(n, p)` it is `(m, n)`, or `(m, n·p)` to act on `x.ravel()`. A pytree x
+            is raveled leaf by leaf.
+        loss: One of `uarm.losses`, or your own `Loss`.
+        linear: A scalar, or an array shaped like x.
+
+    Examples:
+        >>> import numpy as np, uarm_jax as uarm
+        >>> objective = uarm.LinearComposite(np.eye(2), uarm.losses.Squared([3.0, 0.5]))
+        >>> uarm.minimize(objective, np.zeros(2), penalty=uarm.L1(1.0)).x.round(4).tolist()
+        [2.0, 0.0]
+    """
+
+    A: Any
+    loss: Loss
+    linear: Any
+
+    def __init__(self, A: Any, loss: Loss, linear: Any = None) -> None:
+        if not isinstance(loss, Loss):
+            raise TypeError(
+                f"`loss` must be an instance from `uarm.losses`, not {loss!r}. Wrap a function "
+                "that works entry by entry in `uarm.losses.Separable`."
+            )
+        linear = jax.tree.map(lambda v: as_parameter(v, "linear"), linear, is_leaf=is_array_literal)
+        self._set(A=as_matrix(A, "A"), loss=loss, linear=linear)
+
+    @property
+    def _matrix(self) -> Any:
+        return self.A
+
+    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
+        self._refuse_args(args)
+        shapes = [leaf.shape for leaf in jax.tree.leaves(x0)]
+        (m, n), size = self.A.shape, sum(map(math.prod, shapes))
+        if len(shapes) == 1 and shapes[0][:1] == (n,):
+            rest = shapes[0][1:]
+        elif n == size:
+            rest = ()
+        else:
+            raise ValueError(
+                f"`A` has {n} columns, but `x0` has shape {', '.join(map(str, shapes))}. `A` needs "
+                "a column for each row of `x0`, or one for each entry."
+            )
+        linear = 0.0 if self.linear is None else self.linear
+        return self._replace(
+            A=checked(self.A, "A", dtype, checks),
+            loss=self.loss._bind((m, *rest), dtype, checks),
+            linear=linear_term(linear, "linear", x0, math.prod(rest), dtype, checks),
+        )
+
+    def _problem(self, space: Space, dtype: Any) -> "CompositeProblem":
+        return CompositeProblem(space, self.loss, dtype, arrange(self.A, space), self.linear)
+
+
+class _Centred(Squared):
+    """A squared loss whose target is 0, so that its slope is linear in z."""
+
+
+class CompositeProblem(StructuredProblem):
+    """The problem of a `LinearComposite`. Its `objective` is the loss."""
+
+    @property
+    def quadratic(self) -> bool:
+        return type(self.objective) in (Squared, _Centred)
+
+    def evaluate(self, x: Blocks, Ax: Array) -> tuple[Array, Blocks]:
+        value = jnp.sum(self.objective.value(Ax)) + jnp.sum(self.linear * self.flatten(x))
+        gradient = self.columns.rmatvec(self.objective._slope(Ax)) + self.linear
+        return value, self.unflatten(gradient)
+
+    def secant_curvature(
+        self, x: Blocks, Ax: Any, gradient: Blocks, to: Blocks, to_Ax: Any
+    ) -> Array:
+        loss = self.objective
+        secant = jnp.sum((loss._slope(to_Ax) - loss._slope(Ax)) * (to_Ax - Ax))
+        return jnp.where(jnp.isfinite(jnp.sum(loss.value(to_Ax))), secant, jnp.nan)
+
+    def magnitude(self, x: Blocks, Ax: Array, value: Array, x_norm_sq: Array) -> Array:
+        losses = jnp.sum(jnp.abs(self.objective.value(Ax)))
+        # The errors of many entries of Ax partly cancel, but each is given its last place in full.
+        effects = jnp.abs(self.objective._slope(Ax) * Ax)
+        terms = losses + jnp.clip(4 * norm(effects), jnp.sum(effects) / 4, jnp.sum(effects))
+        # Ax is itself a sum whose terms may cancel. Their size is in `x_norm_sq`.
+        products = super().magnitude(x, Ax, losses, x_norm_sq)
+        return terms + products + jnp.sum(jnp.abs(self.linear * self.flatten(x)))
+
+    def expanded(self, gradient: Blocks) -> Self:
+        loss = _Centred(jnp.zeros((), self.dtype), self.objective.weight)
+        return super().expanded(gradient)._replace(objective=loss)
+
+    def batch_gradient(self, batch: ColumnBatch, Ax: Callable[[Array | None], Array]) -> Array:
+        def slope(rows: Array | None) -> Array:
+            return self.objective._on_rows(rows)._slope(Ax(rows))
+
+        return batch.block_rmatvec(slope, self.n_rhs)
+
+    def _column_gradient(self, products: Any, group: Array, mix: Mix) -> Array:
+        loss, dense = self.objective, isinstance(self.columns, DenseColumns)
+        if isinstance(loss, _Centred) and dense and self.n_rhs > 1 and not jnp.ndim(loss.weight):
+            # Two products with a vector cost less than mixing two matrices first.
+            of_u = self.columns.block_rmatvec(products, group, lambda u, w, rows: u)
+            of_w = self.columns.block_rmatvec(products, group, lambda u, w, rows: w)
+            return loss.weight * mix(of_u, of_w)
+
+        def slope(u: Array, w: Array, rows: Array | None) -> Array:
+            return self.objective._on_rows(rows)._slope(mix(u, w))
+
+        return self.columns.block_rmatvec(products, group, slope)

@@ -1,0 +1,107 @@
+"""The base class of losses of z = Ax."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._linalg.columns import at_rows
+from uarm_jax._prox.layout import broadcasts
+from uarm_jax._utils.forward_mode import needs_forward_mode
+from uarm_jax._utils.module import Module
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
+
+
+def as_rhs_rows(array: AnyArray) -> AnyArray:
+    """Turns an array shaped like z into `(k, m)`, the layout that losses compute in."""
+    return array.reshape(len(array), math.prod(array.shape[1:])).T
+
+
+class Loss(Module):
+    """A smooth convex loss that is a sum over the entries of z. Subclass it to add a loss.
+
+    Annotated attributes become the constructor's arguments and the pytree's leaves. Each is a
+    scalar or an array shaped like z. Implement `value`, and `conjugate` if you want a certified gap
+    with `L1` or `GroupL2`. Both work entry by entry, on any part of z; derivatives come from
+    autodiff.
+
+    Examples:
+        >>> import jax.numpy as jnp, uarm_jax as uarm
+        >>> class LogCosh(uarm.losses.Loss):
+        ...     target: jnp.ndarray
+        ...     def value(self, z):
+        ...         return jnp.logaddexp(z - self.target, self.target - z)
+        >>> round(float(LogCosh(jnp.ones(2))(jnp.ones(2))), 4)
+        1.3863
+    """
+
+    # Fields that must match z or be scalars. The others may have axes of length 1.
+    _matching: ClassVar[tuple[str, ...]] = ()
+    _nonnegative: ClassVar[tuple[str, ...]] = ()
+
+    def __call__(self, z: Any) -> Array:
+        """Returns the loss of the whole of `z`."""
+        z = jnp.atleast_1d(jnp.asarray(z))
+        z = z.astype(jnp.result_type(z, float))
+        return jnp.sum(self._bind(z.shape, z.dtype, Checks()).value(as_rhs_rows(z)))
+
+    def value(self, z: Array) -> Array:
+        """Returns the loss ℓ(z) of each entry."""
+        raise NotImplementedError(f"The loss {type(self).__name__} must define `value`.")
+
+    def conjugate(self, theta: Array) -> Array:
+        """Returns the maximum over z of θz − ℓ(z) for each entry, or a bound: `inf` by default."""
+        return jnp.full_like(theta, jnp.inf)
+
+    def _slope(self, z: Array) -> Array:
+        try:
+            return jax.grad(lambda z: jnp.sum(self.value(z)))(z)
+        except ValueError as error:
+            if not needs_forward_mode(error):
+                raise
+        return jax.jvp(self.value, (z,), (jnp.ones_like(z),))[1]
+
+    def _curvature(self, z: Array) -> Array:
+        """A diagonal that bounds the Hessian near z."""
+        return jax.jvp(self._slope, (z,), (jnp.ones_like(z),))[1]
+
+    def _max_curvature(self) -> Any:
+        """A diagonal that bounds the Hessian everywhere, if there is one."""
+        return None
+
+    def _on_rows(self, rows: Array | None) -> Self:
+        """The loss of `z[:, rows]`."""
+        if rows is None:
+            return self
+        return jax.tree.map(lambda v: at_rows(v, rows, 1) if jnp.ndim(v) == 2 else v, self)
+
+    def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
+        """Returns a copy whose fields are cast, checked and laid out for z of this `shape`."""
+        fields = {}
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if value is not None and not field.metadata.get("static"):
+                fields[field.name] = self._lay_out(value, field.name, shape, dtype, checks)
+        for name in self._nonnegative:
+            checks.nonnegative(fields[name], f"{type(self).__name__}.{name}")
+        return self._replace(**fields)
+
+    def _lay_out(
+        self, value: Any, field: str, shape: tuple[int, ...], dtype: Any, checks: Checks
+    ) -> AnyArray:
+        name = f"{type(self).__name__}.{field}"
+        array = as_array(value, name, dtype)
+        checks.finite(array, name)
+        if array.ndim == 0:
+            return array
+        stretches = field not in self._matching and array.ndim == len(shape)
+        if array.shape != shape and not (stretches and broadcasts(array.shape, shape)):
+            raise ValueError(
+                f"`{name}` has shape {array.shape}, but `A @ x` needs a scalar or shape {shape}."
+            )
+        per_row = all(size == 1 for size in array.shape[1:])
+        target = (shape[0], *array.shape[1:]) if per_row else shape
+        return as_rhs_rows(namespace(array).broadcast_to(array, target))

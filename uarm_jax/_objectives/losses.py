@@ -1,0 +1,295 @@
+"""The built-in losses of z = Ax. All are sums, not means."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+
+from uarm_jax._objectives.loss import Loss
+from uarm_jax._utils.module import static
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tracing import trace
+from uarm_jax._utils.validation import Checks, as_parameter
+
+
+class Squared(Loss):
+    """The least-squares loss ½ Σ w·(z − t)².
+
+    Args:
+        target: t, a scalar or an array shaped like z.
+        weight: w ≥ 0, likewise. Where z is a matrix, shape `(m, 1)` weighs its rows.
+
+    Examples:
+        >>> import uarm_jax as uarm
+        >>> float(uarm.losses.Squared([1.0, 2.0])([1.0, 4.0]))
+        2.0
+    """
+
+    target: Any
+    weight: Any
+    _nonnegative = ("weight",)
+    _matching = ("target",)
+
+    def __init__(self, target: Any, weight: Any = 1) -> None:
+        self._set(**_parameters("Squared", target=target, weight=weight))
+
+    def value(self, z: Array) -> Array:
+        return self.weight * jnp.square(z - self.target) / 2
+
+    def conjugate(self, theta: Array) -> Array:
+        return theta * (self.target + safe_divide(theta, self.weight) / 2)
+
+    def _slope(self, z: Array) -> Array:
+        return self.weight * (z - self.target)
+
+    def _max_curvature(self) -> Any:
+        return self.weight
+
+
+class Huber(Loss):
+    """The robust loss Σ w·h(z − t), with h(r) = ½r² for |r| ≤ δ and δ(|r| − ½δ) beyond.
+
+    Args:
+        target: t, a scalar or an array shaped like z.
+        delta: δ > 0, where the loss turns linear.
+        weight: w ≥ 0.
+
+    Examples:
+        >>> import uarm_jax as uarm
+        >>> float(uarm.losses.Huber(0.0)([1.0, 3.0]))
+        3.0
+    """
+
+    target: Any
+    delta: Any
+    weight: Any
+    _nonnegative = ("weight",)
+    _matching = ("target",)
+
+    def __init__(self, target: Any, delta: Any = 1, weight: Any = 1) -> None:
+        self._set(**_parameters("Huber", target=target, delta=delta, weight=weight))
+
+    def _clipped(self, z: Array) -> Array:
+        error = z - self.target
+        return jnp.where(jnp.abs(error) <= self.delta, error, jnp.sign(error) * self.delta)
+
+    def value(self, z: Array) -> Array:
+        inner = self._clipped(z)
+        return self.weight * inner * (z - self.target - inner / 2)
+
+    def conjugate(self, theta: Array) -> Array:
+        value = theta * (self.target + safe_divide(theta, self.weight) / 2)
+        return jnp.where(jnp.abs(theta) <= self.weight * self.delta, value, jnp.inf)
+
+    def _slope(self, z: Array) -> Array:
+        return self.weight * self._clipped(z)
+
+    def _curvature(self, z: Array) -> Array:
+        # The parabola that touches at z and lies above the loss. The Hessian itself may be 0.
+        return self.weight * self.delta / jnp.maximum(jnp.abs(z - self.target), self.delta)
+
+    def _max_curvature(self) -> Any:
+        return self.weight
+
+    def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
+        bound = super()._bind(shape, dtype, checks)
+        checks.require(lambda v: v > 0, bound.delta, message="`Huber.delta` must be positive.")
+        return bound
+
+
+class Logistic(Loss):
+    """The logistic loss Σ w·log(1 + exp(−y·z)).
+
+    Args:
+        labels: y, shaped like z: all in {−1, 1}, or all in {0, 1} with 0 standing for −1.
+        weight: w ≥ 0.
+
+    Examples:
+        >>> import uarm_jax as uarm
+        >>> round(float(uarm.losses.Logistic([0, 1])([0.0, 0.0])), 4)
+        1.3863
+    """
+
+    labels: Any
+    weight: Any
+    _nonnegative = ("weight",)
+    _matching = ("labels",)
+
+    def __init__(self, labels: Any, weight: Any = 1) -> None:
+        self._set(**_parameters("Logistic", labels=labels, weight=weight))
+
+    def value(self, z: Array) -> Array:
+        return self.weight * jnp.logaddexp(0, jnp.where(self.labels > 0, -z, z))
+
+    def conjugate(self, theta: Array) -> Array:
+        wrong = safe_divide(jnp.where(self.labels > 0, -theta, theta), self.weight)
+        return self.weight * (_x_log_x(wrong) + _x_log_x(1 - wrong))
+
+    def _slope(self, z: Array) -> Array:
+        sign = jnp.where(self.labels > 0, -jnp.ones_like(z), 1)
+        return self.weight * sign * jax.nn.sigmoid(sign * z)
+
+    def _curvature(self, z: Array) -> Array:
+        lesser = jax.nn.sigmoid(-jnp.abs(z))
+        return self.weight * lesser * (1 - lesser)
+
+    def _max_curvature(self) -> Any:
+        return self.weight / 4
+
+    def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
+        bound = super()._bind(shape, dtype, checks)
+        checks.require(
+            lambda y: (abs(y) == 1).all() | ((y == 0) | (y == 1)).all(),
+            bound.labels,
+            message="`Logistic.labels` must all be in {-1, 1}, or all in {0, 1}.",
+        )
+        return bound
+
+
+class Poisson(Loss):
+    """The Poisson loss Σ exp(z) − y·z, for counts y with the mean exp(z).
+
+    Args:
+        counts: y ≥ 0, shaped like z.
+
+    Examples:
+        >>> import uarm_jax as uarm
+        >>> float(uarm.losses.Poisson([3, 0])([0.0, 0.0]))
+        2.0
+    """
+
+    counts: Any
+    _matching = _nonnegative = ("counts",)
+
+    def __init__(self, counts: Any) -> None:
+        self._set(**_parameters("Poisson", counts=counts))
+
+    def value(self, z: Array) -> Array:
+        return jnp.exp(z) - self.counts * z
+
+    def conjugate(self, theta: Array) -> Array:
+        mean = theta + self.counts
+        return _x_log_x(mean) - mean
+
+
+class Multinomial(Loss):
+    """Softmax cross-entropy over the rows of z: Σ_i w_i·(log Σ_c exp(z_ic) − z_i,y_i).
+
+    Args:
+        labels: y, the class of each row: integers from 0 to k − 1, where z is `(m, k)`.
+        weight: w ≥ 0, a scalar or one value for each row.
+
+    Examples:
+        >>> import uarm_jax as uarm
+        >>> round(float(uarm.losses.Multinomial([2])([[0.0, 0.0, 0.0]])), 4)
+        1.0986
+    """
+
+    labels: Any
+    weight: Any
+    _nonnegative = ("weight",)
+
+    def __init__(self, labels: Any, weight: Any = 1) -> None:
+        self._set(**_parameters("Multinomial", labels=labels, weight=weight))
+
+    def _one_hot(self, z: Array) -> Array:
+        classes = jnp.arange(len(z), dtype=z.dtype)[:, None]
+        return (classes == self.labels).astype(z.dtype)
+
+    def value(self, z: Array) -> Array:
+        # With the row's own class kept apart, a tiny loss is not lost beside 1.
+        is_own = self._one_hot(z)
+        margins = z - jnp.sum(z * is_own, axis=0, keepdims=True)
+        others = jnp.where(is_own == 1, jnp.finfo(z.dtype).min / 2, margins)
+        return self.weight * jnp.logaddexp(0, jax.nn.logsumexp(others, axis=0, keepdims=True))
+
+    def conjugate(self, theta: Array) -> Array:
+        shifts = safe_divide(theta, self.weight)
+        rounding = 8 * len(theta) * jnp.finfo(theta.dtype).eps
+        balanced = jnp.abs(shifts.sum(0, keepdims=True)) <= rounding
+        return jnp.where(balanced, self.weight * _x_log_x(shifts + self._one_hot(theta)), jnp.inf)
+
+    def _slope(self, z: Array) -> Array:
+        is_own = self._one_hot(z)
+        others = jax.nn.softmax(z, axis=0) * (1 - is_own)
+        return self.weight * (others - is_own * others.sum(0, keepdims=True))
+
+    def _curvature(self, z: Array) -> Array:
+        p = jax.nn.softmax(z, axis=0)
+        rest = jnp.where(p > 0.75, jnp.where(p > 0.75, 0, p).sum(0, keepdims=True), 1 - p)
+        return 2 * self.weight * p * rest  # The sums of the Hessian's absolute rows.
+
+    def _max_curvature(self) -> Any:
+        return self.weight / 2
+
+    def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
+        if len(shape) != 2:
+            raise ValueError(
+                f"`Multinomial` needs `A @ x` with a column for each class, not of shape {shape}. "
+                "Give `x0` the shape (features, classes)."
+            )
+        bound = super()._bind(shape[:1], dtype, checks)
+        checks.require(
+            lambda y: (y >= 0) & (y < shape[1]) & (y % 1 == 0),
+            bound.labels,
+            message=f"`Multinomial.labels` must be integers from 0 to {shape[1] - 1}.",
+        )
+        return bound
+
+
+class Separable(Loss):
+    """The loss Σ fn(z, *params), for any smooth convex `fn` that works entry by entry.
+
+    Args:
+        fn: A JAX function of one entry of z and the same entry of each parameter.
+        *params: Scalars, or arrays shaped like z.
+
+    Examples:
+        >>> import uarm_jax as uarm
+        >>> quartic = uarm.losses.Separable(lambda z, c: c * z**4, [1.0, 0.5])
+        >>> float(quartic([1.0, 2.0]))
+        9.0
+    """
+
+    params: tuple[Any, ...]
+    traced: Any = dataclasses.field(repr=False)
+    fn: Any = static()
+
+    def __init__(self, fn: Callable[..., Any], *params: Any) -> None:
+        if not callable(fn):
+            raise TypeError(f"`Separable.fn` must be a function, not {type(fn).__name__}.")
+        converted = tuple(as_parameter(value, "Separable.params") for value in params)
+        self._set(params=converted, traced=None, fn=fn)
+
+    def value(self, z: Array) -> Array:
+        entries = (jnp.broadcast_to(value, z.shape).ravel() for value in (z, *self.params))
+        return jax.vmap(self.traced)(*entries).reshape(z.shape).astype(z.dtype)
+
+    def _on_rows(self, rows: Array | None) -> Self:
+        return Loss._on_rows(self._replace(traced=None), rows)._replace(traced=self.traced)  # type: ignore[return-value]
+
+    def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
+        params = tuple(
+            self._lay_out(value, f"params[{index}]", shape, dtype, checks)
+            for index, value in enumerate(self.params)
+        )
+        traced = trace(self.fn, (np.zeros((), dtype),) * (1 + len(params)))
+        if getattr(traced.output, "shape", None) != ():
+            raise ValueError(
+                "`Separable.fn` must return one number for one entry of z. Pass arrays with a "
+                "value for each entry as `params`, rather than closing over them."
+            )
+        return self._replace(params=params, traced=traced, fn=None)
+
+
+def _parameters(owner: str, **values: Any) -> dict[str, Any]:
+    return {name: as_parameter(value, f"{owner}.{name}") for name, value in values.items()}
+
+
+def _x_log_x(x: Array) -> Array:
+    return jnp.where(x >= 0, xlogy(x, x), jnp.inf)

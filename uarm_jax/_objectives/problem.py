@@ -1,0 +1,195 @@
+"""The boundary of the package: every entry point turns its arguments into a `Problem` here."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from uarm_jax._linalg.sparse import MAX_INDEX
+from uarm_jax._prox.space import Space, build_space, is_array_literal
+from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
+from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.tracing import Function, is_numeric, trace
+from uarm_jax._utils.tree import Blocks, inner
+from uarm_jax._utils.validation import Checks, as_array, is_traced
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Objective(Module):
+    """An objective that is more than a function to trace. Calling it on x gives its value."""
+
+    def __call__(self, x: Any) -> Array:
+        raise NotImplementedError
+
+    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> "Objective":
+        """Returns a copy that is checked against `x0`, is cast to `dtype`, and takes x alone."""
+        raise NotImplementedError
+
+    def _problem(self, space: Space, dtype: Any) -> "Problem":
+        """Joins a bound objective to its space."""
+        return Problem(space, self, dtype)
+
+
+class Problem(Module):
+    """Minimize f + h over a domain: `objective` is f, and `space` holds the rest."""
+
+    space: Space
+    objective: Any
+    dtype: Any = static()
+
+    def value(self, x: Blocks) -> Array:
+        """Returns f(x), without the penalty."""
+        return self.objective(self.space.join(x)).astype(self.dtype)
+
+    def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
+        """Returns f(x) and ∇f(x)."""
+        try:
+            return jax.value_and_grad(self.value)(x)
+        except ValueError as error:
+            if not needs_forward_mode(error):
+                raise
+        return self.value(x), forward_gradient(self.value, x)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the Hessian is known to be constant."""
+        return False
+
+    def matvec(self, x: Blocks) -> Any:
+        """Returns the costly linear part of f, if it has one. Images combine as points do."""
+        return ()
+
+    def evaluate(self, x: Blocks, Ax: Any) -> tuple[Array, Blocks]:
+        """Returns f(x) and ∇f(x), given the image of x."""
+        return self.value_and_grad(x)
+
+    def secant_curvature(
+        self, x: Blocks, Ax: Any, gradient: Blocks, to: Blocks, to_Ax: Any
+    ) -> Array:
+        """Returns ⟨∇f(to) − ∇f(x), to − x⟩, or NaN if f is not finite at `to`."""
+        value, to_gradient = self.evaluate(to, to_Ax)
+        secant = inner(optax.tree.sub(to_gradient, gradient), optax.tree.sub(to, x))
+        return jnp.where(jnp.isfinite(value), secant, jnp.nan)
+
+    def magnitude(self, x: Blocks, Ax: Any, value: Array, x_norm_sq: Array) -> Array:
+        """Estimates the size of the terms that cancel within f(x). `x_norm_sq` is Σ L_i‖x_i‖²."""
+        return jnp.sqrt(jnp.abs(value)) * jnp.sqrt(x_norm_sq)  # As in a sum of squares.
+
+    def penalty(self, x: Blocks) -> Array:
+        """Returns h(x)."""
+        return self.space.sum(lambda prox, x: prox.value(x), x)
+
+    def project(self, x: Blocks) -> Blocks:
+        """Returns the nearest point of the domain."""
+        return self.space.map(lambda prox, x: prox.project(x), x)
+
+
+def build_problem(
+    fun: Any,
+    x0: Any,
+    args: Any,
+    domain: Any,
+    penalty: Any,
+    checks: Checks,
+    *,
+    coordinates: bool = False,
+) -> tuple[Problem, Blocks]:
+    """Checks and converts a user's arguments. Also returns the start, not yet projected."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function or an objective, not {type(fun).__name__}.")
+    args = as_arguments(args)
+    data = jax.tree.leaves(fun) if isinstance(fun, Objective) else []
+    structure: Any
+    start, structure = jax.tree.flatten(x0, is_array_literal)
+    dtype = _working_dtype([*start, *data, *jax.tree.leaves(args)])
+    arrays = [as_array(leaf, "x0") for leaf in start]
+    size = sum(array.size for array in arrays)
+    if not size:
+        raise ValueError("`x0` holds no variable.")
+    if size > MAX_INDEX:
+        raise ValueError("`x0` is too large: it must have fewer than 2³¹ entries.")
+
+    def cast(dtype: Any) -> Any:
+        return structure.unflatten([as_array(array, "x0", dtype) for array in arrays])
+
+    x0 = cast(dtype)
+    objective: Any
+    if isinstance(fun, Objective):
+        objective = fun._bind(x0, args, dtype, checks)
+    else:
+        objective = _trace_objective(fun, x0, args)
+        # The data may be in the closure, and then only the value shows its type.
+        if (wider := _working_dtype([objective.output, *jax.tree.leaves(x0)])) != dtype:
+            dtype, x0 = wider, cast(wider)
+            objective = _trace_objective(fun, x0, args)
+    for array in jax.tree.leaves(x0):
+        checks.finite(array, "x0")
+    if isinstance(objective, Function):
+        _check_arguments(objective, x0)
+    space = build_space(x0, domain, penalty, dtype, checks, coordinates=coordinates)
+    if isinstance(objective, Objective):
+        return objective._problem(space, dtype), space.split(x0)
+    return Problem(space, objective, dtype), space.split(x0)
+
+
+def _check_arguments(function: Function, x0: Any) -> None:
+    """Refuses NaN and infinity in `args`, unless the function copes, as with missing data."""
+    if is_traced(function, x0):
+        return
+    try:
+        for array in function.args:
+            Checks().finite(as_array(array, "args"), "args")
+    except ValueError:
+        with jax.ensure_compile_time_eval():
+            if not jnp.isfinite(function(x0)):
+                raise
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """Returns the objective's extra arguments as a tuple. A lone one need not be in one."""
+    return jax.tree.map(_as_argument, tuple(args) if isinstance(args, tuple | list) else (args,))
+
+
+def _as_argument(leaf: Any) -> Any:
+    """Makes plain arrays of numeric array-likes, such as `np.matrix` and data frames."""
+    if isinstance(leaf, jax.Array) or not hasattr(leaf, "__array__") or np.isscalar(leaf):
+        return leaf
+    array = np.asarray(leaf)
+    return array if array.dtype.kind in "biuf" else leaf
+
+
+def _working_dtype(leaves: list[Any]) -> Any:
+    """The widest float type among `leaves`, float32 at least. Python numbers have no say."""
+    widths = []
+    for leaf in leaves:
+        if not is_numeric(leaf) and hasattr(leaf, "__array__"):
+            leaf = np.asarray(leaf)
+        dtype = getattr(leaf, "dtype", None)
+        if isinstance(dtype, np.dtype) and not getattr(leaf, "weak_type", False):
+            widths += [dtype.itemsize] if jnp.issubdtype(dtype, jnp.floating) else []
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
+
+
+def _trace_objective(fun: Any, x0: Any, args: tuple[Any, ...]) -> Function:
+    try:
+        function = trace(fun, (x0,), args)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            "JAX cannot trace `fun`. Write it with `jax.numpy` and without Python branches on "
+            "numbers, or wrap it in `uarm.black_box` to minimize it from values alone."
+        ) from error
+    output = function.output
+    if not isinstance(output, jax.ShapeDtypeStruct) or output.shape != ():
+        shapes = jax.tree.map(lambda leaf: leaf.shape, output)
+        raise ValueError(f"`fun` must return one scalar, but what it returns has shape {shapes}.")
+    if output.dtype.kind == "c":
+        raise TypeError("`fun` returns a complex number; only real numbers are supported.")
+    return function

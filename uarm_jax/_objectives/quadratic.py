@@ -1,0 +1,103 @@
+"""The objective ½xᵀPx + qᵀx."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._linalg.column_batch import ColumnBatch
+from uarm_jax._linalg.columns import Columns
+from uarm_jax._linalg.packing import checked
+from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._objectives.structured import (
+    Mix,
+    StructuredObjective,
+    StructuredProblem,
+    arrange,
+    linear_term,
+)
+from uarm_jax._prox.space import Space, is_array_literal
+from uarm_jax._sharding.local_problem import diagonal_offset
+from uarm_jax._sharding.sharded_columns import is_symmetric
+from uarm_jax._utils.module import Module
+from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import Checks, as_parameter
+
+
+class Quadratic(StructuredObjective):
+    """The objective f(x) = ½xᵀPx + qᵀx, whose steps cost one block's nonzeros.
+
+    Args:
+        P: A positive semidefinite matrix that acts on `x.ravel()`: a NumPy or JAX array, any SciPy
+            sparse format, or a BCOO. Only its symmetric part counts, so give both triangles.
+        q: A scalar, or an array shaped like x or like `x.ravel()`.
+
+    Examples:
+        >>> import numpy as np, uarm_jax as uarm
+        >>> objective = uarm.Quadratic(np.eye(2), [-3.0, 1.0])
+        >>> uarm.minimize(objective, np.zeros(2), domain=uarm.Box(0, 2)).x.tolist()
+        [2.0, 0.0]
+    """
+
+    P: Any
+    q: Any
+
+    def __init__(self, P: Any, q: Any) -> None:
+        q = jax.tree.map(
+            lambda v: as_parameter(v, "q"), 0 if q is None else q, is_leaf=is_array_literal
+        )
+        self._set(P=as_matrix(P, "P", symmetric=True), q=q)
+
+    @property
+    def _matrix(self) -> Any:
+        return self.P
+
+    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
+        self._refuse_args(args)
+        size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x0))
+        if self.P.shape != (size, size):
+            raise ValueError(f"`P` has shape {self.P.shape}, but `x0` has {size} entries.")
+        matrix = checked(self.P, "P", dtype, checks)
+        if not isinstance(matrix, Module):  # Sparse matrices are symmetric from the start.
+            matrix = (0.5 * (matrix + matrix.T)).T
+        elif isinstance(matrix, Columns):
+            message = "`P` comes from `shard_sparse`, so it must be symmetric."
+            checks.require(lambda holds: holds, is_symmetric(matrix), message=message)
+        return self._replace(P=matrix, q=linear_term(self.q, "q", x0, 1, dtype, checks))
+
+    def _problem(self, space: Space, dtype: Any) -> "QuadraticProblem":
+        return QuadraticProblem(space, None, dtype, arrange(self.P, space), self.q)
+
+
+class QuadraticProblem(StructuredProblem):
+    """The problem of a `Quadratic`. Its image Px is the gradient, but for the linear term."""
+
+    @property
+    def quadratic(self) -> bool:
+        return True
+
+    def matvec(self, x: Blocks) -> Array:
+        if not self.columns.steppable:
+            return super().matvec(x)
+        return self.columns.rmatvec(self.flatten(x).T).T  # Gathers beat scatters.
+
+    def evaluate(self, x: Blocks, Ax: Array) -> tuple[Array, Blocks]:
+        value = jnp.sum(self.flatten(x) * (Ax.T / 2 + self.linear))
+        return value, self.unflatten(Ax.T + self.linear)
+
+    def magnitude(self, x: Blocks, Ax: Array, value: Array, x_norm_sq: Array) -> Array:
+        return x_norm_sq + jnp.sum(jnp.abs(self.flatten(x)) * (jnp.abs(Ax.T) + abs(self.linear)))
+
+    def batch_gradient(self, batch: ColumnBatch, Ax: Callable[[Array | None], Array]) -> Array:
+        width, m = batch.columns.width, batch.columns.shape[0]
+        rows = batch.blocks[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]
+        rows = rows.ravel() + diagonal_offset(self, batch.split)
+        return jnp.where((rows >= 0) & (rows < m), Ax(jnp.clip(rows, 0, m - 1))[0], 0)
+
+    def _column_gradient(self, products: Any, group: Array, mix: Mix) -> Array:
+        width = self.columns.width
+        rows = group * width + jnp.arange(width, dtype=jnp.int32)
+        return mix(*self.columns.unpack(products, rows)).T

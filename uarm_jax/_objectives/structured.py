@@ -1,0 +1,176 @@
+"""What objectives built on one matrix share: a step that reads only one block's columns."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from uarm_jax._linalg.column_batch import ColumnBatch
+from uarm_jax._linalg.columns import Columns, row
+from uarm_jax._linalg.packing import as_columns
+from uarm_jax._objectives.problem import Objective, Problem, build_problem
+from uarm_jax._prox.boxes import Reals
+from uarm_jax._prox.space import Space
+from uarm_jax._sharding.meshes import mesh_of, on_automatic_axes
+from uarm_jax._sharding.sharded_columns import ShardedColumns
+from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
+
+# Turns the images of u and w into that of the query point.
+Mix = Callable[[Array, Array], Array]
+
+
+class StructuredObjective(Objective):
+    """The base of `LinearComposite` and `Quadratic`."""
+
+    def __call__(self, x: Any) -> Array:
+        """Returns the value at `x`, as a plain function would."""
+        if (mesh := mesh_of((self, x))) is None:
+            return _value(self, x)
+        return on_automatic_axes(_value, mesh, PartitionSpec(), self, x)
+
+    @property
+    def _matrix(self) -> Any:
+        raise NotImplementedError
+
+    def _refuse_args(self, args: tuple[Any, ...]) -> None:
+        if args:
+            raise TypeError(f"`args` must be empty: a {type(self).__name__} holds its own data.")
+
+
+def _value(objective: StructuredObjective, x: Any) -> Array:
+    # `shard_sparse` may have grouped the columns already.
+    domain = Reals(block_ndim=int(getattr(objective._matrix, "width", 1) > 1))
+    problem, blocks = build_problem(objective, x, (), domain, None, Checks())
+    return problem.value(blocks)
+
+
+class StructuredProblem(Problem):
+    """f(x) = φ(x, Mx) + ⟨linear, x⟩, where φ is cheap beside the product with M.
+
+    Attributes:
+        objective: Whatever else φ needs.
+        columns: M. It acts on the entries of x, laid out as `(N, n_rhs)`.
+        linear: A scalar, or one value for each entry, as `(N, n_rhs)`.
+    """
+
+    columns: Columns
+    linear: AnyArray
+
+    @property
+    def n_rhs(self) -> int:
+        """How many vectors M multiplies at once."""
+        return self.space.size // self.columns.shape[1]  # type: ignore[attr-defined]
+
+    @property
+    def steppable(self) -> bool:
+        """Whether a step on one block can find its columns."""
+        return self.columns.steppable and _block_width(self.space, self.n_rhs) is not None
+
+    def flatten(self, x: Blocks) -> Array:
+        """Lays out blocks as M sees them."""
+        flat = x[0] if len(x) == 1 else jnp.concatenate([jnp.ravel(rows) for rows in x])
+        return flat.reshape(-1, self.n_rhs)
+
+    def unflatten(self, flat: Array) -> Blocks:
+        """Undoes `flatten`, after broadcasting."""
+        flat = jnp.broadcast_to(flat, (self.space.size // self.n_rhs, self.n_rhs))
+        leaves = self.space.leaves
+        if len(leaves) == 1:
+            return (flat.reshape(leaves[0].n, leaves[0].p),)
+        parts = jnp.split(flat.ravel(), np.cumsum([leaf.n * leaf.p for leaf in leaves])[:-1])
+        return tuple(part.reshape(v.n, v.p) for part, v in zip(parts, leaves, strict=True))
+
+    def matvec(self, x: Blocks) -> Array:
+        return self.columns.matvec(self.flatten(x))
+
+    def value(self, x: Blocks) -> Array:
+        return self.evaluate(x, self.matvec(x))[0]
+
+    def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
+        return self.evaluate(x, self.matvec(x))
+
+    def expanded(self, gradient: Blocks) -> Self:
+        """Returns a quadratic problem rewritten for the move from a point with this `gradient`.
+
+        Its images start at 0 and stay small, so steps lose no digits to cancellation.
+        """
+        return self._replace(linear=self.flatten(gradient))
+
+    def block_gradient(self, products: Any, block: Array, mix: Mix) -> Array:
+        """Returns ∇_i f at the point whose image is `mix(*images)`."""
+        leaf, shared = self.space.leaves[0], self._blocks_in_a_column
+        gradient = self._column_gradient(products, jax.lax.div(block, jnp.int32(shared)), mix)
+        if shared > 1:
+            gradient = row(gradient.reshape(shared, leaf.p), jax.lax.rem(block, jnp.int32(shared)))
+        linear = self.linear
+        if linear.ndim:
+            linear = row(linear.reshape(leaf.n, leaf.p), block)
+        return gradient.reshape(leaf.p) + linear
+
+    def block_axpy(
+        self, products: Any, block: Array, move: Array, factor: Array, serial: bool
+    ) -> Any:
+        """Moves one block: by `move` in the first image, and `factor` times that in the second."""
+        if (shared := self._blocks_in_a_column) > 1:
+            block, own = (
+                jax.lax.div(block, jnp.int32(shared)),
+                jax.lax.rem(block, jnp.int32(shared)),
+            )
+            move = jnp.where(jnp.arange(shared, dtype=jnp.int32)[:, None] == own, move[None], 0)
+        return self.columns.block_axpy(
+            products, block, move.reshape(-1, self.n_rhs), factor, serial
+        )
+
+    def batch_gradient(self, batch: ColumnBatch, Ax: Callable[[Array | None], Array]) -> Array:
+        """Returns the share of this device's rows in the gradient of φ for some groups of columns.
+
+        `image(rows)` gives the point's image on some rows, or on all for None.
+        """
+        raise NotImplementedError
+
+    @property
+    def _blocks_in_a_column(self) -> int:
+        """More than 1 where x is a matrix, and blocks are smaller than its rows."""
+        return max(self.n_rhs // self.space.leaves[0].p, 1)
+
+    def _column_gradient(self, products: Any, group: Array, mix: Mix) -> Array:
+        """The gradient of φ for the entries that one group of columns multiplies."""
+        raise NotImplementedError
+
+
+def _block_width(space: Space, n_rhs: int) -> int | None:
+    """The number of columns that a block multiplies, if that is the same for all blocks."""
+    if len(space.leaves) > 1:
+        return None
+    return max(space.leaves[0].p // n_rhs, 1)
+
+
+def arrange(matrix: Any, space: Space) -> Columns:
+    """Stores `matrix` by the blocks of `space`."""
+    if isinstance(matrix, ShardedColumns) and len(space.leaves) > 1:
+        raise ValueError("With a matrix from `shard_sparse`, `x0` must be one array.")
+    return as_columns(matrix, _block_width(space, space.size // matrix.shape[1]) or 1)
+
+
+def linear_term(value: Any, name: str, x0: Any, n_rhs: int, dtype: Any, checks: Checks) -> AnyArray:
+    """Checks the coefficients of a linear term, and lays them out as `StructuredProblem` does."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(x0)]
+    arrays = [as_array(leaf, name, dtype) for leaf in jax.tree.leaves(value)]
+    for array in arrays:
+        checks.finite(array, name)
+    given, size = [array.shape for array in arrays], sum(np.prod(s, dtype=int) for s in shapes)
+    if given == [()]:
+        return arrays[0]
+    if given not in (shapes, [(size,)]):
+        raise ValueError(
+            f"`{name}` has shape {', '.join(map(str, given))}, but must be a scalar or be shaped "
+            f"like `x0`: {', '.join(map(str, shapes))}."
+        )
+    if len(arrays) > 1:
+        arrays = [namespace(*arrays).concatenate([array.ravel() for array in arrays])]
+    return arrays[0].reshape(-1, n_rhs)

@@ -1,0 +1,210 @@
+"""`gradient_transformation`: its arguments, and their checks."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from uarm_jax._loop.restarts import Adaptive, StronglyConvex
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._optax.sharded import Unflattened, grids, replicated, sharded_like
+from uarm_jax._optax.state import UARMState
+from uarm_jax._optax.update import Setup, first_state, update
+from uarm_jax._optax.value_fn import bind_value_fn
+from uarm_jax._oracles.derivatives import Controlled
+from uarm_jax._oracles.differences import FiniteDifference
+from uarm_jax._oracles.oracles import Full, Oracle
+from uarm_jax._prox.space import Space, build_space
+from uarm_jax._utils.keys import as_key
+from uarm_jax._utils.validation import Checks, as_array
+
+_ADAPTIVE = Adaptive()
+
+
+def gradient_transformation(
+    learning_rate: Any = None,
+    *,
+    domain: Any = None,
+    penalty: Any = None,
+    oracle: Oracle | None = None,
+    restart: Adaptive | StronglyConvex | None = _ADAPTIVE,
+    max_momentum: Any = 1.0,
+    key: Any = 0,
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 1 as an optax optimizer, with constraints and penalties.
+
+    The parameters are the point y at which gradients g are taken. `eval_params` gives the
+    solution x. With the whole gradient, a learning rate η and A⁺ = A + α = α², an update is
+
+        u⁺ = argmin over the domain of V[u](·) + η·α·(⟨g, ·⟩ + h(·))
+        x⁺ = y + (α/A⁺)(u⁺ − u)
+
+    and moves the parameters to the next y = (αu + Ax)/A⁺. So it needs `params`, and goes last in a
+    chain. If the parameters are changed in any other way, the run restarts from them.
+
+    Args:
+        learning_rate: 1/L: a number, a pytree with one for each leaf or block, or a schedule of
+            either. None finds it by backtracking, for which `update` needs `value_fn=`, and uses
+            `value=` if given.
+        domain: A `Domain` for all leaves, or a pytree of them. None is no constraint. From
+            outside the domain, the first update only projects.
+        penalty: A `Penalty` h for all leaves, or a pytree of them. Leave it out of the loss.
+        oracle: None takes the whole gradient. If `update` gets `value_fn=`, a random oracle works
+            from finite differences and ignores the gradients, which may be None.
+        restart: `restarts.Adaptive()`, `restarts.StronglyConvex(mu)` or None.
+        max_momentum: A bound in [0, 1] on the momentum 1 − ρα/A⁺, which otherwise tends to 1. Use
+            about 0.9 with minibatches. At 0 the method is proximal gradient descent.
+        key: An integer or a PRNG key, for a random oracle.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`. Extra arguments that `value_fn` names are
+        passed to it, and all others are ignored.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, uarm_jax as uarm
+        >>> loss = lambda x: jnp.sum((x - jnp.array([1.0, 0.5, -1.0])) ** 2)
+        >>> optimizer = uarm.gradient_transformation(0.4, domain=uarm.Simplex())
+        >>> params = jnp.full(3, 1 / 3)
+        >>> state = optimizer.init(params)
+        >>> for _ in range(30):
+        ...     updates, state = optimizer.update(jax.grad(loss)(params), state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> [round(share, 4) for share in uarm.eval_params(state, params).tolist()]
+        [0.75, 0.25, 0.0]
+    """
+    chosen = _checked_oracle(oracle)
+    if restart is not None and not isinstance(restart, Adaptive | StronglyConvex):
+        raise TypeError(
+            "`restart` must be `uarm.restarts.Adaptive()`, `uarm.restarts.StronglyConvex(mu)` or "
+            f"None, not {restart!r}."
+        )
+
+    def check_numbers(checks: Checks) -> None:
+        message = "`max_momentum` must be one number between 0 and 1."
+        bound = as_array(max_momentum, "max_momentum")
+        checks.require(lambda b: (b >= 0) & (b <= 1) & (b.ndim == 0), bound, message=message)
+        if isinstance(restart, StronglyConvex):
+            mu, message = as_array(restart.mu, "mu"), "`StronglyConvex.mu` must be positive."
+            checks.require(lambda mu: mu > 0, mu, message=message)
+        if chosen.derivative is not None:
+            chosen.derivative._check(checks)
+        for rate in () if callable(learning_rate) else jax.tree.leaves(learning_rate):
+            checks.nonnegative(as_array(rate, "learning_rate"), "learning_rate")
+
+    check_numbers(Checks())
+
+    def lay_out(params: Any, flat: bool, checks: Checks) -> tuple[Space, Any]:
+        dtype = _working_dtype(params)
+        space = build_space(
+            params, domain, penalty, dtype, checks, coordinates=chosen.coordinates, name="params"
+        )
+        chosen.validate(space)
+        return space if flat else Unflattened(space.leaves, space.structure), dtype
+
+    def init_fn(params: Any) -> UARMState:
+        params, own_key = jax.tree.map(jnp.asarray, params), _key_data(key)
+        if not jax.tree.leaves(params):  # All is masked, or `tree_map_params` is looking.
+            return UARMState.first(own_key, params, params, jnp.float32(0))
+        space, dtype = lay_out(params, chosen.coordinates, Checks())
+        start = optax.tree.cast(replicated(params) if chosen.coordinates else params, dtype)
+        state = first_state(space, chosen._rho(space), start, own_key)
+        return state._replace(x=sharded_like(state.x, params), u=sharded_like(state.u, params))
+
+    def update_fn(
+        updates: Any,
+        state: UARMState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        value_fn: Any = None,
+        **extra_args: Any,
+    ) -> tuple[Any, UARMState]:
+        if params is None:
+            raise ValueError("`uarm.gradient_transformation` needs `params` in `update`.")
+        if not jax.tree.leaves(params):
+            return updates, state
+        params, checks, own = jax.tree.map(jnp.asarray, params), Checks(), chosen
+        if own.derivative is None and value_fn is not None and not isinstance(own, Full):
+            own = own._replace(derivative=FiniteDifference(central=True))
+        source = own.derivative
+        _check_shapes(params, state.x, "The optimizer's `state`")
+        if source is None:
+            _check_shapes(params, updates, "The gradient, `updates`,")
+        check_numbers(checks)
+        flat = source is not None or not isinstance(own, Full)
+        space, dtype = lay_out(params, flat, checks)
+        objective = None
+        if source is not None or learning_rate is None:
+            if value_fn is None:
+                reason = "no `learning_rate`" if source is None else "finite differences"
+                raise ValueError(f"With {reason}, `update` needs `value_fn=`.")
+            x = optax.tree.cast(replicated(params) if flat else params, dtype)
+            keywords = () if source is None else source._keywords
+            objective = bind_value_fn(value_fn, x, params, extra_args, keywords)
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        rate, lipschitz = _rates(rate, space, dtype, checks)
+        problem = Problem(space, objective, dtype)
+        setup = Setup(problem, own, rate, lipschitz, restart, max_momentum, checks.valid)
+        grads = updates if source is None else None
+        return update(setup, grads, state, params, None if objective is None else value)
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _checked_oracle(oracle: Any) -> Oracle:
+    if oracle is None:
+        return Full()
+    if not isinstance(oracle, Oracle):
+        raise TypeError(
+            f"`oracle` must be an instance such as `uarm.oracles.Block()`, not {oracle!r}."
+        )
+    source = oracle.derivative
+    differences = isinstance(source, FiniteDifference) and not isinstance(source.noise, Controlled)
+    if source is not None and not differences:
+        raise ValueError(
+            "Here the `oracle`'s `derivative` must be None, or `FiniteDifference` with a fixed "
+            "`noise`. Pass a gradient of your own to `update`."
+        )
+    return oracle
+
+
+def _key_data(key: Any) -> jax.Array:
+    """Returns the data of a Threefry key, whatever kind of key the caller's program uses."""
+    return jax.random.bits(jax.random.clone(as_key(key)), (2,), jnp.uint32)
+
+
+def _working_dtype(params: Any) -> Any:
+    """The widest type among the parameters, float32 at least."""
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            raise TypeError(
+                f"`params{jax.tree_util.keystr(path)}` must hold real floats, not {leaf.dtype}. "
+                "Convert it, or leave it out with `optax.masked`."
+            )
+    wide = any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(params))
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def _check_shapes(params: Any, tree: Any, name: str) -> None:
+    expected, found = (jax.tree.map(np.shape, own) for own in (params, tree))
+    if jax.tree.flatten(expected) != jax.tree.flatten(found):
+        raise ValueError(f"{name} has the shapes {found}, but `params` has {expected}.")
+
+
+def _rates(rate: Any, space: Space, dtype: Any, checks: Checks) -> tuple[Any, tuple[Any, ...]]:
+    """Writes each 1/L_i as a common rate over a constant. Only the common rate may be 0."""
+    one = np.ones((), dtype)
+    if rate is None:
+        return None, (one,) * len(space.leaves)
+    if jax.tree_util.all_leaves([rate]) and np.ndim(rate) == 0:
+        rate = as_array(rate, "learning_rate", dtype)
+        checks.nonnegative(rate, "learning_rate")
+        return rate, (one,) * len(space.leaves)
+    lipschitz = []
+    for grid, own in zip(grids(space), space.per_block(rate, "learning_rate", dtype), strict=True):
+        message = "A `learning_rate` for each leaf or block must be positive and finite."
+        checks.require(lambda rate: (rate > 0) & (rate < np.inf), own, message=message)
+        lipschitz.append(1 / own.reshape(grid))
+    return one, tuple(lipschitz)

@@ -1,0 +1,1 @@
+"""What a step sees of the gradient: the paper's randomized inexact oracles."""

@@ -1,0 +1,133 @@
+"""Building a problem together with its oracle, and binding the oracle's functions to `args`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._objectives.black_box import BlackBox
+from uarm_jax._objectives.problem import Objective, Problem, as_arguments, build_problem
+from uarm_jax._oracles.derivatives import DerivativeSource, Gradient, UserDerivative
+from uarm_jax._oracles.differences import FiniteDifference
+from uarm_jax._oracles.evaluator import TracedFunction, bind
+from uarm_jax._oracles.oracles import Block, Oracle
+from uarm_jax._utils.module import Module
+from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import Checks
+
+
+def bind_problem(
+    fun: Any, x0: Any, args: Any, domain: Any, penalty: Any, oracle: Any, checks: Checks
+) -> tuple[Problem, Any, Blocks]:
+    """Like `build_problem`, but also returns the oracle, checked and ready to be called.
+
+    An oracle of None stays None, except for a black box. The oracle's `derivative` ends as None
+    exactly if JAX can differentiate the problem's objective.
+    """
+    oracle, args = _complete(oracle, fun), as_arguments(args)
+    source = None if oracle is None else oracle.derivative
+    keywords = source._keywords if isinstance(source, FiniteDifference) else ()
+    if keywords and isinstance(fun, Objective) and not isinstance(fun, BlackBox):
+        raise TypeError(f"The `oracle` passes `{keywords[0]}=`, which `fun` does not take.")
+    plain = fun
+    if keywords and callable(fun) and not isinstance(fun, Objective):
+        plain = functools.partial(_with_stand_ins, fun, keywords)
+    coordinates = oracle.coordinates if oracle is not None else False
+    problem, start = build_problem(
+        plain, x0, args, domain, penalty, checks, coordinates=coordinates
+    )
+    if oracle is not None:
+        oracle.validate(problem.space)
+    if source is None:
+        return problem, oracle, start
+    source._check(checks)
+    x = problem.space.join(start)
+    if keywords:
+        problem = problem._replace(objective=bind(fun, (x,), args, keywords, 1, "`fun`"))
+    if isinstance(source, UserDerivative):
+        source = source._bind(oracle, problem.space, x, args)
+    exact = isinstance(source, Gradient) and source.error is None and not source.random
+    if exact and isinstance(source.fn, TracedFunction) and not isinstance(fun, BlackBox):
+        problem, source = (
+            problem._replace(objective=_WithGradient(problem.objective, source.fn)),
+            None,
+        )
+    return problem, oracle._replace(derivative=source), start
+
+
+def _complete(oracle: Any, fun: Any) -> Any:
+    """Checks the oracle's type, and fills in what a black box needs."""
+    if oracle is None:
+        if not isinstance(fun, BlackBox):
+            return None
+        oracle = _Finest()
+    if not isinstance(oracle, Oracle):
+        raise TypeError(
+            f"`oracle` must be an instance such as `uarm.oracles.Block()`, not {oracle!r}."
+        )
+    source = oracle.derivative
+    if source is None and isinstance(fun, BlackBox):
+        source = FiniteDifference(central=True)
+    elif source is not None and not isinstance(source, DerivativeSource):
+        if isinstance(source, type) or not callable(source):
+            raise TypeError(
+                "The oracle's `derivative` must be None, a function, or an instance of "
+                f"`FiniteDifference`, `Gradient` or `PartialDerivative`, not {source!r}."
+            )
+        source = Gradient(source)
+    return oracle._replace(derivative=source)
+
+
+class _Finest(Block):
+    """`Coordinate` on the leaves that allow it, and `Block` on the others."""
+
+    coordinates = True
+
+
+def _with_stand_ins(fun: Any, keywords: tuple[str, ...], x: Any, *args: Any) -> Any:
+    offered = {"key": jax.random.key(0), "accuracy": jnp.asarray(1.0)}
+    return fun(x, *args, **{name: offered[name] for name in keywords})
+
+
+class _WithGradient(Module):
+    """An objective for which autodiff returns the user's exact gradient."""
+
+    value: Any
+    gradient: TracedFunction
+
+    def __call__(self, x: Any) -> Array:
+        return _value(self, x)
+
+
+@jax.custom_jvp
+def _value(objective: _WithGradient, x: Any) -> Array:
+    return objective.value(x)
+
+
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(
+    primals: tuple[_WithGradient, Any], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
+    """The user's gradient stands for x; the data is differentiated by JAX, if it is asked to."""
+    (objective, x), zero = primals, jax.custom_derivatives.SymbolicZero
+    value, leaves = _value(objective, x), jax.tree.leaves(x)
+    gradient = objective.gradient.sample((x,), jax.random.key(0), jnp.zeros((), leaves[0].dtype))
+    moves = [
+        jnp.zeros(leaf.size, leaf.dtype) if isinstance(move, zero) else move.ravel()
+        for leaf, move in zip(leaves, jax.tree.leaves(tangents[1]), strict=True)
+    ]
+    change = jnp.sum(gradient * jnp.concatenate(moves)).astype(value.dtype)
+    structure: Any
+    data, structure = jax.tree.flatten(objective.value)
+    moved = {
+        k: t for k, t in enumerate(jax.tree.leaves(tangents[0].value)) if not isinstance(t, zero)
+    }
+    if moved:
+
+        def of_data(some: dict[int, Any]) -> Array:
+            return structure.unflatten([some.get(k, leaf) for k, leaf in enumerate(data)])(x)
+
+        change = change + jax.jvp(of_data, ({k: data[k] for k in moved},), (moved,))[1]
+    return value, change

@@ -1,0 +1,105 @@
+"""What an oracle draws, and the paper's operators R_pᵀ and R_r on it."""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.boxes import MatrixMetric
+from uarm_jax._prox.space import Space
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks, PerBlock, inner
+
+
+class Line(NamedTuple):
+    """A line through the query point.
+
+    Attributes:
+        along: The direction e.
+        dual: The covector that R_r lifts the slope along e to.
+    """
+
+    along: Blocks
+    dual: Blocks
+
+
+class Subspace(NamedTuple):
+    """Where one step moves.
+
+    Attributes:
+        blocks: The indices of the blocks, or None for all.
+        line: One direction within them, or None for all.
+    """
+
+    blocks: Array | None
+    line: Line | None
+
+    def rows(self, space: Space) -> list[Array]:
+        """Returns the drawn rows of each leaf. A block of another leaf gets the index n."""
+        if self.blocks is None:
+            return [jnp.arange(leaf.n, dtype=jnp.int32) for leaf in space.leaves]
+        starts = itertools.accumulate((leaf.n for leaf in space.leaves), initial=0)
+        local = [self.blocks - start for start, _ in zip(starts, space.leaves, strict=False)]
+        return [
+            jnp.where((rows >= 0) & (rows < leaf.n), rows, leaf.n)
+            for leaf, rows in zip(space.leaves, local, strict=True)
+        ]
+
+    def lift(self, slope: Array) -> Blocks:
+        """Returns R_r of the derivative along the line."""
+        assert self.line is not None
+        return tuple(slope * rows for rows in self.line.dual)
+
+    def project(self, space: Space, gradient: Blocks) -> Blocks:
+        """Returns R_r R_pᵀ of a whole gradient."""
+        if self.line is not None:
+            pairs = zip(gradient, self.line.along, strict=True)
+            return self.lift(
+                inner(tuple(jnp.where(e == 0, 0, g) for g, e in pairs), self.line.along)
+            )
+        if self.blocks is None:
+            return gradient
+        return tuple(
+            jnp.where(jnp.zeros(len(g), bool).at[rows].set(True, mode="drop")[:, None], g, 0)
+            for g, rows in zip(gradient, self.rows(space), strict=True)
+        )
+
+
+def as_blocks(space: Space, entries: Array) -> Blocks:
+    """Cuts a vector of all entries into blocks."""
+    pieces = lax.split(entries, [leaf.n * leaf.p for leaf in space.leaves])
+    pairs = zip(space.leaves, pieces, strict=True)
+    return tuple(piece.reshape(leaf.n, leaf.p) for leaf, piece in pairs)
+
+
+def unwhiten(prox: BlockProx, s: Array) -> Array:
+    """Maps the Euclidean unit sphere onto that of the block's metric B, by a root of B⁻¹."""
+    if isinstance(prox.domain, MatrixMetric):
+        root = jnp.linalg.cholesky(prox.domain.inverse)
+        return jnp.dot(root, s, precision=lax.Precision.HIGHEST)
+    metric = getattr(prox.domain, "metric", None) if prox.unconstrained else None
+    return s if metric is None else s * lax.rsqrt(metric)
+
+
+def lower(prox: BlockProx, e: Array) -> Array:
+    """Returns B·e for the block's metric B."""
+    if isinstance(prox.domain, MatrixMetric):
+        return jnp.dot(prox.domain.metric, e, precision=lax.Precision.HIGHEST)
+    metric = getattr(prox.domain, "metric", None) if prox.unconstrained else None
+    return e if metric is None else e * metric
+
+
+def line(space: Space, unit: Blocks, lipschitz: PerBlock) -> Line:
+    """Carries a direction that is isotropic in the Euclidean norm to one that is so in ‖·‖_E.
+
+    The line has length 1 in the norms of the blocks, and the prox step of its `dual` runs along it.
+    """
+    scaled = tuple(s * lax.rsqrt(own)[:, None] for s, own in zip(unit, lipschitz, strict=True))
+    length = jnp.sqrt(inner(scaled, scaled))
+    scaled = tuple(safe_divide(s, length) for s in scaled)
+    along = space.map(unwhiten, scaled)
+    stiff = space.map(lambda prox, e, own: own * lower(prox, e), along, lipschitz)
+    curvature = inner(stiff, along)
+    return Line(along, tuple(safe_divide(rows, curvature) for rows in stiff))

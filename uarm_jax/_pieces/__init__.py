@@ -1,1 +1,0 @@
-"""What a problem is made of: objectives, losses, domains, penalties and oracles."""

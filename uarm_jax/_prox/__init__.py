@@ -1,0 +1,1 @@
+"""Domains, penalties and their prox-mappings."""

@@ -1,0 +1,141 @@
+"""A domain and a penalty together: all that a method needs to know about one block."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._prox.base import Domain, Penalty
+from uarm_jax._prox.boxes import Box, MatrixMetric, NonNegative, Reals
+from uarm_jax._prox.layout import Layout
+from uarm_jax._prox.penalty_sum import PenaltySum
+from uarm_jax._prox.simplex import Simplex
+from uarm_jax._utils.module import Module
+
+
+class BlockProx(Module):
+    """The domain and the penalty h of one block. Vectors have the shape `(p,)`.
+
+    Attributes:
+        domain: Its parameters are those of this block.
+        penalty: None, a user's `Penalty`, or `PenaltySum` for any sum of built-in ones.
+    """
+
+    domain: Domain
+    penalty: Penalty | None
+
+    @property
+    def entropic(self) -> bool:
+        """Whether the geometry is that of entropy."""
+        return isinstance(self.domain, Simplex) and self.domain._entropic
+
+    @property
+    def separable(self) -> bool:
+        """Whether the block may be stepped entry by entry."""
+        return self.domain._separable and (self.penalty is None or self.penalty.block_ndim == 0)
+
+    @property
+    def unconstrained(self) -> bool:
+        """Whether the domain is the whole space."""
+        return isinstance(self.domain, Reals | MatrixMetric)
+
+    @property
+    def has_metric(self) -> bool:
+        """Whether the norm is that of a user's B."""
+        return getattr(self.domain, "metric", None) is not None and self.unconstrained
+
+    @property
+    def penalized(self) -> bool:
+        """Whether there is a penalty, be its weight 0."""
+        return self.penalty is not None
+
+    @property
+    def is_simplex(self) -> bool:
+        """Whether the domain lies in a hyperplane whatever its parameters."""
+        return isinstance(self.domain, Simplex)
+
+    def euclidean(self) -> "BlockProx":
+        """Returns the same set and penalty with the plain Euclidean norm: no entropy, no metric."""
+        if self.entropic:
+            return self._replace(domain=self.domain._replace(geometry="euclidean"))
+        return self._replace(domain=Reals()) if self.unconstrained else self
+
+    def project(self, v: Array) -> Array:
+        """Returns the nearest feasible point: `v` itself if it is feasible up to rounding."""
+        return self.domain._enter(v)
+
+    def inward(self, x: Array) -> Array:
+        """Moves a feasible point a little away from the boundary, if the domain knows how."""
+        return self.domain._inward(x, 1e-3)
+
+    def to_mirror(self, x: Array) -> Array:
+        """Returns the coordinates that u is kept in: x itself, or log(x/total) for entropy."""
+        return self.domain._to_mirror(x)
+
+    def from_mirror(self, m: Array) -> Array:
+        """Returns the point with the mirror coordinates `m`."""
+        return self.domain._from_mirror(m)
+
+    def step(self, m: Array, g: Array, step: Any) -> Array:
+        """Minimizes V[u](x) + step·(⟨g, x⟩ + h(x)) over the domain, in mirror coordinates."""
+        return self.domain._prox(m, g, jnp.asarray(step, m.dtype), self.penalty)
+
+    def value(self, x: Array) -> Array:
+        """Returns h(x)."""
+        return jnp.zeros((), x.dtype) if self.penalty is None else self.penalty.value(x)
+
+    def magnitude(self, x: Array) -> Array:
+        """Returns the size of the terms that add up to h(x)."""
+        return jnp.zeros((), x.dtype) if self.penalty is None else self.penalty._magnitude(x)
+
+    def norm_sq(self, d: Array) -> Array:
+        """Returns the square of the block's norm."""
+        return self.domain._norm_sq(d)
+
+    def dual_norm_sq(self, g: Array) -> Array:
+        """Returns the square of the dual norm."""
+        return self.domain._dual_norm_sq(g)
+
+    def tangent(self, d: Array) -> Array:
+        """Projects onto the directions in which the block can move at all."""
+        return self.domain._tangent(d)
+
+    def gap(self, x: Array, g: Array) -> Array:
+        """Returns the maximum over the domain of ⟨g, x − s⟩ + h(x) − h(s); `inf` if unknown."""
+        gap = self.domain._gap(x, g, self.penalty)
+        return jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
+
+    def dual_scale(self, base: Array, slope: Array) -> Array:
+        """Returns the largest t in [0, 1] for which `gap(x, base + t·slope)` is finite, or 0."""
+        return self.domain._dual_scale(base, slope, self.penalty)
+
+    def free(self, x: Array) -> Array:
+        """Marks unpenalized entries that have an open side and do not sit on a bound."""
+        return self.domain._free(x, self.penalty)
+
+
+def pair(domain: Domain, penalty: Penalty | None, layout: Layout) -> BlockProx:
+    """Lays out a domain and a penalty over a leaf, or refuses them if they have no exact prox."""
+    domain = domain._lay_out(layout)
+    if penalty is None:
+        return BlockProx(domain, None)
+    penalty = penalty._lay_out(layout)
+    refusal = domain._refusal(penalty)
+    if 0 < penalty.block_ndim < len(layout.block):
+        refusal = "their blocks differ; lower the domain's `block_ndim`"
+    if isinstance(penalty, PenaltySum):
+        refusal = refusal or penalty._conflict()
+        if penalty.entropy is not None and isinstance(domain, Box):
+            message = "Entropy needs x ≥ 0, but `Box.lower` is negative."
+            layout.checks.require(lambda lower: lower >= 0, domain.lower, message=message)
+        elif penalty.entropy is not None and not refusal:
+            if isinstance(domain, Reals) and domain.metric is None:
+                domain = NonNegative(domain.block_ndim)
+            elif not isinstance(domain, NonNegative | Simplex):
+                refusal = "Entropy needs NonNegative, Box or Simplex"
+    if refusal:
+        raise ValueError(
+            f"The `penalty` {penalty._name} has no exact prox on the `domain` {domain._name} "
+            f"of {layout.where}: {refusal}."
+        )
+    return BlockProx(domain, penalty)

@@ -1,0 +1,112 @@
+"""How the parameters of a domain or a penalty are spread over the blocks of one leaf."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from uarm_jax._utils.module import Module
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
+
+
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Whether an array of `shape` broadcasts to `target`."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """One leaf of x, cut into blocks.
+
+    Every array that it returns has a leading axis for the blocks, of length 1 if they share it.
+
+    Attributes:
+        grid: The leading axes of the leaf, which count the blocks.
+        block: The trailing axes, which make up one block.
+        dtype: The type of the solve.
+        checks: Where conditions on the parameters go.
+        where: Names the leaf in messages.
+    """
+
+    grid: tuple[int, ...]
+    block: tuple[int, ...]
+    dtype: Any
+    checks: Checks
+    where: str
+
+    def entries(self, value: Any, name: str) -> AnyArray:
+        """Lays out one number for each entry, as `(1 or n, 1 or p)`."""
+        return self._collapse(value, name, (self.grid, self.block), "entry")
+
+    def blocks(self, value: Any, name: str) -> AnyArray:
+        """Lays out one number for each block, as `(1 or n,)`."""
+        return self._collapse(value, name, (self.grid,), "block")
+
+    def full_rows(self, array: AnyArray) -> AnyArray:
+        """Widens the result of `entries` to `(1 or n, p)`."""
+        return namespace(array).broadcast_to(array, (len(array), math.prod(self.block)))
+
+    def shared(self, value: Any, name: str) -> AnyArray:
+        """Lays out an array that every block sees whole. Integers and booleans stay as they are."""
+        array = as_array(value, name)
+        return (array if array.dtype.kind in "biu" else as_array(array, name, self.dtype))[None]
+
+    def _collapse(
+        self, value: Any, name: str, groups: tuple[tuple[int, ...], ...], unit: str
+    ) -> AnyArray:
+        """Merges each group of axes into one, which has length 1 if `value` is constant on it."""
+        array = as_array(value, name, self.dtype)
+        if array.ndim == 0:
+            return array.reshape((1,) * len(groups))
+        target = sum(groups, ())
+        if not broadcasts(array.shape, target):
+            raise ValueError(
+                f"`{name}` has shape {array.shape}, but needs one value for each {unit} of "
+                f"{self.where}: a shape that broadcasts to {target}."
+            )
+        remaining = (1,) * (len(target) - array.ndim) + array.shape
+        kept = []
+        for group in groups:
+            own, remaining = remaining[: len(group)], remaining[len(group) :]
+            kept.append(own if all(size == 1 for size in own) else group)
+        array = namespace(array).broadcast_to(array, sum(kept, ()))
+        return array.reshape([math.prod(group) for group in kept])
+
+
+class BlockModule(Module):
+    """What domains and penalties have in common: fields that are laid out over blocks."""
+
+    per_entry: ClassVar[tuple[str, ...]] = ()
+    per_block: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def _name(self) -> str:
+        """What messages call this piece."""
+        return type(self).__name__
+
+    def _lay_out(self, layout: Layout) -> Self:
+        """Returns a copy whose arrays are cast, checked and given a leading axis of blocks."""
+        fields = {}
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value, name = getattr(self, field.name), f"{self._name}.{field.name}"
+            if field.metadata.get("static") or value is None:
+                continue
+            if field.name in self.per_entry:
+                fields[field.name] = layout.full_rows(layout.entries(value, name))
+            elif field.name in self.per_block:
+                fields[field.name] = layout.blocks(value, name)
+            else:
+                fields[field.name] = jax.tree.map(lambda v, n=name: layout.shared(v, n), value)
+            for array in jax.tree.leaves(fields[field.name]):
+                layout.checks.require(lambda v: v == v, array, message=f"`{name}` holds NaN.")
+        return self._replace(**fields)
+
+
+def as_block_ndim(block_ndim: Any) -> int:
+    """Checks a constructor's `block_ndim`."""
+    if not isinstance(block_ndim, int | np.integer) or block_ndim < 0:
+        raise ValueError(f"`block_ndim` must be an integer, 0 or more, not {block_ndim!r}.")
+    return int(block_ndim)

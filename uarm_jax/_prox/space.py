@@ -1,0 +1,220 @@
+"""The product of all blocks: a pytree x seen as one `(n, p)` array for each leaf."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from uarm_jax._prox.base import Domain, Penalty
+from uarm_jax._prox.block_prox import BlockProx, pair
+from uarm_jax._prox.boxes import Reals
+from uarm_jax._prox.layout import Layout
+from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import AnyArray, Checks, namespace
+
+
+class Leaf(Module):
+    """The n blocks of one array of x, each of p entries.
+
+    Attributes:
+        prox: The parameters of all blocks. Use `at` or `map` to compute with it.
+        varies: For each array in `prox`, whether it has a leading axis of n. The rest are shared.
+        shape: The shape of the array in x.
+        grid: The shape of a user's per-block value.
+    """
+
+    prox: BlockProx
+    varies: tuple[bool, ...] = static()
+    shape: tuple[int, ...] = static()
+    grid: tuple[int, ...] = static()
+    n: int = static()
+    p: int = static()
+
+    def _with_rows(self, choose: Callable[[Array], Array]) -> BlockProx:
+        arrays, structure = jax.tree.flatten(self.prox)
+        pairs = zip(arrays, self.varies, strict=True)
+        return jax.tree.unflatten(structure, [choose(rows) if own else rows for rows, own in pairs])
+
+    def at(self, i: Any) -> BlockProx:
+        """Returns the term of block `i`, for 0 ≤ i < n."""
+        return self._with_rows(
+            lambda rows: lax.dynamic_index_in_dim(
+                rows, i, keepdims=False, allow_negative_indices=False
+            )
+        )
+
+    def take(self, indices: Array) -> "Leaf":
+        """Returns the leaf made of the blocks at `indices`."""
+        prox, n = self._with_rows(lambda rows: jnp.asarray(rows)[indices]), len(indices)
+        return self._replace(prox=prox, shape=(n, self.p), grid=(n,), n=n)
+
+    def map(self, fn: Callable[..., Any], *arrays: Any) -> Any:
+        """Applies `fn(term, *rows)` to every block. Each of `arrays` has a leading axis of n."""
+        parameters, structure = jax.tree.flatten(self.prox)
+
+        def one_block(parameters: list[Array], *rows: Any) -> Any:
+            return fn(jax.tree.unflatten(structure, map(jnp.asarray, parameters)), *rows)
+
+        axes = ([0 if own else None for own in self.varies], *[0] * len(arrays))
+        return jax.vmap(one_block, axes, axis_size=self.n)(parameters, *arrays)
+
+
+class Space(Module):
+    """The domain and penalty of a whole pytree x."""
+
+    leaves: tuple[Leaf, ...]
+    structure: Any = static()
+
+    @property
+    def n_blocks(self) -> int:
+        """The paper's n."""
+        return sum(leaf.n for leaf in self.leaves)
+
+    @property
+    def size(self) -> int:
+        """The paper's p, the number of entries."""
+        return sum(leaf.n * leaf.p for leaf in self.leaves)
+
+    def split(self, tree: Any) -> Blocks:
+        """Reshapes a pytree like x into blocks."""
+        pairs = zip(self.leaves, self.structure.flatten_up_to(tree), strict=True)
+        return tuple(namespace(array).reshape(array, (leaf.n, leaf.p)) for leaf, array in pairs)
+
+    def join(self, blocks: Blocks) -> Any:
+        """Reshapes blocks into a pytree like x."""
+        pairs = zip(self.leaves, blocks, strict=True)
+        return self.structure.unflatten([rows.reshape(leaf.shape) for leaf, rows in pairs])
+
+    def per_block(self, value: Any, name: str, dtype: Any) -> tuple[AnyArray, ...]:
+        """Spreads a user's scalar, or pytree of per-block values, to one `(n,)` array a leaf."""
+        spread = []
+        values = _for_each_leaf(value, self.structure, name, is_array_literal)
+        for leaf, own, where in zip(self.leaves, values, _labels(self.structure), strict=True):
+            # Blocks that were cut into coordinates take a value for each block or for each entry.
+            by_entry = leaf.p == 1 and np.shape(own) == leaf.shape
+            grid = leaf.shape if by_entry else leaf.grid
+            column = Layout(grid, (), dtype, Checks(), where).blocks(own, name)
+            spread.append(namespace(column).repeat(column, leaf.n // max(len(column), 1)))
+        return tuple(spread)
+
+    def map(self, fn: Callable[..., Any], *tuples: Any) -> tuple[Any, ...]:
+        """Applies `fn(term, *rows)` to every block of every leaf."""
+        return tuple(leaf.map(fn, *own) for leaf, *own in zip(self.leaves, *tuples, strict=True))
+
+    def sum(self, fn: Callable[..., Any], *tuples: Any) -> Array:
+        """Adds `fn(term, *rows)` over all blocks."""
+        first, *rest = (jnp.sum(values) for values in self.map(fn, *tuples))
+        return sum(rest, first)
+
+
+def build_space(
+    x0: Any,
+    domain: Any,
+    penalty: Any,
+    dtype: Any,
+    checks: Checks,
+    *,
+    coordinates: bool = False,
+    name: str = "x0",
+) -> Space:
+    """Matches domains and penalties to the leaves of `x0`, and checks them.
+
+    Args:
+        x0: A pytree of arrays, of which only the shapes are used.
+        domain: None, one `Domain`, or a pytree of those that is a prefix of `x0`.
+        penalty: Likewise, of `Penalty`.
+        dtype: The type that parameters are cast to.
+        checks: Takes the conditions on the parameters.
+        coordinates: Makes each entry of a separable leaf a block.
+        name: What messages call `x0`.
+    """
+    arrays, structure = jax.tree.flatten(x0)
+    domains = _pieces(domain, structure, "domain", Domain)
+    penalties = _pieces(penalty, structure, "penalty", Penalty)
+    leaves = (
+        _build_leaf(np.shape(array), own or Reals(), h, dtype, checks, where, coordinates)
+        for array, own, h, where in zip(
+            arrays, domains, penalties, _labels(structure, name), strict=True
+        )
+    )
+    return Space(tuple(leaves), structure)
+
+
+def _build_leaf(
+    shape: tuple[int, ...],
+    domain: Domain,
+    penalty: Penalty | None,
+    dtype: Any,
+    checks: Checks,
+    where: str,
+    coordinates: bool,
+) -> Leaf:
+    block_ndim = max(domain.block_ndim, penalty.block_ndim if penalty else 0)
+    cut = max(len(shape) - block_ndim, 0)
+    layout = Layout(shape[:cut], shape[cut:], dtype, checks, where)
+    prox = pair(domain, penalty, layout)
+    if coordinates and prox.separable and layout.block:
+        layout = Layout(shape, (), dtype, checks, where)
+        prox = pair(domain, penalty, layout)
+    n, p = math.prod(layout.grid), math.prod(layout.block)
+    if n * p == 0:  # Nothing to constrain, and reductions over no entries have no value.
+        prox, n, p = BlockProx(Reals(), None), 0, 1
+    arrays, structure = jax.tree.flatten(prox)
+    varies = tuple(len(array) != 1 for array in arrays)
+    prox = jax.tree.unflatten(
+        structure, [rows[0, ...] if len(rows) == 1 else rows for rows in arrays]
+    )
+    return Leaf(prox, varies, shape, shape[:cut], n, p)
+
+
+@functools.lru_cache(maxsize=64)
+def _labels(structure: Any, name: str = "x0") -> tuple[str, ...]:
+    """Names each leaf as the user would index it."""
+    paths = jax.tree.leaves_with_path(structure.unflatten([0] * structure.num_leaves))
+    return tuple(f"`{name}{jax.tree_util.keystr(path)}`" for path, _ in paths)
+
+
+def is_array_literal(value: Any) -> bool:
+    """Whether `value` is a nested list of plain numbers, which stands for one array."""
+    return isinstance(value, list) and all(np.isscalar(v) or is_array_literal(v) for v in value)
+
+
+def _for_each_leaf(tree: Any, structure: Any, name: str, is_one: Callable[[Any], bool]) -> list:
+    """Repeats the members of `tree`, a prefix of `structure`, for the leaves below them."""
+    skeleton = structure.unflatten([0] * structure.num_leaves)
+    prefix: Any
+    # A list of numbers is first read as one number for each leaf, then as one array.
+    for is_leaf in (
+        lambda node: node is None or (isinstance(node, Module) and is_one(node)),
+        lambda node: node is None or is_one(node),
+    ):
+        members, prefix = jax.tree.flatten(tree, is_leaf)
+        try:
+            subtrees = prefix.flatten_up_to(skeleton)
+        except (ValueError, TypeError):
+            continue
+        pairs = zip(members, subtrees, strict=True)
+        return [member for member, subtree in pairs for _ in jax.tree.leaves(subtree)]
+    raise ValueError(
+        f"`{name}` must be one value for all leaves, or a pytree that matches the variables. "
+        f"It has the structure {prefix}, and they have {structure}."
+    )
+
+
+def _pieces(tree: Any, structure: Any, name: str, kind: type) -> list:
+    """Returns the domain or penalty of each leaf, or None where it has none."""
+    if tree is None or isinstance(tree, kind):
+        return [tree] * structure.num_leaves
+    members = jax.tree.leaves(tree, lambda node: isinstance(node, Domain | Penalty))
+    for member in members:
+        if not isinstance(member, kind):
+            raise TypeError(
+                f"`{name}` must hold instances of `uarm.{kind.__name__}` or None, not {member!r}."
+            )
+    return _for_each_leaf(tree, structure, name, lambda node: isinstance(node, kind))

@@ -1,1 +1,0 @@
-"""What turns steps into a solve: constants, restarts, certificates and stopping."""

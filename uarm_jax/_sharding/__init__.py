@@ -1,0 +1,1 @@
+"""Device meshes, and matrices that are sharded over them."""

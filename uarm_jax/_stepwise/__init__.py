@@ -1,0 +1,1 @@
+"""`UARM` and `NRBCD`: the paper's algorithms, one step at a time."""

@@ -1,0 +1,185 @@
+"""Algorithms 1 and 3, one step at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from uarm_jax._estimation.calibration import given_lipschitz
+from uarm_jax._objectives.black_box import BlackBox
+from uarm_jax._objectives.problem import Objective, Problem, as_arguments
+from uarm_jax._objectives.structured import StructuredObjective
+from uarm_jax._oracles.binding import bind_problem
+from uarm_jax._oracles.derivatives import as_pytree
+from uarm_jax._oracles.evaluator import bind
+from uarm_jax._oracles.oracles import Block, Full, Oracle
+from uarm_jax._stepwise import transitions
+from uarm_jax._stepwise.states import BlockState, NRBCDState, StepInfo
+from uarm_jax._utils.keys import as_key
+from uarm_jax._utils.module import Module
+from uarm_jax._utils.tree import Blocks, PerBlock
+from uarm_jax._utils.validation import Checks, is_traced
+
+
+class _Solver(Module):
+    """What the two solvers share: their arguments, and how those become a problem."""
+
+    fun: Any
+    domain: Any
+    penalty: Any
+    oracle: Any
+    lipschitz: Any
+
+    def __init__(
+        self,
+        fun: Any,
+        *,
+        domain: Any = None,
+        penalty: Any = None,
+        oracle: Oracle | None = None,
+        lipschitz: Any = None,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"`fun` must be a function or an objective, not {type(fun).__name__}.")
+        if oracle is None and not isinstance(fun, BlackBox):
+            oracle = self._default_oracle(fun)
+        self._set(fun=as_pytree(fun), domain=domain, penalty=penalty)
+        self._set(oracle=oracle, lipschitz=lipschitz)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, _posed={})  # A cache, whose layout is private to a release.
+
+    def _default_oracle(self, fun: Any) -> Oracle:
+        return Block()
+
+    def _pose(self, x: Any, args: Any, checks: Checks) -> tuple[Problem, Oracle, Blocks]:
+        return bind_problem(self.fun, x, args, self.domain, self.penalty, self.oracle, checks)
+
+    def _begin(self, x0: Any, args: Any) -> tuple[Problem, Oracle, PerBlock | None, Blocks, Any]:
+        """Checks all input. The last result is false if traced input failed a check."""
+        checks = Checks()
+        problem, oracle, x = self._pose(x0, args, checks)
+        return problem, oracle, given_lipschitz(problem, self.lipschitz, checks), x, checks.valid
+
+    def _resume(self, x: Any, args: Any) -> tuple[Problem, Oracle]:
+        """Poses the problem again from the shapes of x alone, so that a step may carry NaN."""
+        zeros = jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), x)
+        if not isinstance(self.fun, StructuredObjective) or args:
+            return self._pose(zeros, args, Checks())[:2]
+        # Arranging a matrix costs far more than a step, so it is done once for each solver.
+        posed = vars(self).setdefault("_posed", {})
+        shapes = jax.tree.structure(x), *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(x))
+        if shapes in posed:
+            return posed[shapes]
+        with jax.ensure_compile_time_eval():
+            both = self._pose(zeros, args, Checks())[:2]
+            return both if is_traced(both) else posed.setdefault(shapes, jax.device_put(both))
+
+
+class UARM(_Solver):
+    """Algorithm 1, the unified accelerated randomized method, as a pure `init` and `step`.
+
+        α  = (1 + √(1 + 4ρ²A)) / (2ρ²)        A⁺ = A + α
+        y  = (αu + Ax) / A⁺
+        u⁺ = argmin over the domain of  V[u](·) + α⟨g̃(y), ·⟩ + αρ·h of the drawn blocks
+        x⁺ = y + ρ(α/A⁺)(u⁺ − u)
+
+    It never restarts or stops; `minimize` does. The state is a pytree of plain arrays, and
+    `state.x` is x_k. Invalid input that is traced makes it NaN. With `Block()` or `Coordinate()` on
+    a structured objective, a step costs only that block's columns, and `state.x` is computed when
+    it is read.
+
+    Args:
+        fun: `fun(x, *args)`, a structured objective, or a `black_box`.
+        domain: One domain for all leaves, or a pytree of them.
+        penalty: One penalty for all leaves, or a pytree of them.
+        oracle: Gives g̃ and ρ. None is `Full()` for a function, `Block()` for a structured
+            objective, and central differences by coordinates or blocks for a black box.
+        lipschitz: A scalar, or a pytree of the blocks' own L_i; for `Full` and `Direction` it must
+            bound the whole gradient. None takes the curvature at `x0`, which is enough only if
+            it is no larger elsewhere.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, uarm_jax as uarm
+        >>> fun = lambda x: jnp.sum((x - jnp.array([2.0, 0.5])) ** 2)
+        >>> solver = uarm.UARM(fun, domain=uarm.Box(0, 1), oracle=uarm.oracles.Coordinate())
+        >>> keys = jax.random.split(jax.random.key(0), 500)
+        >>> state, infos = jax.lax.scan(solver.step, solver.init(jnp.zeros(2)), keys)
+        >>> [round(entry, 2) for entry in state.x.tolist()]
+        [1.0, 0.5]
+    """
+
+    __init__ = _Solver.__init__
+
+    def _default_oracle(self, fun: Any) -> Oracle:
+        return Block() if isinstance(fun, Objective) else Full()
+
+    def init(self, x0: Any, *args: Any) -> Any:
+        """Returns the state at k = 0. A start outside the domain is projected."""
+        problem, oracle, *rest = self._begin(x0, args)
+        if transitions.takes_one_block(problem, oracle):
+            return transitions.init_block(problem, oracle, *rest)
+        return transitions.init_uarm(problem, oracle, *rest)
+
+    def step(self, state: Any, key: Any, *args: Any) -> tuple[Any, StepInfo]:
+        """Returns the next state, and what was drawn with `key`. `args` are those of `init`."""
+        if isinstance(state, BlockState):
+            return transitions.step_block(*self._resume(state.lower, args), state, as_key(key))
+        return transitions.step_uarm(*self._resume(state.x, args), state, as_key(key))
+
+
+class NRBCD(_Solver):
+    """Algorithm 3, block descent without acceleration: `x⁺ = argmin V[x](·) + ψ_i(·, x)`.
+
+    The built-in model is ψ_i(y, x) = ⟨∇_i f(x), y − x⟩ + h_i(y) − h_i(x): linear without a penalty,
+    and composite with one. `state.x` is the last iterate, and `state.average` is the mean that
+    `theory.nrbcd_bound` is about.
+
+    Args:
+        fun: As for `UARM`, like `domain`, `penalty` and `lipschitz`.
+        oracle: None is `Block()`, with central differences for a black box.
+        model: `model(y, x, *args)` replaces ⟨∇_i f(x), y − x⟩, where y and x are shaped like `x0`
+            and differ in the drawn block only. It must be convex and differentiable in y, and
+            `V[x](y)` must cover what it leaves of f(y) − f(x). Each step minimizes it numerically.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, uarm_jax as uarm
+        >>> fun = lambda x: jnp.sum((x - jnp.array([2.0, 0.25])) ** 2)
+        >>> solver = uarm.NRBCD(fun, penalty=uarm.L1(1.0), lipschitz=2.0)
+        >>> keys = jax.random.split(jax.random.key(0), 20)
+        >>> state, infos = jax.lax.scan(solver.step, solver.init(jnp.ones(2)), keys)
+        >>> state.x.tolist()
+        [1.5, 0.0]
+    """
+
+    model: Any
+
+    def __init__(
+        self,
+        fun: Any,
+        *,
+        domain: Any = None,
+        penalty: Any = None,
+        oracle: Oracle | None = None,
+        lipschitz: Any = None,
+        model: Callable[..., Any] | None = None,
+    ) -> None:
+        super().__init__(fun, domain=domain, penalty=penalty, oracle=oracle, lipschitz=lipschitz)
+        if model is not None and (not callable(model) or isinstance(model, BlackBox)):
+            raise TypeError("`model` must be a function that JAX can differentiate.")
+        self._set(model=None if model is None else as_pytree(model))
+
+    def init(self, x0: Any, *args: Any) -> NRBCDState:
+        """Returns the state at k = 0. A start outside the domain is projected."""
+        problem, oracle, *rest = self._begin(x0, args)
+        if self.model is not None and oracle._directional:
+            raise ValueError("A `model` needs an `oracle` that draws blocks, such as Block().")
+        return transitions.init_nrbcd(problem, oracle, *rest)
+
+    def step(self, state: NRBCDState, key: Any, *args: Any) -> tuple[NRBCDState, StepInfo]:
+        """Returns the next state, and what was drawn with `key`. `args` are those of `init`."""
+        model = self.model
+        if model is not None:
+            model = bind(model, (state.x, state.x), as_arguments(args), (), 1, "`model`")
+        return transitions.step_nrbcd(*self._resume(state.x, args), model, state, as_key(key))

@@ -1,0 +1,130 @@
+"""The states of the step-by-step solvers.
+
+Users save these, so their fields, shapes and meanings must not change between releases. Every leaf
+is a plain array.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._algorithms.recursion import Weights, combine
+
+
+class StepInfo(NamedTuple):
+    """What one step did.
+
+    Attributes:
+        block: The index of the block that was drawn, counted through the leaves of x; a vector for
+            a batch, and None for `Full` and `Direction`.
+        evaluations: The calls of `fun`. One pass of autodiff counts as one.
+    """
+
+    block: Array | None
+    evaluations: Array
+
+
+class UARMState(NamedTuple):
+    """The state of Algorithm 1 after k steps.
+
+    Attributes:
+        x: x_k, shaped like `x0`.
+        u: u_k, shaped like `x0`. Entropy blocks hold log(u/total).
+        alpha: α_k.
+        total: A_k.
+        lost: What rounding has dropped from `total`.
+        lipschitz: L_i as the steps use it: one vector for each leaf of x, with an entry a block.
+        level: The error level Δ that was given or is asked for, or 0.
+        difference_steps: The length of a finite difference, laid out like `lipschitz`.
+    """
+
+    x: Any
+    u: Any
+    alpha: Array
+    total: Array
+    lost: Array
+    lipschitz: tuple[Array, ...]
+    level: Array
+    difference_steps: tuple[Array, ...]
+
+
+class BlockState(NamedTuple):
+    """The state of Algorithm 1 on a structured objective, in which a step touches one block.
+
+    It keeps x_k = u + w/A_k. The last step's writes are still pending: the next makes them first.
+
+    Attributes:
+        pairs: `(n, 2, p)`: u and w of each block. Entropy blocks hold log(u/total) for u.
+        images: The products of u and w with the objective's matrix of m rows, for k columns of x:
+            two `(k, m)` arrays if it is dense, and one `(m, 2, k)` if it is sparse. Set it to None
+            to have the next step compute them afresh.
+        block: The block whose writes are pending.
+        pair: Its new row of `pairs`.
+        move: Its change of u.
+        lag: Its change of w, as a multiple of `move`.
+        alpha: α_k.
+        total: A_k.
+        lost: What rounding has dropped from `total`.
+        lipschitz: L_i, as a tuple of one vector.
+        lower: The least value of each entry, shaped like `x0`.
+        upper: The largest, which on a simplex is its total.
+        entropic: Whether the geometry is that of entropy.
+    """
+
+    pairs: Array
+    images: Any
+    block: Array
+    pair: Array
+    move: Array
+    lag: Array
+    alpha: Array
+    total: Array
+    lost: Array
+    lipschitz: tuple[Array, ...]
+    lower: Any
+    upper: Any
+    entropic: Array
+
+    @property
+    def x(self) -> Any:
+        """x_k, shaped like `x0`. It costs a pass over all blocks."""
+        read: Any = _read_x
+        for _ in range(jnp.ndim(self.total)):  # States stacked by `vmap` or `scan`.
+            read = jax.vmap(read)
+        return read(self._replace(images=None))
+
+
+@jax.jit
+def _read_x(state: BlockState) -> Any:
+    pairs = state.pairs.at[state.block].set(state.pair)
+
+    def point(lower: Array, upper: Array) -> Array:
+        u, w = (pairs[:, row].reshape(lower.shape) for row in (0, 1))
+        u = jnp.where(state.entropic, upper * jnp.exp(jnp.where(state.entropic, u, 0)), u)
+        return jnp.clip(combine(Weights(state.alpha, state.total, state.lost), u, w), lower, upper)
+
+    return jax.tree.map(point, state.lower, state.upper)
+
+
+class NRBCDState(NamedTuple):
+    """The state of Algorithm 3 after k steps.
+
+    Attributes:
+        x: x_k, shaped like `x0`.
+        average: The mean of x_0 … x_{k−1}, which the theorem bounds; x_0 before the first step.
+        mirror: x_k again, but entropy blocks hold log(x/total).
+        steps: k, as an int32 that stops at its largest value.
+        lipschitz: L_i as the steps use it: one vector for each leaf of x, with an entry a block.
+        level: The error level Δ that was given or is asked for, or 0.
+        difference_steps: The length of a finite difference, laid out like `lipschitz`.
+    """
+
+    x: Any
+    average: Any
+    mirror: Any
+    steps: Array
+    lipschitz: tuple[Array, ...]
+    level: Array
+    difference_steps: tuple[Array, ...]

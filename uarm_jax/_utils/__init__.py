@@ -1,0 +1,1 @@
+"""Pytrees, validation, keys, tracing and the XLA switch."""

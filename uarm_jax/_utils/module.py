@@ -1,0 +1,55 @@
+"""Immutable dataclasses that are pytrees."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+
+def static(**options: Any) -> Any:
+    """Declares a field that is part of the pytree's structure rather than a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Module:
+    """Base class whose subclasses are frozen dataclasses, registered as pytrees.
+
+    JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips `__init__`: a
+    constructor is free to convert and check its arguments.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own_init, own_repr = "__init__" in vars(cls), "__repr__" in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, init=not own_init, repr=not own_repr)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+        traced = tuple(field.name for field in fields if field.name not in fixed)
+        keys = tuple(map(jax.tree_util.GetAttrKey, traced))
+
+        def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(module)
+            return [values[name] for name in traced], tuple([values[name] for name in fixed])
+
+        def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(module)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: Any, children: Iterable[Any]) -> Module:
+            module = object.__new__(cls)
+            vars(module).update(zip(traced + fixed, (*children, *structure), strict=True))
+            return module
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **fields: Any) -> None:
+        """Assigns fields, for use in a constructor only."""
+        vars(self).update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        """Returns a copy with some fields changed, without running the constructor."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **fields)
+        return copy

@@ -1,0 +1,112 @@
+"""Small numerical tools for one block, with finite derivatives at their corners."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._utils.xla import kernel_while
+
+_NEWTON_LIMIT = 200
+
+
+def safe_divide(numerator: Any, denominator: Array, otherwise: Any = 0) -> Array:
+    """Returns the quotient, or `otherwise` where `denominator` is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def norm(v: Array) -> Array:
+    """Returns ‖v‖ without overflow or underflow. Its derivatives at 0 are 0."""
+    limits = jnp.finfo(v.dtype)
+    largest = jnp.max(jnp.abs(lax.stop_gradient(v)), initial=0)
+    scale = jnp.clip(largest, limits.tiny, 1 / limits.tiny)
+    squares = jnp.sum(jnp.square(v * (1 / scale)))
+    return jnp.where(squares == 0, 0, scale * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def clip(v: Array, lower: Any, upper: Any) -> Array:
+    """Clips to the bounds that are not None. At a tie the derivative is that of the bound."""
+    if upper is not None:
+        v = jnp.where(v >= upper, upper, v)
+    return v if lower is None else jnp.where(v <= lower, lower, v)
+
+
+def alignment_gap(x: Array, dual: Array, radius: Array) -> Array:
+    """Returns radius·‖x‖ − ⟨dual, x⟩ for ‖dual‖ ≤ radius, as a sum of terms that are ≥ 0."""
+    length, dual_length = norm(x), norm(dual)
+    turn = jnp.sum(jnp.square(safe_divide(x, length) - safe_divide(dual, dual_length)))
+    return length * (jnp.maximum(radius - dual_length, 0) + dual_length * turn / 2)
+
+
+def largest_where(holds: Callable[[Array], Array], dtype: Any) -> Array:
+    """Returns the last float in [0, 1] at which `holds` is true, or 0. It must turn false once.
+
+    Positive floats are ordered like their bits, so bisecting the bits is exact at every scale.
+    """
+    width = jnp.finfo(dtype).bits
+    one = lax.bitcast_convert_type(jnp.ones((), dtype), jnp.dtype(f"int{width}"))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        good, bad = bracket
+        middle = good + ((bad - good) >> 1)
+        passed = holds(lax.bitcast_convert_type(middle, dtype))
+        return jnp.where(passed, middle, good), jnp.where(passed, bad, middle)
+
+    good, _ = lax.fori_loop(0, width - 2, halve, (jnp.zeros_like(one), one + 1))
+    return lax.bitcast_convert_type(good, dtype)
+
+
+def root_from_left(excess: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
+    """Newton's method for a convex, falling function, given as its value and minus its slope.
+
+    From the left of the root the iterates only rise, so the first that does not is the last.
+    """
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point, _, count = carry
+        following = point + safe_divide(*excess(point))
+        rose = following > point
+        return jnp.where(rose, following, point), rose & (count < _NEWTON_LIMIT), count + 1
+
+    return kernel_while(lambda carry: carry[1], advance, (start, jnp.bool_(True), jnp.int32(0)))[0]
+
+
+def follow_root(residual: Callable[[Array], Array], root: Array) -> Array:
+    """Gives `root` the derivatives of a zero of the elementwise `residual`, up to third order.
+
+    Each Newton step doubles the order to which the derivatives are right. The value is kept.
+    """
+    root = moved = lax.stop_gradient(root)
+    for _ in range(2):
+        value, slope = jax.jvp(residual, (moved,), (jnp.ones_like(root),))
+        moved = moved - safe_divide(value - lax.stop_gradient(value), slope)
+    return moved
+
+
+def log_floor(dtype: Any) -> float:
+    """Stands in for log 0, so that sums and differences of logarithms stay finite."""
+    return -(float(jnp.finfo(dtype).max) ** 0.5)
+
+
+@jax.jit  # Traced once, however many times a search calls it.
+def solve_log(a: Array, d: Any, c: Array) -> Array:
+    """Returns log x for the x ≥ 0 with a·log x + d·x = c. Needs a ≥ 0, d ≥ 0 and a + d > 0."""
+    floor = log_floor(c.dtype)
+    a0, d0, c0 = lax.stop_gradient((a, jnp.asarray(d, c.dtype), c))
+    # With y = log(x·d/a) the equation is exp(y) + y = z. Newton's method starts right of the root.
+    shift = jnp.log(d0) - jnp.log(a0)
+    z = c0 / a0 + shift
+    y = jnp.where(z > 1, jnp.log(z), z)
+    for _ in range(6):
+        y = y - (jnp.exp(y) + y - z) / (jnp.exp(y) + 1)
+    one_term = jnp.where((c0 > 0) & (d0 > 0), jnp.log(c0 / d0), safe_divide(c0, a0, floor))
+    root = jnp.maximum(jnp.where(jnp.isfinite(y), y - shift, one_term), floor)
+    dead = root <= floor
+
+    def residual(log_x: Array) -> Array:
+        return a * log_x + d * jnp.exp(jnp.where((d0 == 0) & (log_x > 0), 0, log_x)) - c
+
+    return jnp.where(dead, floor, follow_root(residual, jnp.where(dead, 0, root)))

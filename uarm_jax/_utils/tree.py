@@ -1,0 +1,27 @@
+"""The reductions over pytrees that `optax.tree` lacks, and the names of our tuples of arrays."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from chex import ArrayTree
+from jax import Array
+
+# A point or a gradient: an `(n, p)` array of blocks for each leaf of x.
+Blocks = tuple[Array, ...]
+# One number for each block: an `(n,)` array for each leaf of x.
+PerBlock = tuple[Array, ...]
+
+
+def inner(a: ArrayTree, b: ArrayTree) -> Array:
+    """Returns ⟨a, b⟩. Unlike the product in `optax.tree.vdot`, a sum fuses with its terms."""
+    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, optax.tree.mul(a, b)))
+
+
+def max_abs(tree: ArrayTree) -> Array:
+    """Returns ‖tree‖∞. Leaves may be empty."""
+    return jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(tree)]).max()
+
+
+def all_finite(tree: ArrayTree) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
