@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric
 
 from uarm_jax._utils.validation import AnyArray, is_traced
 
@@ -26,7 +27,7 @@ class Count(NamedTuple):
             return cls(*(part.astype(jnp.int32) for part in jnp.divmod(number, BASE)))
         return cls(*map(np.int32, divmod(int(min(float(number), BASE**2)), BASE)))
 
-    def plus(self, amount: Any) -> "Count":
+    def plus(self, amount: Numeric) -> "Count":
         """Adds an integer between 0 and 2³⁰."""
         low = self.low + jnp.asarray(amount, jnp.int32)
         return Count(self.high + (low >> 30), low & (BASE - 1))

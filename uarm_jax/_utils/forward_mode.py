@@ -1,14 +1,15 @@
 """Gradients of functions that hold a `while_loop`, which reverse mode cannot pass."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-_AT_ONCE = 64
+from uarm_jax._utils.tree import Tree
+
+_BATCH_SIZE = 64
 
 
 def needs_forward_mode(error: ValueError) -> bool:
@@ -16,7 +17,7 @@ def needs_forward_mode(error: ValueError) -> bool:
     return "Reverse-mode differentiation does not work" in str(error)
 
 
-def forward_gradient(fn: Callable[[Any], Array], x: Any) -> Any:
+def forward_gradient(fn: Callable[[Tree], Array], x: Tree) -> Tree:
     """Returns ∇fn(x) from one forward pass for each entry of x."""
     flat, unravel = ravel_pytree(x)
     entries = jnp.arange(len(flat), dtype=jnp.int32)
@@ -24,4 +25,4 @@ def forward_gradient(fn: Callable[[Any], Array], x: Any) -> Any:
     def partial(entry: Array) -> Array:
         return jax.jvp(fn, (x,), (unravel((entries == entry).astype(flat.dtype)),))[1]
 
-    return unravel(lax.map(partial, entries, batch_size=min(_AT_ONCE, len(flat))))
+    return unravel(lax.map(partial, entries, batch_size=min(_BATCH_SIZE, len(flat))))

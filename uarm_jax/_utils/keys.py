@@ -5,18 +5,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from chex import PRNGKey
 
 
-def as_key(key: Any) -> Array:
-    """Returns a typed key for an integer, a typed key or a legacy key."""
-    dtype, shape = getattr(key, "dtype", None), np.shape(key)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and not shape:
-        return key
-    if not shape and (
-        type(key) is int or (dtype is not None and jnp.issubdtype(dtype, np.integer))
-    ):
-        return jax.random.key(key)
-    if dtype == np.uint32 and len(shape) == 1:
-        return jax.random.wrap_key_data(jnp.asarray(key))
+def check_key(key: object) -> Any:
+    """Checks a key without converting it, which is slow outside `jit`. A seed becomes a uint32."""
+    if isinstance(key, int | np.integer):
+        return np.uint32(int(key) % 2**32)
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.shape == () and _is_typed(key):
+            return key
+        if key.shape == () and key.dtype.kind in "iu":
+            return key.astype(np.uint32)
+        if key.ndim == 1 and key.dtype == np.uint32:
+            return key
     raise TypeError(f"`key` must be an integer or one PRNG key, not {key!r}.")
+
+
+def as_key(key: Any) -> PRNGKey:
+    """Returns a typed key for an integer, a typed key or a legacy key."""
+    checked = check_key(key)
+    if checked.ndim:
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    return key if _is_typed(checked) else jax.random.key(key)
+
+
+def _is_typed(key: jax.Array | np.ndarray) -> bool:
+    return jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)

@@ -22,8 +22,8 @@ class Module:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        own_init, own_repr = "__init__" in vars(cls), "__repr__" in vars(cls)
-        dataclasses.dataclass(frozen=True, eq=False, init=not own_init, repr=not own_repr)(cls)
+        has_init, has_repr = "__init__" in vars(cls), "__repr__" in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, init=not has_init, repr=not has_repr)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         traced = tuple(field.name for field in fields if field.name not in fixed)

@@ -1,18 +1,20 @@
 """Small numerical tools for one block, with finite derivatives at their corners."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayDType, Numeric
 from jax import Array, lax
 
 from uarm_jax._utils.xla import kernel_while
 
+Bound: TypeAlias = Numeric | None  # None is an open side.
 _NEWTON_LIMIT = 200
 
 
-def safe_divide(numerator: Any, denominator: Array, otherwise: Any = 0) -> Array:
+def safe_divide(numerator: Numeric, denominator: Array, otherwise: Numeric = 0) -> Array:
     """Returns the quotient, or `otherwise` where `denominator` is 0."""
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
@@ -27,7 +29,7 @@ def norm(v: Array) -> Array:
     return jnp.where(squares == 0, 0, scale * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
-def clip(v: Array, lower: Any, upper: Any) -> Array:
+def clip(v: Array, lower: Bound, upper: Bound) -> Array:
     """Clips to the bounds that are not None. At a tie the derivative is that of the bound."""
     if upper is not None:
         v = jnp.where(v >= upper, upper, v)
@@ -37,11 +39,11 @@ def clip(v: Array, lower: Any, upper: Any) -> Array:
 def alignment_gap(x: Array, dual: Array, radius: Array) -> Array:
     """Returns radius·‖x‖ − ⟨dual, x⟩ for ‖dual‖ ≤ radius, as a sum of terms that are ≥ 0."""
     length, dual_length = norm(x), norm(dual)
-    turn = jnp.sum(jnp.square(safe_divide(x, length) - safe_divide(dual, dual_length)))
-    return length * (jnp.maximum(radius - dual_length, 0) + dual_length * turn / 2)
+    misalignment = jnp.sum(jnp.square(safe_divide(x, length) - safe_divide(dual, dual_length)))
+    return length * (jnp.maximum(radius - dual_length, 0) + dual_length * misalignment / 2)
 
 
-def largest_where(holds: Callable[[Array], Array], dtype: Any) -> Array:
+def largest_where(holds: Callable[[Array], Array], dtype: ArrayDType) -> Array:
     """Returns the last float in [0, 1] at which `holds` is true, or 0. It must turn false once.
 
     Positive floats are ordered like their bits, so bisecting the bits is exact at every scale.
@@ -86,13 +88,13 @@ def follow_root(residual: Callable[[Array], Array], root: Array) -> Array:
     return moved
 
 
-def log_floor(dtype: Any) -> float:
+def log_floor(dtype: ArrayDType) -> float:
     """Stands in for log 0, so that sums and differences of logarithms stay finite."""
     return -(float(jnp.finfo(dtype).max) ** 0.5)
 
 
 @jax.jit  # Traced once, however many times a search calls it.
-def solve_log(a: Array, d: Any, c: Array) -> Array:
+def solve_log(a: Array, d: Numeric, c: Array) -> Array:
     """Returns log x for the x ≥ 0 with a·log x + d·x = c. Needs a ≥ 0, d ≥ 0 and a + d > 0."""
     floor = log_floor(c.dtype)
     a0, d0, c0 = lax.stop_gradient((a, jnp.asarray(d, c.dtype), c))
@@ -104,9 +106,9 @@ def solve_log(a: Array, d: Any, c: Array) -> Array:
         y = y - (jnp.exp(y) + y - z) / (jnp.exp(y) + 1)
     one_term = jnp.where((c0 > 0) & (d0 > 0), jnp.log(c0 / d0), safe_divide(c0, a0, floor))
     root = jnp.maximum(jnp.where(jnp.isfinite(y), y - shift, one_term), floor)
-    dead = root <= floor
+    underflows = root <= floor
 
     def residual(log_x: Array) -> Array:
         return a * log_x + d * jnp.exp(jnp.where((d0 == 0) & (log_x > 0), 0, log_x)) - c
 
-    return jnp.where(dead, floor, follow_root(residual, jnp.where(dead, 0, root)))
+    return jnp.where(underflows, floor, follow_root(residual, jnp.where(underflows, 0, root)))

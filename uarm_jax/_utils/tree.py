@@ -1,20 +1,33 @@
-"""The reductions over pytrees that `optax.tree` lacks, and the names of our tuples of arrays."""
+"""The operations on pytrees that `optax.tree` lacks, and the names of our tuples of arrays."""
+
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
-from chex import ArrayTree
+from chex import ArrayTree, Numeric
 from jax import Array
 
 # A point or a gradient: an `(n, p)` array of blocks for each leaf of x.
 Blocks = tuple[Array, ...]
 # One number for each block: an `(n,)` array for each leaf of x.
 PerBlock = tuple[Array, ...]
+Tree = TypeVar("Tree")
 
 
 def inner(a: ArrayTree, b: ArrayTree) -> Array:
     """Returns ⟨a, b⟩. Unlike the product in `optax.tree.vdot`, a sum fuses with its terms."""
     return jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, optax.tree.mul(a, b)))
+
+
+def abs_inner(a: ArrayTree, b: ArrayTree) -> Array:
+    """Returns ⟨|a|, |b|⟩, the scale of the rounding error in ⟨a, b⟩."""
+    return inner(*jax.tree.map(jnp.abs, (a, b)))
+
+
+def lerp(a: Tree, b: Tree, t: Numeric) -> Tree:
+    """Returns the linear interpolation a + t·(b − a)."""
+    return jax.tree.map(lambda a, b: a + t * (b - a), a, b)
 
 
 def max_abs(tree: ArrayTree) -> Array:
