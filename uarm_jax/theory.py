@@ -1,11 +1,14 @@
-"""The paper's bounds, step counts and error levels. They take numbers or arrays, traced or not."""
+"""The bounds, step counts and error levels of Dvurechensky, Gasnikov, Tyurin and Zholobov's paper.
 
-from typing import Any
+They take numbers or arrays, traced or not. V is the Bregman divergence.
+"""
+
+from chex import Numeric
 
 from uarm_jax._utils.validation import AnyArray, namespace
 
 
-def weight_bounds(k: Any, rho: Any) -> tuple[AnyArray, AnyArray]:
+def weight_bounds(k: Numeric, rho: Numeric) -> tuple[AnyArray, AnyArray]:
     """Bounds A_k for k ≥ 1: (k − 1 + 2ρ)²/(4ρ²) ≤ A_k ≤ (k − 1 + 2ρ)²/ρ².
 
     Examples:
@@ -17,7 +20,7 @@ def weight_bounds(k: Any, rho: Any) -> tuple[AnyArray, AnyArray]:
     return upper / 4, upper
 
 
-def controlled_bound(k: Any, rho: Any, radius: Any) -> AnyArray:
+def controlled_bound(k: Numeric, rho: Numeric, radius: Numeric) -> AnyArray:
     """Bounds E f(x_k) − f* by 6ρ²P²/(k − 1 + 2ρ)², for an exact or a controlled oracle.
 
     Args:
@@ -33,7 +36,7 @@ def controlled_bound(k: Any, rho: Any, radius: Any) -> AnyArray:
     return 1.5 * radius**2 / weight_bounds(k, rho)[0]
 
 
-def uncontrolled_bound(k: Any, rho: Any, radius: Any, delta: Any) -> AnyArray:
+def uncontrolled_bound(k: Numeric, rho: Numeric, radius: Numeric, delta: Numeric) -> AnyArray:
     """Bounds E f(x_k) − f* by 8ρ²P²/(k − 1 + 2ρ)² + 4(k − 1 + 2ρ)²δ², for any error level δ.
 
     Examples:
@@ -45,7 +48,7 @@ def uncontrolled_bound(k: Any, rho: Any, radius: Any, delta: Any) -> AnyArray:
     return 2 * radius**2 / lower + 4 * upper * (rho * delta) ** 2
 
 
-def steps_needed(accuracy: Any, rho: Any, radius: Any) -> AnyArray:
+def steps_needed(accuracy: Numeric, rho: Numeric, radius: Numeric) -> AnyArray:
     """Returns ⌈ρ√(6P²/ε) + 1 − 2ρ⌉, at least 1: the steps that bring `controlled_bound` to ε.
 
     The count is a float, since it can exceed every integer type.
@@ -58,7 +61,7 @@ def steps_needed(accuracy: Any, rho: Any, radius: Any) -> AnyArray:
     return _at_least_one(rho * radius * (6 / accuracy) ** 0.5 + 1 - 2.0 * rho)
 
 
-def allowed_delta(accuracy: Any, rho: Any, radius: Any) -> AnyArray:
+def allowed_delta(accuracy: Numeric, rho: Numeric, radius: Numeric) -> AnyArray:
     """Returns the error level δ = P/(4ρA_N) under which N = `steps_needed` steps reach ε.
 
     It is a little below the ε/(6ρP) of the paper's remark, which takes A_N at its lower bound.
@@ -74,7 +77,7 @@ def allowed_delta(accuracy: Any, rho: Any, radius: Any) -> AnyArray:
     return radius / (4.0 * rho * root**2)
 
 
-def derivative_delta(error: Any, lipschitz: Any) -> AnyArray:
+def derivative_delta(error: Numeric, lipschitz: Numeric) -> AnyArray:
     """Returns δ = Δ/√L_0 of methods 1 to 3, for an error Δ in derivatives and the least L_i.
 
     Examples:
@@ -85,7 +88,7 @@ def derivative_delta(error: Any, lipschitz: Any) -> AnyArray:
     return error / lipschitz**0.5
 
 
-def allowed_error(accuracy: Any, rho: Any, radius: Any, lipschitz: Any) -> AnyArray:
+def allowed_error(accuracy: Numeric, rho: Numeric, radius: Numeric, lipschitz: Numeric) -> AnyArray:
     """Returns the error Δ = δ√L_0 in derivatives under which methods 1 to 3 reach ε.
 
     Examples:
@@ -96,7 +99,7 @@ def allowed_error(accuracy: Any, rho: Any, radius: Any, lipschitz: Any) -> AnyAr
     return allowed_delta(accuracy, rho, radius) * lipschitz**0.5
 
 
-def difference_step(noise: Any, lipschitz: Any) -> AnyArray:
+def difference_step(noise: Numeric, lipschitz: Numeric) -> AnyArray:
     """Returns τ = 2√(Δ/L_i), the forward step that balances noise Δ against truncation.
 
     Examples:
@@ -107,7 +110,7 @@ def difference_step(noise: Any, lipschitz: Any) -> AnyArray:
     return 2 * noise**0.5 / lipschitz**0.5
 
 
-def difference_delta(noise: Any, entries: Any = 1) -> AnyArray:
+def difference_delta(noise: Numeric, entries: Numeric = 1) -> AnyArray:
     """Returns δ = 2√(mΔ) of methods 4 to 7, for forward differences of values with noise Δ.
 
     Args:
@@ -124,7 +127,9 @@ def difference_delta(noise: Any, entries: Any = 1) -> AnyArray:
     return 2 * (entries * noise) ** 0.5
 
 
-def allowed_noise(accuracy: Any, rho: Any, radius: Any, entries: Any = 1) -> AnyArray:
+def allowed_noise(
+    accuracy: Numeric, rho: Numeric, radius: Numeric, entries: Numeric = 1
+) -> AnyArray:
     """Returns the noise Δ = δ²/(4m) in values under which methods 4 to 7 reach ε.
 
     Examples:
@@ -135,7 +140,7 @@ def allowed_noise(accuracy: Any, rho: Any, radius: Any, entries: Any = 1) -> Any
     return allowed_delta(accuracy, rho, radius) ** 2 / (4 * entries)
 
 
-def stage_length(rho: Any, mu: Any) -> AnyArray:
+def stage_length(rho: Numeric, mu: Numeric) -> AnyArray:
     """Returns k = ⌈ρ√(16(1 − 1/ρ + 1/μ)) + 1 − 2ρ⌉, at least 1: the steps of Algorithm 2's stage.
 
     Args:
@@ -151,7 +156,7 @@ def stage_length(rho: Any, mu: Any) -> AnyArray:
     return _at_least_one(4.0 * rho * (1 - 1 / rho + 1 / mu) ** 0.5 + 1 - 2.0 * rho)
 
 
-def restart_floor(rho: Any, mu: Any, delta: Any) -> AnyArray:
+def restart_floor(rho: Numeric, mu: Numeric, delta: Numeric) -> AnyArray:
     """Returns 8(k + 2ρ)²δ², the error that no number of stages of Algorithm 2 is sure to remove.
 
     Examples:
@@ -162,7 +167,9 @@ def restart_floor(rho: Any, mu: Any, delta: Any) -> AnyArray:
     return 8 * ((stage_length(rho, mu) + 2.0 * rho) * delta) ** 2
 
 
-def restart_bound(stages: Any, rho: Any, mu: Any, excess: Any, delta: Any = 0.0) -> AnyArray:
+def restart_bound(
+    stages: Numeric, rho: Numeric, mu: Numeric, excess: Numeric, delta: Numeric = 0.0
+) -> AnyArray:
     """Bounds E f − f* after j stages of Algorithm 2 by ε_0·2⁻ʲ + (1 − 2⁻ʲ)·`restart_floor`.
 
     `excess` is ε_0 ≥ f(x_0) − f*. The bound holds in Euclidean geometry only.
@@ -176,7 +183,7 @@ def restart_bound(stages: Any, rho: Any, mu: Any, excess: Any, delta: Any = 0.0)
     return excess * left + (1 - left) * restart_floor(rho, mu, delta)
 
 
-def nrbcd_bound(k: Any, gamma: Any, excess: Any, divergence: Any) -> AnyArray:
+def nrbcd_bound(k: Numeric, gamma: Numeric, excess: Numeric, divergence: Numeric) -> AnyArray:
     """Bounds E F − F* at the average of Algorithm 3 by `(γ/k)(F(x_0) − F* + V[x_0](x*))`.
 
     Args:
@@ -193,6 +200,6 @@ def nrbcd_bound(k: Any, gamma: Any, excess: Any, divergence: Any) -> AnyArray:
     return gamma * (excess + divergence) / k
 
 
-def _at_least_one(count: Any) -> AnyArray:
+def _at_least_one(count: Numeric) -> AnyArray:
     xp = namespace(count)
     return xp.maximum(xp.ceil(count), 1.0)

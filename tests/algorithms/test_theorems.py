@@ -126,7 +126,7 @@ def test_method_stays_under_its_corollary_in_both_regimes(method):
     step = theory.difference_step(level, lipschitz)
     uncontrolled = controlled._replace(
         level=level,
-        difference_steps=tuple(np.full(own.shape, step) for own in controlled.lipschitz),
+        difference_steps=tuple(np.full(L.shape, step) for L in controlled.lipschitz),
     )
 
     # Without acceleration the mean iterate is that of gradient descent with the step 1/(ρL), and

@@ -13,7 +13,7 @@ import uarm_jax as uarm
 from uarm_jax import oracles, theory
 from uarm_jax._algorithms.uarm import call_oracle
 from uarm_jax._estimation.calibration import calibrate, given_lipschitz
-from uarm_jax._oracles.binding import pose
+from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._utils.validation import Checks
 
 NOISE = 1e-6
@@ -71,23 +71,23 @@ def slices(config):
 
 
 def quadratic(config, whole):
-    """Returns f, its gradient at the setting's point, and the constants of the blocks."""
+    """Returns f, its gradient at `config.x`, and the L_i of the blocks."""
     size = flat(config.x).size
     rng = np.random.default_rng(0)
     root, q = rng.normal(size=(size, size)), rng.normal(size=size)
     H = root @ root.T
-    own = [
+    blockwise = [
         np.abs(H[at, at]).max() if metric is None else scipy.linalg.eigh(H[at, at], metric)[0][-1]
         for at, metric in zip(slices(config), config.metrics, strict=True)
     ]
-    constants = np.array(own) * (len(own) if whole else 1)
-    return lambda x: flat(x) @ H @ flat(x) / 2 + q @ flat(x), H @ flat(config.x) + q, constants
+    lipschitz = np.array(blockwise) * (len(blockwise) if whole else 1)
+    return lambda x: flat(x) @ H @ flat(x) / 2 + q @ flat(x), H @ flat(config.x) + q, lipschitz
 
 
-def answers(fun, config, oracle, constants, draws):
+def answers(fun, config, oracle, lipschitz, draws):
     """Returns ρ and g̃/ρ for many keys, as vectors."""
-    problem, oracle, x = pose(fun, config.x, (), config.domain, None, oracle, Checks())
-    parts = np.split(constants, np.cumsum([leaf.n for leaf in problem.space.leaves])[:-1])
+    problem, oracle, x = bind_problem(fun, config.x, (), config.domain, None, oracle, Checks())
+    parts = np.split(lipschitz, np.cumsum([leaf.n for leaf in problem.space.leaves])[:-1])
     lipschitz = tuple(p.reshape(s.grid) for p, s in zip(parts, problem.space.leaves, strict=True))
     given = given_lipschitz(problem, lipschitz, Checks())
 
@@ -101,16 +101,16 @@ def answers(fun, config, oracle, constants, draws):
     return oracle._rho(problem.space), np.array(run(x, jax.random.split(jax.random.key(0), draws)))
 
 
-def dual_norm(errors, config, constants):
+def dual_norm(errors, config, lipschitz):
     """‖·‖_{E,*} of each row. On a simplex a constant shift does not count."""
     total = 0
     for k, (at, metric) in enumerate(zip(slices(config), config.metrics, strict=True)):
         e = errors[:, at]
         if metric is None:
-            total += (np.ptp(e, axis=1) / 2) ** 2 / constants[k]
+            total += (np.ptp(e, axis=1) / 2) ** 2 / lipschitz[k]
             continue
         e = e - e.mean(axis=1, keepdims=True) if config is MIXED and k < 2 else e
-        total += np.sum(e * np.linalg.solve(metric, e.T).T, axis=1) / constants[k]
+        total += np.sum(e * np.linalg.solve(metric, e.T).T, axis=1) / lipschitz[k]
     return np.sqrt(total)
 
 
@@ -131,8 +131,8 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_is_unbiased_and_differences_stay_within_their_level(name):
     kind, options, config, expected_rho, entries = CASES[name]
-    fun, gradient, constants = quadratic(config, kind()._whole)
-    rho, exact = answers(fun, config, kind(**options), constants, 4000)
+    fun, gradient, lipschitz = quadratic(config, kind()._whole)
+    rho, exact = answers(fun, config, kind(**options), lipschitz, 4000)
     assert rho == pytest.approx(expected_rho)
     standard_error = rho * exact.std(axis=0) / np.sqrt(len(exact))
     assert np.all(np.abs(rho * exact.mean(axis=0) - gradient) <= 4 * standard_error + 1e-10)
@@ -141,23 +141,23 @@ def test_is_unbiased_and_differences_stay_within_their_level(name):
         return fun(x) + NOISE * jax.random.rademacher(key, ())
 
     source = oracles.FiniteDifference(NOISE, random=True)
-    _, measured = answers(noisy, config, kind(**options, derivative=source), constants, 4000)
-    worst = dual_norm(measured - exact, config, constants).max()
+    _, measured = answers(noisy, config, kind(**options, derivative=source), lipschitz, 4000)
+    worst = dual_norm(measured - exact, config, lipschitz).max()
     delta = theory.difference_delta(NOISE, entries)
     assert delta / 8 < worst <= delta * (1 + 1e-6)
 
 
-@pytest.mark.parametrize(("setting", "level"), [(FREE, 2**0.5 * 3**0.5), (BOXES, 4), (MIXED, 10)])
+@pytest.mark.parametrize(("config", "level"), [(FREE, 2**0.5 * 3**0.5), (BOXES, 4), (MIXED, 10)])
 def test_central_differences_stay_within_their_level_and_are_exact_on_parabolas(config, level):
-    fun, _, constants = quadratic(config, whole=False)
-    _, exact = answers(fun, config, oracles.Block(), constants, 400)
+    fun, _, lipschitz = quadratic(config, whole=False)
+    _, exact = answers(fun, config, oracles.Block(), lipschitz, 400)
 
     def sometimes_noisy(x, key):
         return fun(x) + NOISE * jax.random.randint(key, (), -1, 2)
 
     oracle = oracles.Block(derivative=oracles.FiniteDifference(NOISE, central=True, random=True))
-    _, measured = answers(sometimes_noisy, config, oracle, constants, 400)
-    errors = dual_norm(measured - exact, config, constants) / NOISE**0.5
+    _, measured = answers(sometimes_noisy, config, oracle, lipschitz, 400)
+    errors = dual_norm(measured - exact, config, lipschitz) / NOISE**0.5
     assert errors.min() < 1e-6
     assert level / 8 < errors.max() <= level
 
@@ -165,8 +165,8 @@ def test_central_differences_stay_within_their_level_and_are_exact_on_parabolas(
 @pytest.mark.parametrize("name", ["full", "block", "batch", "block-direction"])
 def test_own_derivatives_give_what_autodiff_gives(name):
     kind, options, config, *_ = CASES[name]
-    fun, _, constants = quadratic(config, kind()._whole)
-    _, exact = answers(fun, config, kind(**options), constants, 50)
+    fun, _, lipschitz = quadratic(config, kind()._whole)
+    _, exact = answers(fun, config, kind(**options), lipschitz, 50)
     starts = jnp.array([at.start for at in slices(config)])
 
     def partial(x, drawn):
@@ -176,8 +176,8 @@ def test_own_derivatives_give_what_autodiff_gives(name):
         return jax.lax.dynamic_slice(jnp.pad(gradient, (0, 3)), (starts[drawn],), (3,))
 
     for source in (oracles.PartialDerivative(partial), oracles.Gradient(jax.grad(fun), 1e-9)):
-        _, own = answers(fun, config, kind(**options, derivative=source), constants, 50)
-        np.testing.assert_allclose(own, exact, atol=1e-10)
+        _, measured = answers(fun, config, kind(**options, derivative=source), lipschitz, 50)
+        np.testing.assert_allclose(measured, exact, atol=1e-10)
 
 
 def test_a_direction_passes_a_function_with_only_a_reverse_rule():
@@ -193,7 +193,7 @@ def test_a_direction_passes_a_function_with_only_a_reverse_rule():
 @pytest.mark.parametrize("name", ["full", "coordinate", "block", "batch", "block-direction"])
 def test_iterates_and_values_stay_feasible_under_heavy_noise(name):
     kind, options, config, *_ = CASES[name]
-    fun, _, constants = quadratic(config, whole=True)
+    fun, _, lipschitz = quadratic(config, whole=True)
 
     def distance(x):
         parts = [jnp.zeros(())]
@@ -211,7 +211,7 @@ def test_iterates_and_values_stay_feasible_under_heavy_noise(name):
     source = oracles.FiniteDifference(0.3, central=name in ("coordinate", "block"), random=True)
     oracle = kind(**options, derivative=source)
     solver = uarm.UARM(
-        undefined_outside, domain=config.domain, oracle=oracle, lipschitz=constants.max()
+        undefined_outside, domain=config.domain, oracle=oracle, lipschitz=lipschitz.max()
     )
 
     def step(state, key):

@@ -54,7 +54,7 @@ def test_projection_of_any_length(p, dtype):
     some[:, 0] = True
     for mask, total in [(np.ones_like(some), 1.0), (some, 2.0**-20), (some, 2.0**20), (some, 0.0)]:
         x = np.asarray(prox(leaf_of(v, uarm.Simplex(total, mask)), v, 0 * v))
-        truth = np.array([by_sorting(row, total, own) for row, own in zip(v, mask, strict=True)])
+        truth = np.array([by_sorting(row, total, kept) for row, kept in zip(v, mask, strict=True)])
         assert x.dtype == dtype and x.min() >= 0
         assert_array_equal(x[~mask], 0)
         assert_allclose(x, truth, rtol=0, atol=4 * eps * total)

@@ -49,8 +49,8 @@ def test_leaves_differ_in_domain_and_penalty():
     jax.tree.map(assert_array_equal, space.join(inside), expected)
     assert space.sum(lambda prox, v: prox.value(v), inside) == 21
     assert (space.n_blocks, space.size) == (5, 7)
-    constants = space.per_block({"mix": [1, 2], "net": 3}, "lipschitz", np.float64)
-    assert [list(own) for own in constants] == [[1, 2], [3, 3], [3]]
+    lipschitz = space.per_block({"mix": [1, 2], "net": 3}, "lipschitz", np.float64)
+    assert [list(L) for L in lipschitz] == [[1, 2], [3, 3], [3]]
 
 
 def test_one_block_has_its_own_parameters():

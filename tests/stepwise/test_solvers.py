@@ -18,7 +18,7 @@ RNG = np.random.default_rng(0)
 N, P = 5, 3
 MATRIX = RNG.normal(size=(9, N * P)) * (RNG.random((9, N * P)) < 0.6)
 TARGET = RNG.normal(size=9)
-CONSTANTS = np.array([np.linalg.norm(part, 2) ** 2 for part in np.split(MATRIX, N, axis=1)])
+LIPSCHITZ = np.array([np.linalg.norm(part, 2) ** 2 for part in np.split(MATRIX, N, axis=1)])
 X0 = 2 * RNG.dirichlet(np.ones(P), N)
 KEYS = jax.random.split(jax.random.key(0), 60)
 
@@ -53,7 +53,7 @@ def entropy(u, g):
     return 2 * scipy.special.softmax(np.log(u) - g / 2)
 
 
-def algorithm_1(x, draws, constants, prox):
+def algorithm_1(x, draws, lipschitz, prox):
     """The paper's listing. `prox(u_i, step·g_i, step)` solves one block's problem."""
     rho = len(x) / np.size(draws[0])
     total, u, points = 1 - 1 / rho, x, []
@@ -63,7 +63,7 @@ def algorithm_1(x, draws, constants, prox):
         total += alpha
         u_next = u.copy()
         for i in np.atleast_1d(drawn):
-            step = alpha * rho / constants[i]
+            step = alpha * rho / lipschitz[i]
             u_next[i] = prox(u[i], step * gradient(y)[i], step)
         x, u = y + rho * alpha / total * (u_next - u), u_next
         points.append(x)
@@ -84,29 +84,29 @@ def run(solver, x0, keys=KEYS):
 def test_block_steps_replay_in_numpy(objective, prox):
     domain = uarm.Simplex(2, geometry=prox.__name__)
     fun = OBJECTIVES[objective]()
-    solver = uarm.UARM(fun, domain=domain, oracle=oracles.Block(), lipschitz=CONSTANTS)
+    solver = uarm.UARM(fun, domain=domain, oracle=oracles.Block(), lipschitz=LIPSCHITZ)
     _, points, infos = run(solver, X0)
     assert set(infos.block.tolist()) == set(range(N))
-    expected = algorithm_1(X0, np.array(infos.block), CONSTANTS, lambda u, g, _: prox(u, g))
+    expected = algorithm_1(X0, np.array(infos.block), LIPSCHITZ, lambda u, g, _: prox(u, g))
     np.testing.assert_allclose(points, expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("objective", list(OBJECTIVES)[:2])
 def test_penalized_coordinate_steps_replay_in_numpy(objective):
-    constants, x0 = np.sum(MATRIX**2, axis=0), X0.ravel() / 2
+    lipschitz, x0 = np.sum(MATRIX**2, axis=0), X0.ravel() / 2
     solver = uarm.UARM(
         OBJECTIVES[objective](),
         domain=uarm.Box(-0.1, 1),
         penalty=uarm.L1(0.3),
         oracle=oracles.Coordinate(),
-        lipschitz=constants,
+        lipschitz=lipschitz,
     )
     _, points, infos = run(solver, x0)
 
     def prox(u, g, step):
         return np.clip(np.sign(u - g) * max(abs(u - g) - 0.3 * step, 0), -0.1, 1)
 
-    expected = algorithm_1(x0, np.array(infos.block), constants, prox)
+    expected = algorithm_1(x0, np.array(infos.block), lipschitz, prox)
     np.testing.assert_allclose(points, expected, atol=1e-11)
     assert points.min() >= -0.1
 
@@ -114,7 +114,7 @@ def test_penalized_coordinate_steps_replay_in_numpy(objective):
 @pytest.mark.parametrize("batch", [None, 2])
 def test_full_and_batched_steps_replay_in_numpy(batch):
     whole = np.linalg.norm(MATRIX, 2) ** 2
-    oracle, given = (oracles.Block(batch), CONSTANTS) if batch else (None, whole)
+    oracle, given = (oracles.Block(batch), LIPSCHITZ) if batch else (None, whole)
     solver = uarm.UARM(plain, domain=uarm.Simplex(2), oracle=oracle, lipschitz=given)
     state, points, infos = run(solver, X0)
     draws = np.array(infos.block) if batch else np.tile(np.arange(N), (len(KEYS), 1))
@@ -126,13 +126,13 @@ def test_full_and_batched_steps_replay_in_numpy(batch):
 
 @pytest.mark.parametrize("prox", [euclidean, entropy])
 def test_algorithm_3_replays_in_numpy_with_the_built_in_and_a_written_linear_model(prox):
-    options = {"domain": uarm.Simplex(2, geometry=prox.__name__), "lipschitz": CONSTANTS}
+    options = {"domain": uarm.Simplex(2, geometry=prox.__name__), "lipschitz": LIPSCHITZ}
     for model in (None, lambda y, x: jnp.vdot(gradient(x), y - x)):
         state, points, infos = run(uarm.NRBCD(plain, model=model, **options), X0)
         expected = [X0]
         for i in np.array(infos.block):
             x = expected[-1].copy()
-            x[i] = prox(x[i], gradient(x)[i] / CONSTANTS[i])
+            x[i] = prox(x[i], gradient(x)[i] / LIPSCHITZ[i])
             expected.append(x)
         np.testing.assert_allclose(points, expected[1:], atol=1e-11)
         np.testing.assert_allclose(state.average, np.mean(expected[:-1], axis=0), atol=1e-11)
@@ -148,8 +148,8 @@ def test_a_curved_model_is_minimized_exactly():
     state, info = solver.step(solver.init(X0), 0)
     columns = np.split(MATRIX, N, axis=1)[info.block]
     expected = X0.copy()
-    stiffness = columns.T @ columns + 0.5 * np.eye(P)
-    expected[info.block] -= np.linalg.solve(stiffness, gradient(X0)[info.block])
+    hessian = columns.T @ columns + 0.5 * np.eye(P)
+    expected[info.block] -= np.linalg.solve(hessian, gradient(X0)[info.block])
     np.testing.assert_allclose(state.x, expected, atol=1e-11)
 
 
@@ -159,7 +159,7 @@ def test_a_curved_model_is_minimized_exactly():
 def test_constants_that_are_found_cover_the_blocks(derivative):
     oracle = oracles.Block(derivative=derivative)
     state = uarm.UARM(plain, domain=uarm.Reals(block_ndim=1), oracle=oracle).init(X0)
-    assert np.all((state.lipschitz[0] >= 0.99 * CONSTANTS) & (state.lipschitz[0] <= P * CONSTANTS))
+    assert np.all((state.lipschitz[0] >= 0.99 * LIPSCHITZ) & (state.lipschitz[0] <= P * LIPSCHITZ))
 
 
 def layout(state):
@@ -298,7 +298,7 @@ def test_a_penalty_leaves_alone_what_a_block_direction_did_not_draw():
         domain=uarm.Reals(block_ndim=1),
         penalty=uarm.L1(1.0),
         oracle=oracles.BlockDirection(),
-        lipschitz=CONSTANTS,
+        lipschitz=LIPSCHITZ,
     )
     state, info = solver.step(solver.init(X0), 0)
     assert np.argwhere(np.array(state.u) != X0)[:, 0].tolist() == [info.block]
@@ -323,3 +323,17 @@ def test_a_penalty_leaves_alone_what_a_block_direction_did_not_draw():
 def test_bad_input_is_named(make, error, words):
     with pytest.raises(error, match=words):
         make()
+
+
+@pytest.mark.parametrize("base", [oracles.Block, oracles.Coordinate])
+def test_an_empty_subclass_of_an_oracle_keeps_the_step_of_one_block(base):
+    class Renamed(base):
+        pass
+
+    states = []
+    for oracle in (base(), Renamed()):
+        solver = uarm.UARM(OBJECTIVES["dense"](), oracle=oracle)
+        state, info = solver.step(solver.init(X0.ravel()), KEYS[0])
+        assert info.evaluations == 0  # The general step would evaluate the whole objective.
+        states.append(state)
+    jax.tree.map(np.testing.assert_array_equal, *states)

@@ -1,1 +1,1 @@
-"""The iterations of the paper, as pure functions of a state."""
+"""The algorithms of Dvurechensky, Gasnikov, Tyurin and Zholobov, as pure functions of a state."""

@@ -1,12 +1,13 @@
 """The recursion of Algorithm 1 for α, A, y and x. Every method in the package runs on it."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayDType, Numeric
 from jax import Array
 
-Tree = TypeVar("Tree")
+from uarm_jax._utils.tree import Tree, lerp
 
 
 class Weights(NamedTuple):
@@ -15,8 +16,8 @@ class Weights(NamedTuple):
     Attributes:
         alpha: α_k.
         total: A_k, the sum of all α so far.
-        lost: What rounding has dropped from `total`. Without it, A + α stops growing in float32
-            once ρ nears a million.
+        lost: The compensation of Kahan's summation for `total`. Without it, A + α stops growing in
+            float32 once ρ nears a million.
     """
 
     alpha: Array
@@ -24,13 +25,13 @@ class Weights(NamedTuple):
     lost: Array
 
 
-def first_weights(rho: Any, dtype: Any) -> Weights:
+def first_weights(rho: Numeric, dtype: ArrayDType) -> Weights:
     """Returns α_0 = A_0 = 1 − 1/ρ."""
     total = 1 - 1 / jnp.asarray(rho, dtype)
     return Weights(total, total, jnp.zeros_like(total))
 
 
-def next_weights(weights: Weights, rho: Any, scale: Any = 1.0) -> Weights:
+def next_weights(weights: Weights, rho: Numeric, scale: Numeric = 1.0) -> Weights:
     """Solves A + α = scale·ρ²α² for α. A line search multiplies every L_i by `scale`."""
     curvature = scale * jnp.asarray(rho, weights.total.dtype) ** 2
     alpha = (1 + jnp.sqrt(1 + 4 * curvature * weights.total)) / (2 * curvature)
@@ -41,17 +42,16 @@ def next_weights(weights: Weights, rho: Any, scale: Any = 1.0) -> Weights:
 
 def query_point(weights: Weights, x: Tree, u: Tree) -> Tree:
     """Returns y = (αu + Ax) / A⁺, for the `weights` of the new step."""
-    share = weights.alpha / weights.total
-    return jax.tree.map(lambda x, u: x + share * (u - x), x, u)
+    return lerp(x, u, weights.alpha / weights.total)
 
 
-def next_point(weights: Weights, rho: Any, y: Tree, u: Tree, u_next: Tree) -> Tree:
+def next_point(weights: Weights, rho: Numeric, y: Tree, u: Tree, u_next: Tree) -> Tree:
     """Returns x⁺ = y + ρ(α/A⁺)(u⁺ − u)."""
     share = rho * weights.alpha / weights.total
     return jax.tree.map(lambda y, u, u_next: y + share * (u_next - u), y, u, u_next)
 
 
-def lag(weights: Weights, rho: Any) -> Array:
+def lag(weights: Weights, rho: Numeric) -> Array:
     """Returns ρα − A⁺, by which a move of u changes w in the form x = u + w/A."""
     return rho * weights.alpha - weights.total
 

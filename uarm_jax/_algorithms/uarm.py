@@ -1,10 +1,14 @@
-"""Algorithm 1 with any oracle. All seven methods of the paper are this one step."""
+"""Algorithm 1 (UARM) of Dvurechensky, Gasnikov, Tyurin and Zholobov, with any oracle.
 
-from typing import Any, NamedTuple
+All seven methods of the paper are this one step. V[u](·) is the Bregman divergence from u.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from chex import Numeric, PRNGKey
 from jax import Array
 
 from uarm_jax._algorithms.recursion import (
@@ -38,7 +42,7 @@ class OracleOutput(NamedTuple):
     """One call of the oracle: where, what it drew, g̃/ρ, and how many values of f it took."""
 
     y: Blocks
-    drawn: Subspace
+    subspace: Subspace
     gradient: Blocks
     evaluations: Array
 
@@ -48,7 +52,7 @@ def primal(space: Space, mirror: Blocks) -> Blocks:
     return space.map(BlockProx.from_mirror, mirror)
 
 
-def start(space: Space, x: Blocks, rho: Any) -> Iterate:
+def start(space: Space, x: Blocks, rho: Numeric) -> Iterate:
     """Returns x_0 = u_0 for a feasible x."""
     u = space.map(BlockProx.to_mirror, x)
     return Iterate(primal(space, u), u, first_weights(rho, x[0].dtype))
@@ -59,8 +63,8 @@ def step(
     oracle: Oracle,
     calibration: Calibration,
     iterate: Iterate,
-    key: Array,
-    allowed: Any = BASE,
+    key: PRNGKey,
+    allowed: Numeric = BASE,
     sweep_position: SweepPosition | None = None,
 ) -> tuple[Iterate, OracleOutput]:
     """Takes one step, with at most `allowed` values of f; the gradient is NaN if it needs more."""
@@ -69,16 +73,16 @@ def step(
     u = primal(space, iterate.u)
     y = clip_to_bounds(space, query_point(weights, iterate.x, u))
     output = call_oracle(problem, oracle, calibration, y, key, allowed, sweep_position)
-    lengths = tuple(rho * weights.alpha / own for own in calibration.lipschitz)
-    mirror = prox_step(space, output.drawn, iterate.u, output.gradient, lengths)
+    step_sizes = tuple(rho * weights.alpha / L for L in calibration.lipschitz)
+    mirror = prox_step(space, output.subspace, iterate.u, output.gradient, step_sizes)
     x = clip_to_bounds(space, next_point(weights, rho, y, u, primal(space, mirror)))
     return Iterate(x, mirror, weights), output
 
 
-def without_momentum(iterate: Iterate, rho: Any, plain: Any) -> Iterate:
-    """If `plain`, makes the next step a first one. From x = u, such steps keep x = u."""
+def without_momentum(iterate: Iterate, rho: Numeric, unaccelerated: Numeric) -> Iterate:
+    """If `unaccelerated`, makes the next step a first one. From x = u, such steps keep x = u."""
     first = first_weights(rho, iterate.weights.total.dtype)
-    return iterate._replace(weights=optax.tree.where(plain, first, iterate.weights))
+    return iterate._replace(weights=optax.tree.where(unaccelerated, first, iterate.weights))
 
 
 def call_oracle(
@@ -86,36 +90,35 @@ def call_oracle(
     oracle: Oracle,
     calibration: Calibration,
     y: Blocks,
-    key: Array,
-    allowed: Any = BASE,
+    key: PRNGKey,
+    allowed: Numeric = BASE,
     sweep_position: SweepPosition | None = None,
 ) -> OracleOutput:
     """The randomized inexact oracle: draws a subspace, and measures the derivative along it."""
     draw_key, noise_key = jax.random.split(key)
-    drawn = oracle._draw(draw_key, problem.space, calibration.lipschitz, sweep_position)
+    subspace = oracle._draw(draw_key, problem.space, calibration.lipschitz, sweep_position)
     evaluator = CountingEvaluator(problem, noise_key, calibration.level, allowed)
-    return OracleOutput(
-        y, drawn, *source_of(oracle)._measure(evaluator, y, drawn, calibration, jnp.int32(0))
-    )
+    gradient, evaluations = source_of(oracle)._measure(evaluator, y, subspace, calibration.steps)
+    return OracleOutput(y, subspace, gradient, evaluations)
 
 
 def prox_step(
-    space: Space, drawn: Subspace, u: Blocks, gradient: Blocks, lengths: PerBlock
+    space: Space, subspace: Subspace, u: Blocks, gradient: Blocks, step_sizes: PerBlock
 ) -> Blocks:
-    """Minimizes V_i[u](·) + length_i·(⟨gradient, ·⟩ + h_i) in the drawn subspace only."""
-    if drawn.blocks is None:
-        moved = space.map(BlockProx.step, u, gradient, lengths)
+    """Minimizes V_i[u](·) + step_size_i·(⟨gradient, ·⟩ + h_i) in the drawn subspace only."""
+    if subspace.blocks is None:
+        moved = space.map(BlockProx.step, u, gradient, step_sizes)
     else:
         moved = ()
-        for leaf, at, m, g, own in zip(
-            space.leaves, drawn.rows(space), u, gradient, lengths, strict=True
+        for leaf, at, m, g, sizes in zip(
+            space.leaves, subspace.rows(space), u, gradient, step_sizes, strict=True
         ):
             if leaf.n:
-                near = jnp.minimum(at, leaf.n - 1)
-                rows = leaf.take(near).map(BlockProx.step, m[near], g[near], own[near])
+                i = jnp.minimum(at, leaf.n - 1)
+                rows = leaf.take(i).map(BlockProx.step, m[i], g[i], sizes[i])
                 m = m.at[at].set(rows, mode="drop")
             moved += (m,)
-    if drawn.line is None or not any(leaf.prox.penalized for leaf in space.leaves):
+    if subspace.line is None or not any(leaf.prox.penalized for leaf in space.leaves):
         return moved
     # A penalty must not shrink the entries that the line leaves out.
-    return tuple(map(jnp.where, (e != 0 for e in drawn.line.along), moved, u))
+    return tuple(map(jnp.where, (e != 0 for e in subspace.line.along), moved, u))

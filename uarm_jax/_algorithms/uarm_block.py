@@ -1,7 +1,7 @@
 """Algorithm 1 with the block oracle, in steps that cost one block.
 
-Neither x nor y is stored. With x_k = u + w/A_k and y_{k+1} = u + w/A_{k+1}, a step changes one
-block of u and of w, and their images under the objective's matrix.
+Neither x nor y is stored, as in Fercoq and Richtárik's APPROX. With x_k = u + w/A_k and y_{k+1} =
+u + w/A_{k+1}, a step changes one block of u and of w, and their products with the matrix.
 
 XLA copies a buffer that a loop body first reads and then writes. So a step leaves its writes
 pending, and the next one makes them before it reads anything.
@@ -11,50 +11,40 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 
 from uarm_jax._algorithms.recursion import Weights, combine, first_weights, lag, next_weights
 from uarm_jax._linalg.columns import row, with_row
 from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._prox.block_prox import BlockProx
 
 
 class BlockIterate(NamedTuple):
-    """The state between two steps.
+    """The state between two steps."""
 
-    Attributes:
-        weights: Those of the last step.
-        pairs: `(n, 2, p)`: for each block, u in mirror coordinates, and w.
-        products: Those of u and w.
-        block: The block whose writes are pending.
-        pair: Its new row of `pairs`.
-        move: Its change of u.
-        lag: Its change of w, as a multiple of `move`.
-    """
-
-    weights: Weights
-    pairs: Array
-    products: Any
-    block: Array
-    pair: Array
-    move: Array
-    lag: Array
+    weights: Weights  # Those of the last step.
+    pairs: Array  # `(n, 2, p)`: for each block, u in mirror coordinates, and w.
+    products: Any  # Those of the matrix with u and with w.
+    block: Array  # The block whose writes are pending.
+    pair: Array  # Its new row of `pairs`.
+    move: Array  # Its change of u.
+    lag: Array  # Its change of w, as a multiple of `move`.
 
 
-def start(problem: StructuredProblem, x: Array, Ax: Array, rho: Any) -> BlockIterate:
-    """Returns the state at x_0 = u_0 = `x`, given the image of `x`."""
-    u = problem.space.leaves[0].map(lambda prox, x: prox.to_mirror(x), x)
+def start(problem: StructuredProblem, x: Array, Ax: Array, rho: Numeric) -> BlockIterate:
+    """Returns the state at x_0 = u_0 = `x`."""
+    u = problem.space.leaves[0].map(BlockProx.to_mirror, x)
     pairs = jnp.stack([u, jnp.zeros_like(u)], axis=1)
     products = problem.columns.pack(Ax, jnp.zeros_like(Ax))
-    weights, rest = first_weights(rho, x.dtype), jnp.zeros_like(pairs[0, 0])
-    return BlockIterate(
-        weights, pairs, products, jnp.int32(0), pairs[0], rest, jnp.zeros((), x.dtype)
-    )
+    weights, move, zero = first_weights(rho, x.dtype), jnp.zeros_like(u[0]), jnp.zeros((), x.dtype)
+    return BlockIterate(weights, pairs, products, jnp.int32(0), pairs[0], move, zero)
 
 
 def step(
     problem: StructuredProblem,
     lipschitz: Array,
-    rho: Any,
+    rho: Numeric,
     state: BlockIterate,
     block: Array,
     *,
@@ -62,7 +52,7 @@ def step(
     serial: bool = False,
 ) -> BlockIterate:
     """Takes one step on `block`, with the given `weights` or else those of the recursion."""
-    state = settle(problem, state, serial)
+    state = flush(problem, state, serial)
     weights = next_weights(state.weights, rho) if weights is None else weights
     prox = problem.space.leaves[0].at(block)
     u, w = row(state.pairs, block)
@@ -73,7 +63,7 @@ def step(
     return BlockIterate(weights, state.pairs, state.products, block, pair, move, factor)
 
 
-def settle(problem: StructuredProblem, state: BlockIterate, serial: bool = False) -> BlockIterate:
+def flush(problem: StructuredProblem, state: BlockIterate, serial: bool = False) -> BlockIterate:
     """Makes the pending writes."""
     pairs = with_row(state.pairs, state.block, state.pair)
     products = problem.block_axpy(state.products, state.block, state.move, state.lag, serial)
@@ -83,10 +73,10 @@ def settle(problem: StructuredProblem, state: BlockIterate, serial: bool = False
 def points(problem: StructuredProblem, state: BlockIterate) -> tuple[Array, Array]:
     """Returns x and u, as `(n, p)`. Rounding may leave x just outside the domain."""
     pairs = with_row(state.pairs, state.block, state.pair)
-    u = problem.space.leaves[0].map(lambda prox, m: prox.from_mirror(m), pairs[:, 0])
+    u = problem.space.leaves[0].map(BlockProx.from_mirror, pairs[:, 0])
     return combine(state.weights, u, pairs[:, 1]), u
 
 
 def matvec(problem: StructuredProblem, state: BlockIterate) -> Array:
-    """Returns the image of x."""
-    return combine(state.weights, *problem.columns.unpack(settle(problem, state).products))
+    """Returns the product of the matrix with x."""
+    return combine(state.weights, *problem.columns.unpack(flush(problem, state).products))

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.tree import Blocks, PerBlock
 
-_EPOCHS_A_WINDOW = 4  # In fewer, a random oracle too often misses the block that matters.
+_WINDOW_EPOCHS = 4  # In fewer, a random oracle too often misses the block that matters.
 _RESIDUAL_FALL = 0.1
 
 
@@ -36,22 +37,22 @@ def observe(
 ) -> tuple[Stage, Array]:
     """Adds a step to the record, and says whether the stage should end.
 
-    It should when a window of steps went uphill, or when the residual has fallen tenfold. The
-    second rule is what brings x onto the bounds that u has reached. L(y − x⁺) stands in for the
-    gradient, since it also knows the domain and the penalty.
+    It should when a window of steps went uphill, as in O'Donoghue and Candès's gradient restart, or
+    when the residual has fallen tenfold, which brings x onto the bounds that u has reached. The
+    gradient mapping L(y − x⁺) stands in for the gradient, since it knows the domain and penalty.
     """
 
     def product(a: Blocks, b: Blocks) -> Array:
         return space.sum(_inner, a, b, lipschitz)
 
     per_rate = 1 / jnp.where(rate > 0, rate, 1)
-    residual = tuple((before - after) * per_rate for before, after in zip(y, x_next, strict=True))
+    residual = optax.tree.scale(per_rate, optax.tree.sub(y, x_next))
     squares = product(residual, residual)
     # The oracle saw one part in ρ of the slope along the momentum y − x.
-    slope = rho * product(residual, jax.tree.map(jnp.subtract, y, x))
+    slope = rho * product(residual, optax.tree.sub(y, x))
     rise, progress = stage.rise + slope - rate * squares, stage.progress + squares
 
-    window = 1 if rho == 1 else min(math.ceil(_EPOCHS_A_WINDOW * rho), 2**30)
+    window = 1 if rho == 1 else min(math.ceil(_WINDOW_EPOCHS * rho), 2**30)
     steps = stage.stage_steps + 1
     first = jnp.where(steps == window, progress, stage.first_progress)
     closes = steps % window == 0

@@ -6,25 +6,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from uarm_jax._prox.space import Leaf, Space
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, Tree
 
 
 class Unflattened(Space):
     """A `Space` in which `(n, p)` is the leaf's own shape, and `(n,)` is its `grid`."""
 
-    def split(self, tree: Any) -> Blocks:
+    def split(self, tree: ArrayTree) -> Blocks:
         pairs = zip(self.leaves, self.structure.flatten_up_to(tree), strict=True)
         return tuple(
             array[..., None] if leaf.grid == leaf.shape else array for leaf, array in pairs
         )
 
     def map(self, fn: Callable[..., Any], *tuples: Any) -> tuple[Any, ...]:
-        """Applies `fn(term, *rows)` to every block. The first of `rows` is a vector."""
-        return tuple(_map(fn, leaf, *own) for leaf, *own in zip(self.leaves, *tuples, strict=True))
+        """Applies `fn(prox, *rows)` to every block. The first of `rows` is a vector."""
+        return tuple(
+            _map(fn, leaf, *rows) for leaf, *rows in zip(self.leaves, *tuples, strict=True)
+        )
 
 
 def grids(space: Space) -> list[tuple[int, ...]]:
@@ -49,8 +52,8 @@ def _without_sharding(array: Array) -> jax.ShapeDtypeStruct:
 def _map_over_grid(fn: Callable[..., Any], leaf: Leaf, *arrays: Array) -> Array:
     parameters, structure = jax.tree.flatten(leaf.prox)
     parameters = [
-        jnp.reshape(array, leaf.grid + array.shape[1:]) if own else jnp.asarray(array)
-        for array, own in zip(parameters, leaf.varies, strict=True)
+        jnp.reshape(array, leaf.grid + array.shape[1:]) if varies else jnp.asarray(array)
+        for array, varies in zip(parameters, leaf.varies, strict=True)
     ]
 
     def one_block(parameters: list[Array], *rows: Array) -> Array:
@@ -59,15 +62,16 @@ def _map_over_grid(fn: Callable[..., Any], leaf: Leaf, *arrays: Array) -> Array:
         return output.reshape(rows[0].shape) if output.ndim else output
 
     mapped: Callable[..., Array] = one_block
+    axes = [0 if varies else None for varies in leaf.varies]
     for _ in leaf.grid:
-        mapped = jax.vmap(mapped, ([0 if own else None for own in leaf.varies], *[0] * len(arrays)))
+        mapped = jax.vmap(mapped, (axes, *[0] * len(arrays)))
     return mapped(parameters, *arrays)
 
 
-def replicated(tree: Any) -> Any:
+def replicated(tree: Tree) -> Tree:
     """Gathers the arrays that are sharded over explicit mesh axes."""
 
-    def gather(array: Any) -> Any:
+    def gather(array: Array) -> Array:
         sharding = jax.typeof(array).sharding
         whole = NamedSharding(sharding.mesh, PartitionSpec())
         return jax.sharding.reshard(array, whole) if any(sharding.spec) else array
@@ -75,10 +79,10 @@ def replicated(tree: Any) -> Any:
     return jax.tree.map(gather, tree)
 
 
-def sharded_like(tree: Any, model: Any) -> Any:
+def sharded_like(tree: Tree, model: ArrayTree) -> Tree:
     """Undoes `replicated(model)` on a pytree of the same shapes."""
 
-    def scatter(array: Any, like: Any) -> Any:
+    def scatter(array: Array, like: Array) -> Array:
         sharding = jax.typeof(like).sharding
         return jax.sharding.reshard(array, sharding) if any(sharding.spec) else array
 

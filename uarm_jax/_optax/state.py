@@ -6,6 +6,7 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 from jax import Array
 
 
@@ -21,7 +22,7 @@ class UARMState(NamedTuple):
         x: The paper's x_k, shaped like the parameters.
         u: The paper's u_k, likewise; log(u/total) on a simplex with the entropy geometry.
         weight_sum: A_k, for a learning rate of 1.
-        weight_sum_error: What rounding has dropped from it.
+        weight_sum_error: The compensation of Kahan's summation for it.
         step_size: The last learning rate found by search, or 0 before the first.
         last_move: The largest entry of the last update, which bounds the rounding in applying it.
         stage_steps: The number of steps since the last restart, as an int32.
@@ -32,8 +33,8 @@ class UARMState(NamedTuple):
 
     count: Array  # type: ignore[assignment]  # The name that optax gives it.
     key: Array
-    x: Any
-    u: Any
+    x: ArrayTree
+    u: ArrayTree
     weight_sum: Array
     weight_sum_error: Array
     step_size: Array
@@ -44,7 +45,7 @@ class UARMState(NamedTuple):
     first_progress: Array
 
     @classmethod
-    def first(cls, key: Array, x: Any, u: Any, weight_sum: Array) -> "UARMState":
+    def first(cls, key: Array, x: ArrayTree, u: ArrayTree, weight_sum: Array) -> "UARMState":
         """Returns the state before any update."""
         # Each field has a buffer of its own, so that the state can be donated.
         zeros = {name: jnp.zeros_like(weight_sum) for name in cls._fields}
@@ -80,12 +81,12 @@ def eval_params(state: Any, params: Any) -> Any:
             "checkpoint, restore it into the structure of `optimizer.init(params)`."
         )
 
-    def choose(x: Any, param: Any) -> Any:
+    def choose(x: ArrayTree, param: Any) -> Any:
         return param if _is_masked(x) else jnp.asarray(x).astype(jnp.result_type(param))
 
-    for own in found:
+    for ours in found:
         try:
-            params = jax.tree.map(choose, own.x, params, is_leaf=_is_masked)
+            params = jax.tree.map(choose, ours.x, params, is_leaf=_is_masked)
         except ValueError as error:
             raise ValueError(f"`params` are not those that `state` was made for: {error}") from None
     return params

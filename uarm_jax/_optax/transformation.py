@@ -6,17 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayDType, ArrayTree
 
-from uarm_jax._loop.restarts import Adaptive, StronglyConvex
+from uarm_jax._loop.restarts import Adaptive, StronglyConvex, as_restart
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._optax.sharded import Unflattened, grids, replicated, sharded_like
 from uarm_jax._optax.state import UARMState
-from uarm_jax._optax.update import Setup, first_state, update
+from uarm_jax._optax.update import Config, first_state, update
 from uarm_jax._optax.value_fn import bind_value_fn
 from uarm_jax._oracles.derivatives import Controlled
 from uarm_jax._oracles.differences import FiniteDifference
-from uarm_jax._oracles.oracles import Full, Oracle
+from uarm_jax._oracles.oracles import Full, Oracle, check_oracle
 from uarm_jax._prox.space import Space, build_space
+from uarm_jax._utils.arguments import working_dtype
 from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.validation import Checks, as_array
 
@@ -41,8 +43,8 @@ def gradient_transformation(
         u⁺ = argmin over the domain of V[u](·) + η·α·(⟨g, ·⟩ + h(·))
         x⁺ = y + (α/A⁺)(u⁺ − u)
 
-    and moves the parameters to the next y = (αu + Ax)/A⁺. So it needs `params`, and goes last in a
-    chain. If the parameters are changed in any other way, the run restarts from them.
+    for the Bregman divergence V, and moves the parameters to the next y = (αu + Ax)/A⁺. So it needs
+    `params`, and goes last in a chain. If anything else changes them, the run restarts from there.
 
     Args:
         learning_rate: 1/L: a number, a pytree with one for each leaf or block, or a schedule of
@@ -74,28 +76,21 @@ def gradient_transformation(
         >>> [round(share, 4) for share in uarm.eval_params(state, params).tolist()]
         [0.75, 0.25, 0.0]
     """
-    chosen = _checked_oracle(oracle)
-    if restart is not None and not isinstance(restart, Adaptive | StronglyConvex):
-        raise TypeError(
-            "`restart` must be `uarm.restarts.Adaptive()`, `uarm.restarts.StronglyConvex(mu)` or "
-            f"None, not {restart!r}."
-        )
+    chosen = _as_oracle(oracle)
 
     def check_numbers(checks: Checks) -> None:
         message = "`max_momentum` must be one number between 0 and 1."
         bound = as_array(max_momentum, "max_momentum")
         checks.require(lambda b: (b >= 0) & (b <= 1) & (b.ndim == 0), bound, message=message)
-        if isinstance(restart, StronglyConvex):
-            mu, message = as_array(restart.mu, "mu"), "`StronglyConvex.mu` must be positive."
-            checks.require(lambda mu: mu > 0, mu, message=message)
         if chosen.derivative is not None:
             chosen.derivative._check(checks)
         for rate in () if callable(learning_rate) else jax.tree.leaves(learning_rate):
             checks.nonnegative(as_array(rate, "learning_rate"), "learning_rate")
 
+    as_restart(restart, Checks())
     check_numbers(Checks())
 
-    def lay_out(params: Any, flat: bool, checks: Checks) -> tuple[Space, Any]:
+    def lay_out(params: Any, flat: bool, checks: Checks) -> tuple[Space, np.dtype]:
         dtype = _working_dtype(params)
         space = build_space(
             params, domain, penalty, dtype, checks, coordinates=chosen.coordinates, name="params"
@@ -104,12 +99,12 @@ def gradient_transformation(
         return space if flat else Unflattened(space.leaves, space.structure), dtype
 
     def init_fn(params: Any) -> UARMState:
-        params, own_key = jax.tree.map(jnp.asarray, params), _key_data(key)
+        params, key_data = jax.tree.map(jnp.asarray, params), _key_data(key)
         if not jax.tree.leaves(params):  # All is masked, or `tree_map_params` is looking.
-            return UARMState.first(own_key, params, params, jnp.float32(0))
+            return UARMState.first(key_data, params, params, jnp.float32(0))
         space, dtype = lay_out(params, chosen.coordinates, Checks())
         start = optax.tree.cast(replicated(params) if chosen.coordinates else params, dtype)
-        state = first_state(space, chosen._rho(space), start, own_key)
+        state = first_state(space, chosen._rho(space), start, key_data)
         return state._replace(x=sharded_like(state.x, params), u=sharded_like(state.u, params))
 
     def update_fn(
@@ -125,15 +120,20 @@ def gradient_transformation(
             raise ValueError("`uarm.gradient_transformation` needs `params` in `update`.")
         if not jax.tree.leaves(params):
             return updates, state
-        params, checks, own = jax.tree.map(jnp.asarray, params), Checks(), chosen
-        if own.derivative is None and value_fn is not None and not isinstance(own, Full):
-            own = own._replace(derivative=FiniteDifference(central=True))
-        source = own.derivative
+        params, checks, step_oracle = jax.tree.map(jnp.asarray, params), Checks(), chosen
+        if (
+            step_oracle.derivative is None
+            and value_fn is not None
+            and not step_oracle._full_gradient
+        ):
+            step_oracle = step_oracle._replace(derivative=FiniteDifference(central=True))
+        source = step_oracle.derivative
         _check_shapes(params, state.x, "The optimizer's `state`")
         if source is None:
             _check_shapes(params, updates, "The gradient, `updates`,")
+        rule = as_restart(restart, checks)
         check_numbers(checks)
-        flat = source is not None or not isinstance(own, Full)
+        flat = source is not None or not step_oracle._full_gradient
         space, dtype = lay_out(params, flat, checks)
         objective = None
         if source is not None or learning_rate is None:
@@ -146,20 +146,15 @@ def gradient_transformation(
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate, lipschitz = _rates(rate, space, dtype, checks)
         problem = Problem(space, objective, dtype)
-        setup = Setup(problem, own, rate, lipschitz, restart, max_momentum, checks.valid)
+        config = Config(problem, step_oracle, rate, lipschitz, rule, max_momentum, checks.valid)
         grads = updates if source is None else None
-        return update(setup, grads, state, params, None if objective is None else value)
+        return update(config, grads, state, params, None if objective is None else value)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def _checked_oracle(oracle: Any) -> Oracle:
-    if oracle is None:
-        return Full()
-    if not isinstance(oracle, Oracle):
-        raise TypeError(
-            f"`oracle` must be an instance such as `uarm.oracles.Block()`, not {oracle!r}."
-        )
+def _as_oracle(oracle: Oracle | None) -> Oracle:
+    oracle = Full() if oracle is None else check_oracle(oracle)
     source = oracle.derivative
     differences = isinstance(source, FiniteDifference) and not isinstance(source.noise, Controlled)
     if source is not None and not differences:
@@ -175,7 +170,7 @@ def _key_data(key: Any) -> jax.Array:
     return jax.random.bits(jax.random.clone(as_key(key)), (2,), jnp.uint32)
 
 
-def _working_dtype(params: Any) -> Any:
+def _working_dtype(params: ArrayTree) -> np.dtype:
     """The widest type among the parameters, float32 at least."""
     for path, leaf in jax.tree.leaves_with_path(params):
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -183,17 +178,18 @@ def _working_dtype(params: Any) -> Any:
                 f"`params{jax.tree_util.keystr(path)}` must hold real floats, not {leaf.dtype}. "
                 "Convert it, or leave it out with `optax.masked`."
             )
-    wide = any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(params))
-    return np.dtype(np.float64 if wide else np.float32)
+    return working_dtype(leaf.dtype for leaf in jax.tree.leaves(params))
 
 
 def _check_shapes(params: Any, tree: Any, name: str) -> None:
-    expected, found = (jax.tree.map(np.shape, own) for own in (params, tree))
+    expected, found = (jax.tree.map(np.shape, t) for t in (params, tree))
     if jax.tree.flatten(expected) != jax.tree.flatten(found):
         raise ValueError(f"{name} has the shapes {found}, but `params` has {expected}.")
 
 
-def _rates(rate: Any, space: Space, dtype: Any, checks: Checks) -> tuple[Any, tuple[Any, ...]]:
+def _rates(
+    rate: Any, space: Space, dtype: ArrayDType, checks: Checks
+) -> tuple[Any, tuple[Any, ...]]:
     """Writes each 1/L_i as a common rate over a constant. Only the common rate may be 0."""
     one = np.ones((), dtype)
     if rate is None:
@@ -203,8 +199,9 @@ def _rates(rate: Any, space: Space, dtype: Any, checks: Checks) -> tuple[Any, tu
         checks.nonnegative(rate, "learning_rate")
         return rate, (one,) * len(space.leaves)
     lipschitz = []
-    for grid, own in zip(grids(space), space.per_block(rate, "learning_rate", dtype), strict=True):
+    per_block = space.per_block(rate, "learning_rate", dtype)
+    for grid, rates in zip(grids(space), per_block, strict=True):
         message = "A `learning_rate` for each leaf or block must be positive and finite."
-        checks.require(lambda rate: (rate > 0) & (rate < np.inf), own, message=message)
-        lipschitz.append(1 / own.reshape(grid))
+        checks.require(lambda rate: (rate > 0) & (rate < np.inf), rates, message=message)
+        lipschitz.append(1 / rates.reshape(grid))
     return one, tuple(lipschitz)

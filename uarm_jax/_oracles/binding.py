@@ -5,14 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Objective, Problem, as_arguments, build_problem
-from uarm_jax._oracles.derivatives import DerivativeSource, Gradient, UserDerivative
+from uarm_jax._oracles.derivatives import DerivativeSource, Gradient
 from uarm_jax._oracles.differences import FiniteDifference
 from uarm_jax._oracles.evaluator import TracedFunction, bind
-from uarm_jax._oracles.oracles import Block, Oracle
+from uarm_jax._oracles.oracles import Block, Oracle, check_oracle
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import Checks
@@ -28,16 +29,14 @@ def bind_problem(
     """
     oracle, args = _complete(oracle, fun), as_arguments(args)
     source = None if oracle is None else oracle.derivative
-    keywords = source._keywords if isinstance(source, FiniteDifference) else ()
+    keywords = source._keywords if source is not None and source._from_values else ()
     if keywords and isinstance(fun, Objective) and not isinstance(fun, BlackBox):
         raise TypeError(f"The `oracle` passes `{keywords[0]}=`, which `fun` does not take.")
     plain = fun
     if keywords and callable(fun) and not isinstance(fun, Objective):
-        plain = functools.partial(_with_stand_ins, fun, keywords)
-    coordinates = oracle.coordinates if oracle is not None else False
-    problem, start = build_problem(
-        plain, x0, args, domain, penalty, checks, coordinates=coordinates
-    )
+        plain = functools.partial(_with_dummy_keywords, fun, keywords)
+    by_entry = oracle is not None and oracle.coordinates
+    problem, start = build_problem(plain, x0, args, domain, penalty, checks, coordinates=by_entry)
     if oracle is not None:
         oracle.validate(problem.space)
     if source is None:
@@ -46,28 +45,21 @@ def bind_problem(
     x = problem.space.join(start)
     if keywords:
         problem = problem._replace(objective=bind(fun, (x,), args, keywords, 1, "`fun`"))
-    if isinstance(source, UserDerivative):
-        source = source._bind(oracle, problem.space, x, args)
+    source = source._bind(oracle, problem.space, x, args)
     exact = isinstance(source, Gradient) and source.error is None and not source.random
     if exact and isinstance(source.fn, TracedFunction) and not isinstance(fun, BlackBox):
-        problem, source = (
-            problem._replace(objective=_WithGradient(problem.objective, source.fn)),
-            None,
-        )
+        problem = problem._replace(objective=_WithGradient(problem.objective, source.fn))
+        source = None
     return problem, oracle._replace(derivative=source), start
 
 
-def _complete(oracle: Any, fun: Any) -> Any:
+def _complete(oracle: Oracle | None, fun: Any) -> Oracle | None:
     """Checks the oracle's type, and fills in what a black box needs."""
     if oracle is None:
         if not isinstance(fun, BlackBox):
             return None
-        oracle = _Finest()
-    if not isinstance(oracle, Oracle):
-        raise TypeError(
-            f"`oracle` must be an instance such as `uarm.oracles.Block()`, not {oracle!r}."
-        )
-    source = oracle.derivative
+        oracle = _SmallestBlocks()
+    source = check_oracle(oracle).derivative
     if source is None and isinstance(fun, BlackBox):
         source = FiniteDifference(central=True)
     elif source is not None and not isinstance(source, DerivativeSource):
@@ -80,13 +72,13 @@ def _complete(oracle: Any, fun: Any) -> Any:
     return oracle._replace(derivative=source)
 
 
-class _Finest(Block):
+class _SmallestBlocks(Block):
     """`Coordinate` on the leaves that allow it, and `Block` on the others."""
 
     coordinates = True
 
 
-def _with_stand_ins(fun: Any, keywords: tuple[str, ...], x: Any, *args: Any) -> Any:
+def _with_dummy_keywords(fun: Any, keywords: tuple[str, ...], x: ArrayTree, *args: Any) -> Any:
     offered = {"key": jax.random.key(0), "accuracy": jnp.asarray(1.0)}
     return fun(x, *args, **{name: offered[name] for name in keywords})
 
@@ -97,12 +89,12 @@ class _WithGradient(Module):
     value: Any
     gradient: TracedFunction
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayTree) -> Array:
         return _value(self, x)
 
 
 @jax.custom_jvp
-def _value(objective: _WithGradient, x: Any) -> Array:
+def _value(objective: _WithGradient, x: ArrayTree) -> Array:
     return objective.value(x)
 
 
@@ -121,9 +113,8 @@ def _value_jvp(
     change = jnp.sum(gradient * jnp.concatenate(moves)).astype(value.dtype)
     structure: Any
     data, structure = jax.tree.flatten(objective.value)
-    moved = {
-        k: t for k, t in enumerate(jax.tree.leaves(tangents[0].value)) if not isinstance(t, zero)
-    }
+    data_tangents = enumerate(jax.tree.leaves(tangents[0].value))
+    moved = {k: t for k, t in data_tangents if not isinstance(t, zero)}
     if moved:
 
         def of_data(some: dict[int, Any]) -> Array:

@@ -1,11 +1,12 @@
 """Where an oracle's derivative comes from: autodiff, or the user's own code and its error."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from uarm_jax import theory
@@ -13,6 +14,7 @@ from uarm_jax._oracles.evaluator import CountingEvaluator, bind
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._oracles.subspace import Subspace, as_blocks
 from uarm_jax._prox.space import Space
+from uarm_jax._utils.arguments import check_callable
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import Checks, as_parameter
@@ -49,8 +51,8 @@ class Controlled(Module):
         Controlled(target=0.001, radius=10.0)
     """
 
-    target: Any
-    radius: Any
+    target: Numeric
+    radius: Numeric
 
     def __init__(self, target: Any, radius: Any) -> None:
         target = _as_scalar(target, "Controlled.target")
@@ -72,6 +74,8 @@ def as_level(level: Any, name: str) -> Any:
 class DerivativeSource(Module):
     """Measures the derivative along what an oracle drew."""
 
+    _from_values: ClassVar[bool] = False  # If so, Δ is the error of values, and not of derivatives.
+
     @property
     def _level(self) -> Any:
         """Δ as the user gave it: a number, `Controlled`, or None to have it estimated."""
@@ -89,22 +93,27 @@ class DerivativeSource(Module):
                 message = f"`Controlled.{name}` must be positive and finite."
                 checks.require(lambda v: (v > 0) & (v < np.inf), value, message=message)
         elif self._level is not None:
-            field = "noise" if "noise" in vars(self) else "error"
+            field = "noise" if self._from_values else "error"
             checks.nonnegative(self._level, f"{type(self).__name__}.{field}")
 
-    def _allowed(self, goal: Controlled, oracle: Oracle, space: Space, lipschitz: PerBlock) -> Any:
+    def _bind(self, oracle: Oracle, space: Space, x: ArrayTree, args: tuple[Any, ...]) -> Self:
+        """Returns a copy whose function, if it has one, is checked against x and holds `args`."""
+        return self
+
+    def _calls(self, oracle: Oracle, space: Space) -> int:
+        """The most calls of the user's function in one step."""
+        return 1
+
+    def _allowed(
+        self, goal: Controlled, oracle: Oracle, space: Space, lipschitz: PerBlock
+    ) -> Array:
         """The Δ that a controlled function is asked for."""
         raise NotImplementedError
 
     def _measure(
-        self,
-        evaluator: CountingEvaluator,
-        y: Blocks,
-        drawn: Subspace,
-        calibration: Calibration,
-        used: Array,
+        self, evaluator: CountingEvaluator, y: Blocks, subspace: Subspace, steps: PerBlock
     ) -> tuple[Blocks, Array]:
-        """Returns R_r(R_pᵀ∇f(y) + ξ), and the count of values."""
+        """Returns R_r(R_pᵀ∇f(y) + ξ), and the count of values. `steps` are for differences."""
         raise NotImplementedError
 
 
@@ -116,17 +125,12 @@ class Autodiff(DerivativeSource):
         return 0.0
 
     def _measure(
-        self,
-        evaluator: CountingEvaluator,
-        y: Blocks,
-        drawn: Subspace,
-        calibration: Calibration,
-        used: Array,
+        self, evaluator: CountingEvaluator, y: Blocks, subspace: Subspace, steps: PerBlock
     ) -> tuple[Blocks, Array]:
         problem = evaluator.problem
-        if drawn.line is None or _is_reverse_only(problem.value, y):
-            return drawn.project(problem.space, problem.value_and_grad(y)[1]), used + 1
-        return drawn.lift(jax.jvp(problem.value, (y,), (drawn.line.along,))[1]), used + 1
+        if subspace.line is None or _is_reverse_only(problem.value, y):
+            return subspace.project(problem.space, problem.value_and_grad(y)[1]), jnp.int32(1)
+        return subspace.lift(jax.jvp(problem.value, (y,), (subspace.line.along,))[1]), jnp.int32(1)
 
 
 def _is_reverse_only(value: Callable[[Blocks], Array], y: Blocks) -> bool:
@@ -143,8 +147,7 @@ class UserDerivative(DerivativeSource):
 
     def __init__(self, fn: Callable[..., Any], error: Any = 0, *, random: bool = False) -> None:
         name = type(self).__name__
-        if not callable(fn):
-            raise TypeError(f"`{name}.fn` must be a function, not {type(fn).__name__}.")
+        check_callable(fn, f"{name}.fn")
         exact = type(error) in (int, float) and error == 0
         error = None if exact else as_level(error, f"{name}.error")
         self._set(fn=as_pytree(fn), error=error, random=bool(random))
@@ -153,15 +156,9 @@ class UserDerivative(DerivativeSource):
     def _level(self) -> Any:
         return 0.0 if self.error is None else self.error
 
-    def _bind(self, oracle: Oracle, space: Space, x: Any, args: tuple[Any, ...]) -> Self:
-        """Returns a copy whose `fn` is checked against x, and holds `args`."""
-        raise NotImplementedError
-
-    def _calls(self, oracle: Oracle, space: Space) -> int:
-        """How many calls add their errors in one step."""
-        return 1
-
-    def _allowed(self, goal: Controlled, oracle: Oracle, space: Space, lipschitz: PerBlock) -> Any:
+    def _allowed(
+        self, goal: Controlled, oracle: Oracle, space: Space, lipschitz: PerBlock
+    ) -> Array:
         least = jnp.concatenate(lipschitz).min() / self._calls(oracle, space)
         return theory.allowed_error(goal.target, oracle._rho(space), goal.radius, least)
 
@@ -187,21 +184,16 @@ class Gradient(UserDerivative):
 
     __init__ = UserDerivative.__init__
 
-    def _bind(self, oracle: Oracle, space: Space, x: Any, args: tuple[Any, ...]) -> Self:
+    def _bind(self, oracle: Oracle, space: Space, x: ArrayTree, args: tuple[Any, ...]) -> Self:
         name = "`Gradient.fn`"
         return self._replace(fn=bind(self.fn, (x,), args, self._keywords, space.size, name))
 
     def _measure(
-        self,
-        evaluator: CountingEvaluator,
-        y: Blocks,
-        drawn: Subspace,
-        calibration: Calibration,
-        used: Array,
+        self, evaluator: CountingEvaluator, y: Blocks, subspace: Subspace, steps: PerBlock
     ) -> tuple[Blocks, Array]:
         space = evaluator.problem.space
-        entries = self.fn.sample((space.join(y),), own_key(evaluator, 0), calibration.level)
-        return drawn.project(space, as_blocks(space, entries)), used
+        entries = self.fn.sample((space.join(y),), _call_key(evaluator, 0), evaluator.accuracy)
+        return subspace.project(space, as_blocks(space, entries)), jnp.int32(0)
 
 
 class PartialDerivative(UserDerivative):
@@ -224,7 +216,7 @@ class PartialDerivative(UserDerivative):
 
     __init__ = UserDerivative.__init__
 
-    def _bind(self, oracle: Oracle, space: Space, x: Any, args: tuple[Any, ...]) -> Self:
+    def _bind(self, oracle: Oracle, space: Space, x: ArrayTree, args: tuple[Any, ...]) -> Self:
         index, widest = jax.ShapeDtypeStruct((), jnp.int32), max(leaf.p for leaf in space.leaves)
         inputs, size = ((x, x), 1) if oracle._directional else ((x, index), widest)
         name = "`PartialDerivative.fn`"
@@ -234,38 +226,33 @@ class PartialDerivative(UserDerivative):
         return 1 if oracle._directional else oracle._width(space)
 
     def _measure(
-        self,
-        evaluator: CountingEvaluator,
-        y: Blocks,
-        drawn: Subspace,
-        calibration: Calibration,
-        used: Array,
+        self, evaluator: CountingEvaluator, y: Blocks, subspace: Subspace, steps: PerBlock
     ) -> tuple[Blocks, Array]:
         space = evaluator.problem.space
 
-        def call(along: Any, count: Any) -> Array:
-            return self.fn.sample(
-                (space.join(y), along), own_key(evaluator, count), calibration.level
-            )
+        def call(along: Any, count: Numeric) -> Array:
+            key = _call_key(evaluator, count)
+            return self.fn.sample((space.join(y), along), key, evaluator.accuracy)
 
-        if drawn.line is not None:
-            return drawn.lift(call(space.join(drawn.line.along), 0)[0]), used
+        if subspace.line is not None:
+            return subspace.lift(call(space.join(subspace.line.along), 0)[0]), jnp.int32(0)
         every = jnp.arange(space.n_blocks, dtype=jnp.int32)
-        padded = lax.map(lambda i: call(i, i), every if drawn.blocks is None else drawn.blocks)
+        blocks = every if subspace.blocks is None else subspace.blocks
+        padded = lax.map(lambda i: call(i, i), blocks)
         parts = [padded] * len(y)
-        if drawn.blocks is None:
+        if subspace.blocks is None:
             parts = list(lax.split(padded, [leaf.n for leaf in space.leaves]))
         return tuple(
             jnp.zeros_like(rows).at[at].set(part[:, : rows.shape[1]], mode="drop")
-            for rows, at, part in zip(y, drawn.rows(space), parts, strict=True)
-        ), used
+            for rows, at, part in zip(y, subspace.rows(space), parts, strict=True)
+        ), jnp.int32(0)
 
 
-def own_key(evaluator: CountingEvaluator, count: Any) -> Array:
+def _call_key(evaluator: CountingEvaluator, count: Numeric) -> Array:
     """A key for the derivative's call number `count`, apart from the keys of values."""
     return jax.random.fold_in(jax.random.fold_in(evaluator.key, np.uint32(2**32 - 1)), count)
 
 
 def source_of(oracle: Oracle) -> DerivativeSource:
-    """Returns the source of a posed oracle."""
+    """Returns the source of a bound oracle."""
     return Autodiff() if oracle.derivative is None else oracle.derivative

@@ -4,6 +4,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
+from chex import Numeric, PRNGKey
 from jax import Array, lax
 
 from uarm_jax._objectives.black_box import BlackBox
@@ -24,7 +26,7 @@ class TracedFunction(Module):
     def __call__(self, x: Any) -> Array:
         raise TypeError("A `fun` that takes `key=` or `accuracy=` cannot be differentiated.")
 
-    def sample(self, inputs: tuple[Any, ...], key: Array, accuracy: Array) -> Array:
+    def sample(self, inputs: tuple[Any, ...], key: PRNGKey, accuracy: Array) -> Array:
         """Calls the function once, and returns its numbers as a vector of `accuracy`'s type."""
         return self.function(inputs, key, accuracy).astype(accuracy.dtype)
 
@@ -49,7 +51,7 @@ def bind(
 
 
 def _as_vector(
-    inputs: Any, key: Array, accuracy: Array, fn: Any, keywords: tuple[str, ...], args: Any
+    inputs: Any, key: PRNGKey, accuracy: Array, fn: Any, keywords: tuple[str, ...], args: Any
 ) -> Array:
     offered = {"key": key, "accuracy": accuracy}
     output = fn(*inputs, *args, **{name: offered[name] for name in keywords})
@@ -69,11 +71,11 @@ class CountingEvaluator(Module):
     """
 
     problem: Problem
-    key: Array
+    key: PRNGKey
     accuracy: Array
     allowed: AnyArray
 
-    def value(self, x: Blocks, used: Array, needed: Any = True) -> tuple[Array, Array]:
+    def value(self, x: Blocks, used: Array, needed: Numeric = True) -> tuple[Array, Array]:
         """Returns f(x); or NaN, at no cost, if it is not `needed` or x is not finite."""
         problem = self.problem
         calls = needed & all_finite(x) & (used < self.allowed)
@@ -89,16 +91,15 @@ class CountingEvaluator(Module):
         return value, used + calls.astype(jnp.int32)
 
     def along(
-        self, y: Blocks, e: Blocks, nodes: Array, used: Array, needed: Any = True
+        self, y: Blocks, e: Blocks, nodes: Array, used: Array, needed: Numeric = True
     ) -> tuple[Array, Array, Array]:
         """Returns f(y + t·e) for each t in `nodes`, and the t that rounding made of each."""
 
         def one(used: Array, node: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             t, needed = node
-            x = tuple(rows + t * d for rows, d in zip(y, e, strict=True))
-            moved = tuple(after - before for after, before in zip(x, y, strict=True))
+            x = jax.tree.map(lambda y, e: y + t * e, y, e)
             value, used = self.value(x, used, needed)
-            return used, (value, safe_divide(inner(moved, e), inner(e, e)))
+            return used, (value, safe_divide(inner(optax.tree.sub(x, y), e), inner(e, e)))
 
         used, taken = lax.scan(one, used, (nodes, jnp.broadcast_to(needed, nodes.shape)))
         return *taken, used

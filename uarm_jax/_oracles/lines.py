@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from uarm_jax._oracles.subspace import Line, lower, unwhiten
+from uarm_jax._oracles.subspace import Line
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._prox.space import Space
@@ -12,22 +12,11 @@ from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.tree import Blocks, PerBlock
 
 
-def bounding_box(prox: BlockProx, row: Array) -> tuple[Array, Array]:
-    """The box that a block is kept in: its own, that around its simplex, or none."""
-    far = jnp.full_like(row, jnp.finfo(row.dtype).max)
-    if isinstance(prox.domain, Simplex):
-        top = masked(prox.domain.mask, jnp.broadcast_to(prox.domain.total, row.shape), 0)
-        return top if len(row) == 1 else jnp.zeros_like(row), top
-    if prox.domain._separable:
-        return prox.domain.project(-far), prox.domain.project(far)
-    return -far, far
-
-
 def clip_to_bounds(space: Space, x: Blocks) -> Blocks:
     """Undoes the rounding by which a combination of feasible points can cross a bound."""
 
     def clip(prox: BlockProx, row: Array) -> Array:
-        return row if prox.unconstrained else jnp.clip(row, *bounding_box(prox, row))
+        return row if prox.unconstrained else jnp.clip(row, *prox.bounding_box(row))
 
     return space.map(clip, x)
 
@@ -36,7 +25,7 @@ def max_step(space: Space, y: Blocks, along: Blocks) -> tuple[Array, Array]:
     """Returns the largest t ≥ 0 for which y + t·e, and y − t·e, stay in their boxes."""
 
     def both_ways(prox: BlockProx, row: Array, e: Array) -> Array:
-        low, high = bounding_box(prox, row)
+        low, high = prox.bounding_box(row)
         up, down = (safe_divide(gap, jnp.abs(e), jnp.inf) for gap in (high - row, row - low))
         return jnp.stack([jnp.where(e > 0, up, down).min(), jnp.where(e > 0, down, up).min()])
 
@@ -71,17 +60,17 @@ def axis(space: Space, y: Blocks, block: Array, j: Array) -> Line:
             i = jnp.clip(block, 0, leaf.n - 1)
             unit = (jnp.arange(leaf.p, dtype=jnp.int32) == j).astype(rows.dtype)
             e, d = _axis(leaf.at(i), rows[i], unit)
-        drawn = (jnp.arange(leaf.n, dtype=jnp.int32) == block)[:, None]
-        along.append(jnp.where(drawn, e[None], 0))
-        dual.append(jnp.where(drawn, d[None], 0))
+        in_block = (jnp.arange(leaf.n, dtype=jnp.int32) == block)[:, None]
+        along.append(jnp.where(in_block, e[None], 0))
+        dual.append(jnp.where(in_block, d[None], 0))
         block = block - leaf.n
     return Line(tuple(along), tuple(dual))
 
 
 def _axis(prox: BlockProx, row: Array, unit: Array) -> tuple[Array, Array]:
     if not isinstance(prox.domain, Simplex):
-        e = unwhiten(prox, unit)
-        return e, lower(prox, e)
+        e = prox.domain._unwhiten(unit)
+        return e, prox.domain._apply_metric(e)
     unit = masked(prox.domain.mask, unit, 0)
     # Written so that it sums to 0 even where rounding has moved y off its total.
     others = row * (1 - unit)

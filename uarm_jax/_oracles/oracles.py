@@ -15,35 +15,31 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from chex import PRNGKey, assert_size
 from jax import Array
 
 from uarm_jax._oracles.subspace import Subspace, as_blocks, line
 from uarm_jax._prox.space import Leaf, Space
+from uarm_jax._utils.arguments import as_integer
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.shuffle import hash_uint32, shuffled
+from uarm_jax._utils.shuffle import shuffled, shuffled_sweeps
 from uarm_jax._utils.tree import PerBlock
 
 _SHUFFLE_ROUNDS = 16  # Each round halves the dependence between two entries of a batch.
+_OFF_DIRECTION = "the prox would turn the step off the drawn direction"
 
 
 class SweepPosition(NamedTuple):
-    """Asks a built-in oracle for shuffled sweeps, which beat independent draws in practice.
+    """Asks a built-in oracle for shuffled sweeps, which beat independent draws in practice."""
 
-    Attributes:
-        seed: A uint32 that chooses the orders.
-        step: The number of steps since the first sweep began.
-    """
-
-    seed: Array
-    step: Array
+    seed: Array  # A uint32 that chooses the orders.
+    step: Array  # The number of steps since the first sweep began.
 
     def of(self, n: int, batch: int = 1) -> Array:
         """Returns the `batch` indices below `n` whose turn it is."""
         sweep, place = jnp.divmod(self.step, -(-n // batch))
         positions = (place * batch + jnp.arange(batch, dtype=jnp.int32)) % n
-        seed = hash_uint32(self.seed + sweep.astype(jnp.uint32))
-        return shuffled(seed, positions, n, _SHUFFLE_ROUNDS // 2)
+        return shuffled_sweeps(self.seed, sweep, positions, n, _SHUFFLE_ROUNDS // 2)
 
 
 class Oracle(Module):
@@ -70,14 +66,14 @@ class Oracle(Module):
     derivative: Any = dataclasses.field(default=None, kw_only=True)
     coordinates: ClassVar[bool] = False
 
-    def blocks(self, key: Array, n: int) -> Array | None:
+    def blocks(self, key: PRNGKey, n: int) -> Array | None:
         """Draws τ distinct indices below `n`, each block with probability τ/n, so that ρ = n/τ.
 
         Blocks are numbered through the leaves of x in order. None, the default, takes them all.
         """
         return None
 
-    def direction(self, key: Array, size: int) -> Array | None:
+    def direction(self, key: PRNGKey, size: int) -> Array | None:
         """Draws a unit vector e over all entries of x, with E[e eᵀ] = I/size, so that ρ = size.
 
         None, the default, takes the whole derivative of the blocks.
@@ -89,13 +85,12 @@ class Oracle(Module):
         if not self._directional:
             return
         if type(self).blocks is not Oracle.blocks:
-            raise TypeError(
-                f"The `oracle` {self._name} must define `blocks` or `direction`, not both."
-            )
+            message = f"The `oracle` {self._name} must define `blocks` or `direction`, not both."
+            raise TypeError(message)
         for leaf in space.leaves:
             if leaf.prox.penalized or not leaf.prox.unconstrained:
                 instead = "Coordinate() or BlockDirection()" if leaf.prox.separable else "Block()"
-                self._refuse(leaf, "the prox would turn the step off the drawn direction", instead)
+                self._refuse(leaf, _OFF_DIRECTION, instead)
 
     @property
     def _name(self) -> str:
@@ -111,13 +106,23 @@ class Oracle(Module):
         """Whether a step can move every block, so that L must bound the whole gradient."""
         return type(self).blocks is Oracle.blocks
 
+    @property
+    def _full_gradient(self) -> bool:
+        """Whether it draws nothing, as `Full` does."""
+        return self._whole and not self._directional
+
+    @property
+    def _uniform_blocks(self) -> bool:
+        """Whether it draws as `Block` or `Coordinate` does, so that a run may draw for it."""
+        return type(self).blocks in (Block.blocks, Coordinate.blocks) and not self._directional
+
     def _width(self, space: Space) -> int:
         """The number of blocks that one step moves."""
         return self._width_of(space.n_blocks)
 
     def _width_of(self, n: int) -> int:
-        drawn = jax.eval_shape(lambda: self.blocks(jax.random.key(0), n))
-        return n if drawn is None else drawn.size
+        blocks = jax.eval_shape(lambda: self.blocks(jax.random.key(0), n))
+        return n if blocks is None else blocks.size
 
     def _rho(self, space: Space) -> float:
         """The paper's ρ."""
@@ -125,20 +130,17 @@ class Oracle(Module):
         return float(max(rho, 1))
 
     def _draw(
-        self,
-        key: Array,
-        space: Space,
-        lipschitz: PerBlock,
-        sweep_position: SweepPosition | None = None,
+        self, key: PRNGKey, space: Space, lipschitz: PerBlock, sweep: SweepPosition | None = None
     ) -> Subspace:
         """The paper's R_p."""
         if self._directional:
             entries = jnp.asarray(self.direction(key, space.size), lipschitz[0].dtype)
+            assert_size(entries, space.size, custom_message=f"From {self._name}.direction.")
             return Subspace(None, line(space, as_blocks(space, entries), lipschitz))
-        if sweep_position is not None and type(self).blocks in (Block.blocks, Coordinate.blocks):
-            return Subspace(sweep_position.of(space.n_blocks, self._width(space)), None)
-        drawn = self.blocks(key, space.n_blocks)
-        return Subspace(None if drawn is None else jnp.ravel(drawn).astype(jnp.int32), None)
+        if sweep is not None and self._uniform_blocks:
+            return Subspace(sweep.of(space.n_blocks, self._width(space)), None)
+        blocks = self.blocks(key, space.n_blocks)
+        return Subspace(None if blocks is None else jnp.ravel(blocks).astype(jnp.int32), None)
 
     def _refuse(self, leaf: Leaf, reason: str, instead: str) -> None:
         pieces = f"the `domain` {leaf.prox.domain._name}"
@@ -147,6 +149,14 @@ class Oracle(Module):
         raise ValueError(
             f"The `oracle` {self._name} does not work on {pieces}: {reason}. Use {instead}."
         )
+
+
+def check_oracle(oracle: object) -> Oracle:
+    """Checks the `oracle` argument of an entry point."""
+    if not isinstance(oracle, Oracle):
+        example = "`uarm.oracles.Block()`"
+        raise TypeError(f"`oracle` must be an instance such as {example}, not {oracle!r}.")
+    return oracle
 
 
 class Full(Oracle):
@@ -172,7 +182,7 @@ class Direction(Oracle):
         1.0
     """
 
-    def direction(self, key: Array, size: int) -> Array:
+    def direction(self, key: PRNGKey, size: int) -> Array:
         """Draws a point of the unit sphere."""
         normal = jax.random.normal(key, (size,))
         return normal / jnp.linalg.norm(normal)
@@ -195,11 +205,9 @@ class Block(Oracle):
     batch: int = static(default=1)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.batch, int | np.integer) or self.batch < 1:
-            raise ValueError(f"`Block.batch` must be an integer, 1 or more, not {self.batch!r}.")
-        self._set(batch=int(self.batch))
+        self._set(batch=as_integer(self.batch, "Block.batch", 1))
 
-    def blocks(self, key: Array, n: int) -> Array:
+    def blocks(self, key: PRNGKey, n: int) -> Array:
         """Draws `batch` distinct blocks, at a cost that does not depend on `n`."""
         if self.batch == 1:
             return jax.random.randint(key, (1,), 0, n, jnp.int32)
@@ -231,7 +239,7 @@ class Coordinate(Oracle):
 
     coordinates: ClassVar[bool] = True
 
-    def blocks(self, key: Array, n: int) -> Array:
+    def blocks(self, key: PRNGKey, n: int) -> Array:
         """Draws one entry."""
         return Block().blocks(key, n)
 
@@ -261,9 +269,7 @@ class BlockDirection(Oracle):
         """Refuses blocks that are neither free nor separable."""
         for leaf in space.leaves:
             if leaf.p > 1 and not (_is_free(leaf) or leaf.prox.separable):
-                self._refuse(
-                    leaf, "the prox would turn the step off the drawn direction", "Block()"
-                )
+                self._refuse(leaf, _OFF_DIRECTION, "Block()")
 
     @property
     def _directional(self) -> bool:
@@ -277,29 +283,25 @@ class BlockDirection(Oracle):
         return 1
 
     def _draw(
-        self,
-        key: Array,
-        space: Space,
-        lipschitz: PerBlock,
-        sweep_position: SweepPosition | None = None,
+        self, key: PRNGKey, space: Space, lipschitz: PerBlock, sweep: SweepPosition | None = None
     ) -> Subspace:
         entry_key, *keys = jax.random.split(key, 1 + len(space.leaves))
         entry = jax.random.randint(entry_key, (), 0, space.size, jnp.int32)
-        entry = entry if sweep_position is None else sweep_position.of(space.size)[0]
+        entry = entry if sweep is None else sweep.of(space.size)[0]
         block, entries = jnp.int32(0), []
-        for leaf, own_key, like in zip(space.leaves, keys, lipschitz, strict=True):
+        for leaf, leaf_key, like in zip(space.leaves, keys, lipschitz, strict=True):
             # A uniform entry lies in block i with probability p_i/p, and is uniform within it.
             row, column = jnp.divmod(entry, leaf.p)
             if _is_free(leaf):
-                within = Direction().direction(own_key, leaf.p)
+                within = Direction().direction(leaf_key, leaf.p)
             else:
                 within = jnp.arange(leaf.p, dtype=jnp.int32) == column
-            drawn = jnp.arange(leaf.n, dtype=jnp.int32) == row
-            entries.append(jnp.where(drawn[:, None], within.astype(like.dtype)[None], 0))
+            in_block = jnp.arange(leaf.n, dtype=jnp.int32) == row
+            entries.append(jnp.where(in_block[:, None], within.astype(like.dtype)[None], 0))
             block, entry = block + jnp.clip(row, 0, leaf.n), entry - leaf.n * leaf.p
         return Subspace(block[None], line(space, tuple(entries), lipschitz))
 
 
 def _is_free(leaf: Leaf) -> bool:
-    """Whether the blocks have room for a sphere, and nothing that would bend a step along it."""
+    """Whether a block has several entries, and no prox that would turn a step off its direction."""
     return leaf.p > 1 and leaf.prox.unconstrained and not leaf.prox.penalized

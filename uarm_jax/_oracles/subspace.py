@@ -6,35 +6,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._prox.boxes import MatrixMetric
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, PerBlock, inner
 
 
 class Line(NamedTuple):
-    """A line through the query point.
+    """A line through the query point."""
 
-    Attributes:
-        along: The direction e.
-        dual: The covector that R_r lifts the slope along e to.
-    """
-
-    along: Blocks
-    dual: Blocks
+    along: Blocks  # The direction e.
+    dual: Blocks  # The covector that R_r lifts the slope along e to.
 
 
 class Subspace(NamedTuple):
-    """Where one step moves.
+    """Where one step moves."""
 
-    Attributes:
-        blocks: The indices of the blocks, or None for all.
-        line: One direction within them, or None for all.
-    """
-
-    blocks: Array | None
-    line: Line | None
+    blocks: Array | None  # The indices of the blocks, or None for all.
+    line: Line | None  # One direction within them, or None for all.
 
     def rows(self, space: Space) -> list[Array]:
         """Returns the drawn rows of each leaf. A block of another leaf gets the index n."""
@@ -56,9 +44,8 @@ class Subspace(NamedTuple):
         """Returns R_r R_pᵀ of a whole gradient."""
         if self.line is not None:
             pairs = zip(gradient, self.line.along, strict=True)
-            return self.lift(
-                inner(tuple(jnp.where(e == 0, 0, g) for g, e in pairs), self.line.along)
-            )
+            touched = tuple(jnp.where(e == 0, 0, g) for g, e in pairs)
+            return self.lift(inner(touched, self.line.along))
         if self.blocks is None:
             return gradient
         return tuple(
@@ -74,32 +61,15 @@ def as_blocks(space: Space, entries: Array) -> Blocks:
     return tuple(piece.reshape(leaf.n, leaf.p) for leaf, piece in pairs)
 
 
-def unwhiten(prox: BlockProx, s: Array) -> Array:
-    """Maps the Euclidean unit sphere onto that of the block's metric B, by a root of B⁻¹."""
-    if isinstance(prox.domain, MatrixMetric):
-        root = jnp.linalg.cholesky(prox.domain.inverse)
-        return jnp.dot(root, s, precision=lax.Precision.HIGHEST)
-    metric = getattr(prox.domain, "metric", None) if prox.unconstrained else None
-    return s if metric is None else s * lax.rsqrt(metric)
-
-
-def lower(prox: BlockProx, e: Array) -> Array:
-    """Returns B·e for the block's metric B."""
-    if isinstance(prox.domain, MatrixMetric):
-        return jnp.dot(prox.domain.metric, e, precision=lax.Precision.HIGHEST)
-    metric = getattr(prox.domain, "metric", None) if prox.unconstrained else None
-    return e if metric is None else e * metric
-
-
 def line(space: Space, unit: Blocks, lipschitz: PerBlock) -> Line:
     """Carries a direction that is isotropic in the Euclidean norm to one that is so in ‖·‖_E.
 
     The line has length 1 in the norms of the blocks, and the prox step of its `dual` runs along it.
     """
-    scaled = tuple(s * lax.rsqrt(own)[:, None] for s, own in zip(unit, lipschitz, strict=True))
+    scaled = tuple(s * lax.rsqrt(L)[:, None] for s, L in zip(unit, lipschitz, strict=True))
     length = jnp.sqrt(inner(scaled, scaled))
     scaled = tuple(safe_divide(s, length) for s in scaled)
-    along = space.map(unwhiten, scaled)
-    stiff = space.map(lambda prox, e, own: own * lower(prox, e), along, lipschitz)
-    curvature = inner(stiff, along)
-    return Line(along, tuple(safe_divide(rows, curvature) for rows in stiff))
+    along = space.map(lambda prox, s: prox.domain._unwhiten(s), scaled)
+    weighted = space.map(lambda prox, e, L: L * prox.domain._apply_metric(e), along, lipschitz)
+    curvature = inner(weighted, along)
+    return Line(along, tuple(safe_divide(rows, curvature) for rows in weighted))

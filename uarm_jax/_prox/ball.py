@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.layout import Layout
-from uarm_jax._prox.penalty_sum import PenaltySum, or_zero, uniform
+from uarm_jax._prox.penalty_sum import PenaltySum, is_uniform, or_zero
 from uarm_jax._utils.numerics import alignment_gap, follow_root, largest_where, norm, safe_divide
 from uarm_jax._utils.validation import as_parameter
 
@@ -26,8 +26,8 @@ class Ball(Domain):
         [1.5, 2.0]
     """
 
-    radius: Any
-    center: Any
+    radius: Array
+    center: Array | None
 
     def __init__(self, radius: Any, center: Any = 0) -> None:
         origin = center is None or (type(center) is int and center == 0)
@@ -38,8 +38,10 @@ class Ball(Domain):
         """Returns the nearest point of the ball, for one block."""
         offset = self._offset(v)
         length = norm(offset)
-        rim = self.radius * safe_divide(offset, length)
-        return jnp.where(length < self.radius, v, rim if self.center is None else self.center + rim)
+        on_sphere = self.radius * safe_divide(offset, length)
+        return jnp.where(
+            length < self.radius, v, on_sphere if self.center is None else self.center + on_sphere
+        )
 
     def support(self, g: Array) -> Array:
         """Returns the maximum of ⟨g, s⟩ over the ball, for one block."""
@@ -69,7 +71,7 @@ class Ball(Domain):
         return x - share * self._offset(x)
 
     def _prox(self, m: Array, g: Array, step: Array, penalty: Penalty | None) -> Array:
-        homogeneous = isinstance(penalty, PenaltySum) and uniform(penalty.l2)
+        homogeneous = isinstance(penalty, PenaltySum) and is_uniform(penalty.l2)
         if penalty is None or penalty._ridge is not None or (homogeneous and self.center is None):
             return super()._prox(m, g, step, penalty)
 
@@ -90,7 +92,7 @@ class Ball(Domain):
             return alignment_gap(-g, offset, self.radius)
         if not isinstance(penalty, PenaltySum):
             return jnp.full((), jnp.inf, x.dtype)
-        # Every multiplier λ > 0 gives a bound. The best one puts the minimizer on the rim.
+        # Every multiplier λ > 0 gives a bound. The best one puts the minimizer on the sphere.
         center = jnp.broadcast_to(or_zero(self.center), x.shape).astype(x.dtype)
         steepest = jnp.abs(g) + or_zero(penalty.l1) + or_zero(penalty.l2) * jnp.abs(center)
         limits = jnp.finfo(x.dtype)
@@ -103,8 +105,8 @@ class Ball(Domain):
         multiplier = 1 / (longest * largest_where(inside, x.dtype))
         relaxed = penalty._replace(l2=or_zero(penalty.l2) + multiplier)
         length = norm(offset)
-        max_step = jnp.maximum(self.radius - length, 0) * (self.radius + length)
-        gap = relaxed._gap(x, g - multiplier * center) + multiplier * max_step / 2
+        slack = jnp.maximum(self.radius - length, 0) * (self.radius + length)
+        gap = relaxed._gap(x, g - multiplier * center) + multiplier * slack / 2
         # So does λ = 0, which is exact if the minimizer lies inside, however large the ball.
         return jnp.where(self.radius == 0, 0, jnp.fmin(gap, penalty._gap(x, g)))
 

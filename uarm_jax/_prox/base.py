@@ -4,20 +4,20 @@ Public methods are what a new class implements. Private ones are what `BlockProx
 defaults are built from the public ones, and the built-in classes have sharper forms.
 """
 
-from typing import Any
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._prox.layout import BlockModule
-from uarm_jax._utils.numerics import clip, largest_where, safe_divide
+from uarm_jax._utils.numerics import Bound, clip, largest_where, safe_divide
 
 
 class Penalty(BlockModule):
     """A convex function h of one block. Subclass it to add a penalty.
 
     Annotated attributes become the constructor's arguments and the pytree's leaves. Implement
-    `value` and `prox`, and `conjugate` if you want a certified gap. They see one block, as a
+    `value` and `prox`, and `conjugate` if you want a duality gap. They see one block, as a
     vector. The penalty then works on `Reals` and `Ball`; if it is separable, on boxes too.
 
     Attributes:
@@ -69,17 +69,19 @@ class Penalty(BlockModule):
         """The size of the terms that add up to `value`."""
         return jnp.abs(self.value(x))
 
-    def _step(self, m: Array, g: Array, step: Array, lower: Any = None, upper: Any = None) -> Array:
+    def _step(
+        self, m: Array, g: Array, step: Array, lower: Bound = None, upper: Bound = None
+    ) -> Array:
         """Minimizes ½‖x − m‖² + step·(⟨g, x⟩ + h(x)) between bounds, if h is separable."""
         return clip(self.prox(m - step * g, step), lower, upper)
 
-    def _gap(self, x: Array, g: Array, lower: Any = None, upper: Any = None) -> Array:
+    def _gap(self, x: Array, g: Array, lower: Bound = None, upper: Bound = None) -> Array:
         """Bounds the maximum of ⟨g, x − s⟩ + h(x) − h(s) over s between the bounds."""
         if lower is not None or upper is not None:
             return jnp.full((), jnp.inf, x.dtype)
         return _rounded_up(jnp.sum(g * x), self.value(x), self.conjugate(-g))
 
-    def _dual_scale(self, base: Array, slope: Array, lower: Any, upper: Any) -> Array:
+    def _dual_scale(self, base: Array, slope: Array, lower: Bound, upper: Bound) -> Array:
         margin = 1 - 8 * float(jnp.finfo(base.dtype).eps)
         scale = largest_where(lambda t: self.conjugate(-base - t * slope) < jnp.inf, base.dtype)
         return jnp.where(scale == 1, 1, scale * margin)
@@ -93,7 +95,7 @@ class Domain(BlockModule):
     """A closed convex set for one block. Subclass it to add a domain.
 
     Annotated attributes become the constructor's arguments and the pytree's leaves. Implement
-    `project`, and `support` if you want a certified gap. They see one block, as a vector. The
+    `project`, and `support` if you want a duality gap. They see one block, as a vector. The
     domain then works alone and with `SquaredL2`.
 
     Attributes:
@@ -113,6 +115,9 @@ class Domain(BlockModule):
         [1.0, 0.0]
     """
 
+    _unconstrained: ClassVar[bool] = False
+    _is_simplex: ClassVar[bool] = False
+
     @property
     def block_ndim(self) -> int:
         return 1
@@ -126,11 +131,20 @@ class Domain(BlockModule):
         return jnp.full((), jnp.inf, g.dtype)
 
     @property
+    def _entropic(self) -> bool:
+        return False
+
+    @property
     def _separable(self) -> bool:
         return self.block_ndim == 0
 
+    def _box(self, x: Array) -> tuple[Array, Array]:
+        """Returns bounds on each entry that hold throughout the set; huge ones where unknown."""
+        far = jnp.full_like(x, jnp.finfo(x.dtype).max)
+        return (self.project(-far), self.project(far)) if self._separable else (-far, far)
+
     def _refusal(self, penalty: Penalty) -> str | None:
-        """Says why the prox with a laid-out `penalty` is out of reach, if it is."""
+        """Says why the prox with a laid-out `penalty` is not known, if it is not."""
         if penalty._ridge is not None or (self._separable and penalty.block_ndim == 0):
             return None
         return "this domain takes only SquaredL2, with one weight for each block"
@@ -171,6 +185,14 @@ class Domain(BlockModule):
 
     def _from_mirror(self, m: Array) -> Array:
         return m
+
+    def _apply_metric(self, d: Array) -> Array:
+        """Returns B·d for the block's metric B."""
+        return d
+
+    def _unwhiten(self, s: Array) -> Array:
+        """Maps the Euclidean unit sphere onto that of B, by a square root of B⁻¹."""
+        return s
 
     def _norm_sq(self, d: Array) -> Array:
         return jnp.sum(d * d)

@@ -1,12 +1,11 @@
 """A domain and a penalty together: all that a method needs to know about one block."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 
 from uarm_jax._prox.base import Domain, Penalty
-from uarm_jax._prox.boxes import Box, MatrixMetric, NonNegative, Reals
+from uarm_jax._prox.boxes import Box, NonNegative, Reals
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.simplex import Simplex
@@ -26,8 +25,7 @@ class BlockProx(Module):
 
     @property
     def entropic(self) -> bool:
-        """Whether the geometry is that of entropy."""
-        return isinstance(self.domain, Simplex) and self.domain._entropic
+        return self.domain._entropic
 
     @property
     def separable(self) -> bool:
@@ -36,8 +34,7 @@ class BlockProx(Module):
 
     @property
     def unconstrained(self) -> bool:
-        """Whether the domain is the whole space."""
-        return isinstance(self.domain, Reals | MatrixMetric)
+        return self.domain._unconstrained
 
     @property
     def has_metric(self) -> bool:
@@ -51,8 +48,7 @@ class BlockProx(Module):
 
     @property
     def is_simplex(self) -> bool:
-        """Whether the domain lies in a hyperplane whatever its parameters."""
-        return isinstance(self.domain, Simplex)
+        return self.domain._is_simplex
 
     def euclidean(self) -> "BlockProx":
         """Returns the same set and penalty with the plain Euclidean norm: no entropy, no metric."""
@@ -68,6 +64,10 @@ class BlockProx(Module):
         """Moves a feasible point a little away from the boundary, if the domain knows how."""
         return self.domain._inward(x, 1e-3)
 
+    def bounding_box(self, x: Array) -> tuple[Array, Array]:
+        """Returns the domain if it is a box, the box around a simplex, or else huge bounds."""
+        return self.domain._box(x)
+
     def to_mirror(self, x: Array) -> Array:
         """Returns the coordinates that u is kept in: x itself, or log(x/total) for entropy."""
         return self.domain._to_mirror(x)
@@ -76,8 +76,11 @@ class BlockProx(Module):
         """Returns the point with the mirror coordinates `m`."""
         return self.domain._from_mirror(m)
 
-    def step(self, m: Array, g: Array, step: Any) -> Array:
-        """Minimizes V[u](x) + step·(⟨g, x⟩ + h(x)) over the domain, in mirror coordinates."""
+    def step(self, m: Array, g: Array, step: Numeric) -> Array:
+        """The prox-mapping: minimizes V[u](x) + step·(⟨g, x⟩ + h(x)) over the domain.
+
+        V is the Bregman divergence. u is given as `m`, and x returned, in mirror coordinates.
+        """
         return self.domain._prox(m, g, jnp.asarray(step, m.dtype), self.penalty)
 
     def value(self, x: Array) -> Array:
@@ -89,11 +92,9 @@ class BlockProx(Module):
         return jnp.zeros((), x.dtype) if self.penalty is None else self.penalty._magnitude(x)
 
     def norm_sq(self, d: Array) -> Array:
-        """Returns the square of the block's norm."""
         return self.domain._norm_sq(d)
 
     def dual_norm_sq(self, g: Array) -> Array:
-        """Returns the square of the dual norm."""
         return self.domain._dual_norm_sq(g)
 
     def tangent(self, d: Array) -> Array:
@@ -101,7 +102,7 @@ class BlockProx(Module):
         return self.domain._tangent(d)
 
     def gap(self, x: Array, g: Array) -> Array:
-        """Returns the maximum over the domain of ⟨g, x − s⟩ + h(x) − h(s); `inf` if unknown."""
+        """The block's duality gap: the maximum over s of ⟨g, x − s⟩ + h(x) − h(s), or `inf`."""
         gap = self.domain._gap(x, g, self.penalty)
         return jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
 
@@ -114,7 +115,7 @@ class BlockProx(Module):
         return self.domain._free(x, self.penalty)
 
 
-def pair(domain: Domain, penalty: Penalty | None, layout: Layout) -> BlockProx:
+def build_prox(domain: Domain, penalty: Penalty | None, layout: Layout) -> BlockProx:
     """Lays out a domain and a penalty over a leaf, or refuses them if they have no exact prox."""
     domain = domain._lay_out(layout)
     if penalty is None:

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from uarm_jax._prox.base import Domain, Penalty
-from uarm_jax._prox.layout import Layout, as_block_ndim, broadcasts
+from uarm_jax._prox.layout import Layout, broadcasts
 from uarm_jax._prox.penalty_sum import PenaltySum
+from uarm_jax._utils.arguments import as_integer
 from uarm_jax._utils.module import static
-from uarm_jax._utils.numerics import clip
+from uarm_jax._utils.numerics import Bound, clip
 from uarm_jax._utils.validation import AnyArray, as_array, as_parameter, namespace
 
 _NO_PENALTY = PenaltySum()
@@ -21,7 +22,7 @@ class Intervals(Domain):
     """A product of intervals. The prox of a separable penalty on it is the clipped prox."""
 
     @property
-    def _bounds(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Bound, Bound]:
         """The lower and upper bounds; None for a side that is known to be open."""
         return None, None
 
@@ -76,12 +77,13 @@ class Reals(Intervals):
         (2, 2)
     """
 
-    metric: Any
+    metric: AnyArray
     block_ndim: int = static(default=0)
+    _unconstrained = True
 
     def __init__(self, metric: Any = None, block_ndim: int = 0) -> None:
         metric = None if metric is None else as_parameter(metric, "Reals.metric")
-        self._set(metric=metric, block_ndim=as_block_ndim(block_ndim))
+        self._set(metric=metric, block_ndim=as_integer(block_ndim, "block_ndim", 0))
 
     def _lay_out(self, layout: Layout) -> Any:
         if self.metric is None:
@@ -95,9 +97,8 @@ class Reals(Intervals):
                 f"`Reals.metric` has more axes than {layout.where}. A matrix needs `block_ndim=1`."
             )
         metric = layout.entries(metric, "Reals.metric")
-        layout.checks.require(
-            lambda b: b > 0, metric, message="`Reals.metric` must be positive definite."
-        )
+        message = "`Reals.metric` must be positive definite."
+        layout.checks.require(lambda b: b > 0, metric, message=message)
         return self._replace(metric=metric)
 
     def _refusal(self, penalty: Penalty) -> str | None:
@@ -110,6 +111,12 @@ class Reals(Intervals):
             step = step / (self.metric[0] if len(self.metric) == 1 else self.metric)
         return super()._prox(m, g, step, penalty)
 
+    def _apply_metric(self, d: Array) -> Array:
+        return d if self.metric is None else d * self.metric
+
+    def _unwhiten(self, s: Array) -> Array:
+        return s if self.metric is None else s * lax.rsqrt(self.metric)
+
     def _norm_sq(self, d: Array) -> Array:
         return jnp.sum(d * d if self.metric is None else self.metric * d * d)
 
@@ -120,8 +127,9 @@ class Reals(Intervals):
 class MatrixMetric(Intervals):
     """What `Reals` becomes with a full matrix B. Its inverse is kept, so a step solves nothing."""
 
-    metric: Any
-    inverse: Any
+    metric: Array
+    inverse: Array
+    _unconstrained = True
 
     @classmethod
     def of(cls, metric: AnyArray, layout: Layout) -> Self:
@@ -149,8 +157,14 @@ class MatrixMetric(Intervals):
     def _prox(self, m: Array, g: Array, step: Array, penalty: Any) -> Array:
         if penalty is None:
             return m - step * _apply(self.inverse, g)
-        stiffness = self.metric + jnp.diag(jnp.broadcast_to(step * penalty.l2, m.shape))
-        return jnp.linalg.solve(stiffness, _apply(self.metric, m) - step * g)
+        hessian = self.metric + jnp.diag(jnp.broadcast_to(step * penalty.l2, m.shape))
+        return jnp.linalg.solve(hessian, _apply(self.metric, m) - step * g)
+
+    def _apply_metric(self, d: Array) -> Array:
+        return _apply(self.metric, d)
+
+    def _unwhiten(self, s: Array) -> Array:
+        return _apply(jnp.linalg.cholesky(self.inverse), s)
 
     def _norm_sq(self, d: Array) -> Array:
         return jnp.sum(d * _apply(self.metric, d))
@@ -187,18 +201,18 @@ class Box(Intervals):
         [1.0, 2.0]
     """
 
-    lower: Any
-    upper: Any
+    lower: Array
+    upper: Array
     block_ndim: int = static(default=0)
 
     def __init__(self, lower: Any, upper: Any, block_ndim: int = 0) -> None:
         if lower is None or upper is None:
             raise TypeError("`Box.lower` and `Box.upper` must be numbers; use ±inf for no bound.")
         lower, upper = as_parameter(lower, "Box.lower"), as_parameter(upper, "Box.upper")
-        self._set(lower=lower, upper=upper, block_ndim=as_block_ndim(block_ndim))
+        self._set(lower=lower, upper=upper, block_ndim=as_integer(block_ndim, "block_ndim", 0))
 
     @property
-    def _bounds(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Bound, Bound]:
         return self.lower, self.upper
 
     def _lay_out(self, layout: Layout) -> Self:
@@ -229,10 +243,10 @@ class NonNegative(Intervals):
     block_ndim: int = static(default=0)
 
     def __init__(self, block_ndim: int = 0) -> None:
-        self._set(block_ndim=as_block_ndim(block_ndim))
+        self._set(block_ndim=as_integer(block_ndim, "block_ndim", 0))
 
     @property
-    def _bounds(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Bound, Bound]:
         return 0.0, None
 
     def _refusal(self, penalty: Penalty) -> str | None:

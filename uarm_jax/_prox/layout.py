@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
-import numpy as np
+from chex import ArrayDType
+from numpy.typing import ArrayLike
 
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
@@ -33,29 +34,29 @@ class Layout:
 
     grid: tuple[int, ...]
     block: tuple[int, ...]
-    dtype: Any
+    dtype: ArrayDType
     checks: Checks
     where: str
 
-    def entries(self, value: Any, name: str) -> AnyArray:
+    def entries(self, value: ArrayLike, name: str) -> AnyArray:
         """Lays out one number for each entry, as `(1 or n, 1 or p)`."""
-        return self._collapse(value, name, (self.grid, self.block), "entry")
+        return self._merge_axes(value, name, (self.grid, self.block), "entry")
 
-    def blocks(self, value: Any, name: str) -> AnyArray:
+    def blocks(self, value: ArrayLike, name: str) -> AnyArray:
         """Lays out one number for each block, as `(1 or n,)`."""
-        return self._collapse(value, name, (self.grid,), "block")
+        return self._merge_axes(value, name, (self.grid,), "block")
 
     def full_rows(self, array: AnyArray) -> AnyArray:
         """Widens the result of `entries` to `(1 or n, p)`."""
         return namespace(array).broadcast_to(array, (len(array), math.prod(self.block)))
 
-    def shared(self, value: Any, name: str) -> AnyArray:
+    def shared(self, value: ArrayLike, name: str) -> AnyArray:
         """Lays out an array that every block sees whole. Integers and booleans stay as they are."""
         array = as_array(value, name)
         return (array if array.dtype.kind in "biu" else as_array(array, name, self.dtype))[None]
 
-    def _collapse(
-        self, value: Any, name: str, groups: tuple[tuple[int, ...], ...], unit: str
+    def _merge_axes(
+        self, value: ArrayLike, name: str, groups: tuple[tuple[int, ...], ...], unit: str
     ) -> AnyArray:
         """Merges each group of axes into one, which has length 1 if `value` is constant on it."""
         array = as_array(value, name, self.dtype)
@@ -70,8 +71,8 @@ class Layout:
         remaining = (1,) * (len(target) - array.ndim) + array.shape
         kept = []
         for group in groups:
-            own, remaining = remaining[: len(group)], remaining[len(group) :]
-            kept.append(own if all(size == 1 for size in own) else group)
+            sizes, remaining = remaining[: len(group)], remaining[len(group) :]
+            kept.append(sizes if all(size == 1 for size in sizes) else group)
         array = namespace(array).broadcast_to(array, sum(kept, ()))
         return array.reshape([math.prod(group) for group in kept])
 
@@ -103,10 +104,3 @@ class BlockModule(Module):
             for array in jax.tree.leaves(fields[field.name]):
                 layout.checks.require(lambda v: v == v, array, message=f"`{name}` holds NaN.")
         return self._replace(**fields)
-
-
-def as_block_ndim(block_ndim: Any) -> int:
-    """Checks a constructor's `block_ndim`."""
-    if not isinstance(block_ndim, int | np.integer) or block_ndim < 0:
-        raise ValueError(f"`block_ndim` must be an integer, 0 or more, not {block_ndim!r}.")
-    return int(block_ndim)

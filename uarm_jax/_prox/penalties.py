@@ -7,19 +7,17 @@ from jax import Array
 from uarm_jax._prox.base import Penalty
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum
-from uarm_jax._utils.validation import as_parameter
-
-__all__ = ["L1", "Entropy", "GroupL2", "Penalty", "SquaredL2"]
+from uarm_jax._utils.validation import AnyArray, as_parameter
 
 
 class _BuiltIn(Penalty):
-    """A penalty made of the four standard terms. It computes through `PenaltySum`."""
+    """A penalty made of the four standard ones. It computes through `PenaltySum`."""
 
     def _parts(self) -> tuple["_Single", ...]:
         raise NotImplementedError
 
-    def _merged(self, weights: list[Any]) -> PenaltySum:
-        totals: dict[str, Any] = {}
+    def _merged(self, weights: list[Array]) -> PenaltySum:
+        totals: dict[str, Array] = {}
         for part, weight in zip(self._parts(), weights, strict=True):
             totals[part._slot] = totals[part._slot] + weight if part._slot in totals else weight
         return PenaltySum(**totals)
@@ -31,7 +29,7 @@ class _BuiltIn(Penalty):
 
     @property
     def block_ndim(self) -> int:
-        return int(any(isinstance(part, GroupL2) for part in self._parts()))
+        return int(any(part._slot == "group" for part in self._parts()))
 
     def value(self, x: Array) -> Array:
         """Returns h(x) for one block."""
@@ -45,14 +43,14 @@ class _BuiltIn(Penalty):
         weights = []
         for part in self._parts():
             name = f"{part._name}.weight"
-            spread = layout.blocks if isinstance(part, GroupL2) else layout.entries
+            spread = layout.blocks if part._slot == "group" else layout.entries
             weights.append(spread(part.weight, name))
             layout.checks.nonnegative(weights[-1], name)
         return self._merged(weights)
 
 
 class _Single(_BuiltIn):
-    weight: Any
+    weight: AnyArray
     _slot: ClassVar[str]
 
     def __init__(self, weight: Any) -> None:
@@ -87,9 +85,7 @@ class L1(_Single):
     """
 
     _slot = "l1"
-
-    def __init__(self, weight: Any) -> None:
-        super().__init__(weight)
+    __init__ = _Single.__init__
 
 
 class SquaredL2(_Single):
@@ -106,9 +102,7 @@ class SquaredL2(_Single):
     """
 
     _slot = "l2"
-
-    def __init__(self, weight: Any) -> None:
-        super().__init__(weight)
+    __init__ = _Single.__init__
 
 
 class GroupL2(_Single):
@@ -124,9 +118,7 @@ class GroupL2(_Single):
     """
 
     _slot = "group"
-
-    def __init__(self, weight: Any) -> None:
-        super().__init__(weight)
+    __init__ = _Single.__init__
 
 
 class Entropy(_Single):
@@ -142,6 +134,4 @@ class Entropy(_Single):
     """
 
     _slot = "entropy"
-
-    def __init__(self, weight: Any) -> None:
-        super().__init__(weight)
+    __init__ = _Single.__init__

@@ -7,6 +7,7 @@ from jax import Array
 
 from uarm_jax._prox.base import Penalty
 from uarm_jax._utils.numerics import (
+    Bound,
     alignment_gap,
     clip,
     largest_where,
@@ -18,7 +19,7 @@ from uarm_jax._utils.numerics import (
 _NAMES = {"l1": "L1", "l2": "SquaredL2", "group": "GroupL2", "entropy": "Entropy"}
 
 
-def uniform(weight: Any) -> bool:
+def is_uniform(weight: Any) -> bool:
     """Whether a laid-out weight is absent, or the same for all entries of a block."""
     return weight is None or jnp.shape(weight)[-1:] in ((), (1,))
 
@@ -50,13 +51,13 @@ class PenaltySum(Penalty):
     @property
     def _ridge(self) -> Array | None:
         alone = self.l1 is None and self.group is None and self.entropy is None
-        return jnp.squeeze(self.l2) if alone and uniform(self.l2) else None
+        return jnp.squeeze(self.l2) if alone and is_uniform(self.l2) else None
 
     def _conflict(self) -> str | None:
         """Says why the terms have no joint prox, if they have none."""
         if self.group is not None and self.entropy is not None:
             return "GroupL2 cannot be added to Entropy"
-        if self.group is not None and not uniform(self.l2):
+        if self.group is not None and not is_uniform(self.l2):
             return "beside GroupL2, SquaredL2 needs one weight for each group"
         return None
 
@@ -84,11 +85,13 @@ class PenaltySum(Penalty):
             raise ValueError(f"No exact prox is known: {conflict}.")
         return self._step(v, jnp.zeros_like(v), step)
 
-    def _step(self, m: Array, g: Array, step: Array, lower: Any = None, upper: Any = None) -> Array:
-        stiffness = 1.0 if self.l2 is None else 1 + step * self.l2
+    def _step(
+        self, m: Array, g: Array, step: Array, lower: Bound = None, upper: Bound = None
+    ) -> Array:
+        curvature = 1.0 if self.l2 is None else 1 + step * self.l2
         if self.entropy is not None:
-            pull = m - step * (g + or_zero(self.l1) + self.entropy)
-            return clip(jnp.exp(solve_log(step * self.entropy, stiffness, pull)), lower, upper)
+            rhs = m - step * (g + or_zero(self.l1) + self.entropy)
+            return clip(jnp.exp(solve_log(step * self.entropy, curvature, rhs)), lower, upper)
         if self.l1 is None:
             x = m - step * g
         else:
@@ -96,24 +99,24 @@ class PenaltySum(Penalty):
             right, left = m - step * (g + self.l1), m - step * (g - self.l1)
             x = jnp.where(right >= 0, right, jnp.where(left > 0, 0, left))
         if self.group is None:
-            return clip(x if self.l2 is None else x / stiffness, lower, upper)
+            return clip(x if self.l2 is None else x / curvature, lower, upper)
         x = clip(x, lower, upper)
         length, threshold = norm(x), step * self.group
         x = jnp.where(length < threshold, 0, x - threshold * safe_divide(x, length))
-        return x if self.l2 is None else x / stiffness
+        return x if self.l2 is None else x / curvature
 
-    def _gap(self, x: Array, g: Array, lower: Any = None, upper: Any = None) -> Array:
+    def _gap(self, x: Array, g: Array, lower: Bound = None, upper: Bound = None) -> Array:
         if self.group is not None:
             return self._group_gap(x, g, lower)
         gaps = self._entry_gaps if self.entropy is None else self._entropy_gaps
         return jnp.sum(gaps(x, g, lower, upper))
 
-    def _entry_gaps(self, x: Array, g: Array, lower: Any, upper: Any) -> Array:
+    def _entry_gaps(self, x: Array, g: Array, lower: Bound, upper: Bound) -> Array:
         """Expands g·x + h(x) about its minimizer, where every term is at least 0."""
         l1, l2 = or_zero(self.l1), jnp.asarray(or_zero(self.l2), x.dtype)
         absorbed = jnp.clip(-g, -l1, l1)
-        pull = -g - absorbed
-        unbounded = jnp.where(pull == 0, 0, safe_divide(pull, l2, jnp.sign(pull) * jnp.inf))
+        excess = -g - absorbed
+        unbounded = jnp.where(excess == 0, 0, safe_divide(excess, l2, jnp.sign(excess) * jnp.inf))
         best = clip(unbounded, lower, upper)
         subgradient = jnp.where(best == 0, absorbed, l1 * jnp.sign(best))
         slope = jnp.where(best == unbounded, 0, g + subgradient + l2 * best)
@@ -122,7 +125,7 @@ class PenaltySum(Penalty):
         gaps += jnp.abs(x) * (l1 - subgradient * jnp.sign(x))
         return jnp.where(jnp.isinf(best), jnp.inf, gaps)
 
-    def _entropy_gaps(self, x: Array, g: Array, lower: Any, upper: Any) -> Array:
+    def _entropy_gaps(self, x: Array, g: Array, lower: Any, upper: Bound) -> Array:
         l2, shifted = or_zero(self.l2), g + or_zero(self.l1) + self.entropy
         unbounded = solve_log(self.entropy, l2, -shifted)
         log_best = clip(unbounded, jnp.log(lower), None if upper is None else jnp.log(upper))
@@ -136,23 +139,23 @@ class PenaltySum(Penalty):
         gaps = jnp.where(jnp.isinf(best), jnp.inf, jnp.where(log_best == -jnp.inf, 0, gaps))
         return jnp.where(self.entropy > 0, gaps, self._entry_gaps(x, g, lower, upper))
 
-    def _pull(self, g: Array, lower: Any) -> Array:
+    def _excess(self, g: Array, lower: Bound) -> Array:
         """The part of −g that neither the L1 term nor the bound x ≥ 0 absorbs."""
         l1 = or_zero(self.l1)
         return clip(-g - jnp.clip(-g, -l1, l1), lower, None)
 
-    def _group_gap(self, x: Array, g: Array, lower: Any) -> Array:
+    def _group_gap(self, x: Array, g: Array, lower: Bound) -> Array:
         l1, l2 = or_zero(self.l1), jnp.squeeze(jnp.asarray(or_zero(self.l2), x.dtype))
-        pull = self._pull(g, lower)
-        length = norm(pull)
-        absorbed = jnp.where(length <= self.group, pull, self.group * safe_divide(pull, length))
-        by_entries = jnp.where(pull == 0, g, -l1 * jnp.sign(pull))
+        excess = self._excess(g, lower)
+        length = norm(excess)
+        absorbed = jnp.where(length <= self.group, excess, self.group * safe_divide(excess, length))
+        by_entries = jnp.where(excess == 0, g, -l1 * jnp.sign(excess))
         gap = jnp.sum(jnp.abs(x) * (l1 + by_entries * jnp.sign(x)))
         gap += alignment_gap(x, absorbed, self.group)
-        rest = norm(l2 * x - (pull - absorbed))
+        rest = norm(l2 * x - (excess - absorbed))
         return gap + rest * safe_divide(rest, 2 * l2, jnp.where(length <= self.group, 0, jnp.inf))
 
-    def _dual_scale(self, base: Array, slope: Array, lower: Any, upper: Any) -> Array:
+    def _dual_scale(self, base: Array, slope: Array, lower: Bound, upper: Bound) -> Array:
         slack = 4 * float(jnp.finfo(base.dtype).eps)
         curved = jnp.asarray(or_zero(self.l2) + or_zero(self.entropy)) > 0
         if self.group is not None:
@@ -160,7 +163,7 @@ class PenaltySum(Penalty):
             def inside(t: Array) -> Array:
                 g = base + t * slope
                 g += jnp.where(t < 1, slack, 0) * jnp.sign(g) * (jnp.abs(base) + jnp.abs(g))
-                return norm(self._pull(g, lower)) * (1 + slack) <= self.group
+                return norm(self._excess(g, lower)) * (1 + slack) <= self.group
 
             one = jnp.ones((), base.dtype)
             return jnp.where(curved.all() | inside(one), one, largest_where(inside, base.dtype))
@@ -168,9 +171,9 @@ class PenaltySum(Penalty):
         l1, scale, sides = or_zero(self.l1), jnp.ones((), base.dtype), []
         for sign, bound in ((1, upper), (-1, lower)):
             is_open = ~curved if bound is None else ~curved & jnp.isinf(bound)
-            max_step = l1 + sign * base - slack * (l1 + jnp.abs(base))
+            room = l1 + sign * base - slack * (l1 + jnp.abs(base))
             crosses = is_open & (sign * (base + slope) < -l1) & (sign * slope < 0)
-            limits = jnp.where(crosses, safe_divide(max_step, -sign * slope), 1)
+            limits = jnp.where(crosses, safe_divide(room, -sign * slope), 1)
             scale = jnp.minimum(scale, jnp.min(limits, initial=1))
             sides.append((sign, is_open))
         scale = jnp.maximum(scale, 0)

@@ -23,7 +23,7 @@ class Simplex(Domain):
         mask: Booleans that broadcast against x. Entries marked False stay 0, so the simplices of
             one array can differ in size.
         geometry: `"euclidean"` steps by projection and gives exact zeros. `"entropy"` takes the
-            multiplicative steps of the divergence T·Σ x·log(x/z), and measures in the ℓ1 norm.
+            multiplicative steps of the Bregman divergence T·Σ x·log(x/z), in the ℓ1 norm.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
@@ -31,9 +31,10 @@ class Simplex(Domain):
         [0.75, 0.25, 0.0]
     """
 
-    total: Any
-    mask: Any
+    total: Array
+    mask: Array | None
     geometry: str = static()
+    _is_simplex = True
 
     def __init__(
         self,
@@ -76,6 +77,10 @@ class Simplex(Domain):
             return None
         return "a simplex takes L1, SquaredL2 and Entropy"
 
+    def _box(self, x: Array) -> tuple[Array, Array]:
+        upper = masked(self.mask, jnp.broadcast_to(self.total, x.shape), 0)
+        return upper if len(x) == 1 else jnp.zeros_like(x), upper
+
     def _enter(self, v: Array) -> Array:
         kept = masked(self.mask, jnp.maximum(v, 0), 0)
         rounding = (2 + len(v).bit_length()) * jnp.finfo(v.dtype).eps * self.total
@@ -102,8 +107,8 @@ class Simplex(Domain):
         penalty = penalty or PenaltySum()
         costs = self._costs(g, penalty)
         if not self._entropic and penalty.entropy is None:
-            stiffness = None if penalty.l2 is None else 1 + step * penalty.l2
-            return thresholds.quadratic(m - step * costs, stiffness, self.total, self.mask)[0]
+            curvature = None if penalty.l2 is None else 1 + step * penalty.l2
+            return thresholds.quadratic(m - step * costs, curvature, self.total, self.mask)[0]
         costs, ridge = self._in_shares(costs, penalty)
         total = jnp.where(self.total > 0, self.total, 1)
         if self._entropic:
@@ -123,9 +128,8 @@ class Simplex(Domain):
         # Every multiplier of the sum gives a bound, so weights of 0 may be raised to find one.
         limits = jnp.finfo(x.dtype)
         shifted, ridge = self._in_shares(costs, penalty)
-        size = jnp.sum(safe_divide(x, self.total) * costs) + jnp.max(
-            or_zero(ridge) + or_zero(penalty.entropy)
-        )
+        max_weight = jnp.max(or_zero(ridge) + or_zero(penalty.entropy))
+        size = jnp.sum(safe_divide(x, self.total) * costs) + max_weight
         least = limits.eps * size + limits.tiny / limits.eps
         if penalty.entropy is None:
             one = jnp.ones((), x.dtype)
@@ -133,8 +137,7 @@ class Simplex(Domain):
         else:
             a = jnp.maximum(penalty.entropy, least)
             _, tau = thresholds.entropic(-shifted, a, ridge, self.mask)
-        upper = masked(self.mask, jnp.broadcast_to(self.total, x.shape), 0)
-        return penalty._replace(l1=None)._gap(x, costs + tau, 0.0, upper)
+        return penalty._replace(l1=None)._gap(x, costs + tau, 0.0, self._box(x)[1])
 
     def _tangent(self, d: Array) -> Array:
         count = len(d) if self.mask is None else jnp.sum(self.mask, dtype=d.dtype)

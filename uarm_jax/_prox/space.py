@@ -1,5 +1,6 @@
 """The product of all blocks: a pytree x seen as one `(n, p)` array for each leaf."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -8,14 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayDType, ArrayTree, Numeric
 from jax import Array, lax
 
 from uarm_jax._prox.base import Domain, Penalty
-from uarm_jax._prox.block_prox import BlockProx, pair
+from uarm_jax._prox.block_prox import BlockProx, build_prox
 from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.layout import Layout
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks, namespace
 
 
@@ -39,15 +41,12 @@ class Leaf(Module):
     def _with_rows(self, choose: Callable[[Array], Array]) -> BlockProx:
         arrays, structure = jax.tree.flatten(self.prox)
         pairs = zip(arrays, self.varies, strict=True)
-        return jax.tree.unflatten(structure, [choose(rows) if own else rows for rows, own in pairs])
+        return jax.tree.unflatten(structure, [choose(a) if varies else a for a, varies in pairs])
 
-    def at(self, i: Any) -> BlockProx:
-        """Returns the term of block `i`, for 0 ≤ i < n."""
-        return self._with_rows(
-            lambda rows: lax.dynamic_index_in_dim(
-                rows, i, keepdims=False, allow_negative_indices=False
-            )
-        )
+    def at(self, i: Numeric) -> BlockProx:
+        """Returns the prox of block `i`, for 0 ≤ i < n."""
+        row = functools.partial(lax.dynamic_index_in_dim, index=i, keepdims=False)
+        return self._with_rows(lambda rows: row(rows, allow_negative_indices=False))
 
     def take(self, indices: Array) -> "Leaf":
         """Returns the leaf made of the blocks at `indices`."""
@@ -55,13 +54,13 @@ class Leaf(Module):
         return self._replace(prox=prox, shape=(n, self.p), grid=(n,), n=n)
 
     def map(self, fn: Callable[..., Any], *arrays: Any) -> Any:
-        """Applies `fn(term, *rows)` to every block. Each of `arrays` has a leading axis of n."""
+        """Applies `fn(prox, *rows)` to every block. Each of `arrays` has a leading axis of n."""
         parameters, structure = jax.tree.flatten(self.prox)
 
         def one_block(parameters: list[Array], *rows: Any) -> Any:
             return fn(jax.tree.unflatten(structure, map(jnp.asarray, parameters)), *rows)
 
-        axes = ([0 if own else None for own in self.varies], *[0] * len(arrays))
+        axes = ([0 if varies else None for varies in self.varies], *[0] * len(arrays))
         return jax.vmap(one_block, axes, axis_size=self.n)(parameters, *arrays)
 
 
@@ -81,43 +80,50 @@ class Space(Module):
         """The paper's p, the number of entries."""
         return sum(leaf.n * leaf.p for leaf in self.leaves)
 
-    def split(self, tree: Any) -> Blocks:
+    def split(self, tree: ArrayTree) -> Blocks:
         """Reshapes a pytree like x into blocks."""
         pairs = zip(self.leaves, self.structure.flatten_up_to(tree), strict=True)
         return tuple(namespace(array).reshape(array, (leaf.n, leaf.p)) for leaf, array in pairs)
 
-    def join(self, blocks: Blocks) -> Any:
+    def join(self, blocks: Blocks) -> ArrayTree:
         """Reshapes blocks into a pytree like x."""
         pairs = zip(self.leaves, blocks, strict=True)
         return self.structure.unflatten([rows.reshape(leaf.shape) for leaf, rows in pairs])
 
-    def per_block(self, value: Any, name: str, dtype: Any) -> tuple[AnyArray, ...]:
+    def per_block(self, value: Any, name: str, dtype: ArrayDType) -> tuple[AnyArray, ...]:
         """Spreads a user's scalar, or pytree of per-block values, to one `(n,)` array a leaf."""
         spread = []
         values = _for_each_leaf(value, self.structure, name, is_array_literal)
-        for leaf, own, where in zip(self.leaves, values, _labels(self.structure), strict=True):
+        for leaf, given, where in zip(self.leaves, values, _labels(self.structure), strict=True):
             # Blocks that were cut into coordinates take a value for each block or for each entry.
-            by_entry = leaf.p == 1 and np.shape(own) == leaf.shape
+            by_entry = leaf.p == 1 and np.shape(given) == leaf.shape
             grid = leaf.shape if by_entry else leaf.grid
-            column = Layout(grid, (), dtype, Checks(), where).blocks(own, name)
+            column = Layout(grid, (), dtype, Checks(), where).blocks(given, name)
             spread.append(namespace(column).repeat(column, leaf.n // max(len(column), 1)))
         return tuple(spread)
 
     def map(self, fn: Callable[..., Any], *tuples: Any) -> tuple[Any, ...]:
-        """Applies `fn(term, *rows)` to every block of every leaf."""
-        return tuple(leaf.map(fn, *own) for leaf, *own in zip(self.leaves, *tuples, strict=True))
+        """Applies `fn(prox, *rows)` to every block of every leaf."""
+        return tuple(leaf.map(fn, *rows) for leaf, *rows in zip(self.leaves, *tuples, strict=True))
 
     def sum(self, fn: Callable[..., Any], *tuples: Any) -> Array:
-        """Adds `fn(term, *rows)` over all blocks."""
+        """Adds `fn(prox, *rows)` over all blocks."""
         first, *rest = (jnp.sum(values) for values in self.map(fn, *tuples))
         return sum(rest, first)
 
+    def ones(self, dtype: ArrayDType) -> PerBlock:
+        return tuple(jnp.ones(leaf.n, dtype) for leaf in self.leaves)
+
+    def norm_sq(self, d: Blocks, lipschitz: PerBlock) -> Array:
+        """Returns the paper's ‖d‖²_E = Σ L_i‖d_i‖²."""
+        return self.sum(lambda prox, d, L: L * prox.norm_sq(d), d, lipschitz)
+
 
 def build_space(
-    x0: Any,
+    x0: ArrayTree,
     domain: Any,
     penalty: Any,
-    dtype: Any,
+    dtype: ArrayDType,
     checks: Checks,
     *,
     coordinates: bool = False,
@@ -137,40 +143,31 @@ def build_space(
     arrays, structure = jax.tree.flatten(x0)
     domains = _pieces(domain, structure, "domain", Domain)
     penalties = _pieces(penalty, structure, "penalty", Penalty)
-    leaves = (
-        _build_leaf(np.shape(array), own or Reals(), h, dtype, checks, where, coordinates)
-        for array, own, h, where in zip(
-            arrays, domains, penalties, _labels(structure, name), strict=True
-        )
-    )
+    leaves = []
+    for array, domain_i, penalty_i, where in zip(
+        arrays, domains, penalties, _labels(structure, name), strict=True
+    ):
+        shape, domain_i = np.shape(array), domain_i or Reals()
+        block_ndim = max(domain_i.block_ndim, penalty_i.block_ndim if penalty_i else 0)
+        cut = max(len(shape) - block_ndim, 0)
+        layout = Layout(shape[:cut], shape[cut:], dtype, checks, where)
+        leaves.append(_build_leaf(domain_i, penalty_i, layout, coordinates))
     return Space(tuple(leaves), structure)
 
 
-def _build_leaf(
-    shape: tuple[int, ...],
-    domain: Domain,
-    penalty: Penalty | None,
-    dtype: Any,
-    checks: Checks,
-    where: str,
-    coordinates: bool,
-) -> Leaf:
-    block_ndim = max(domain.block_ndim, penalty.block_ndim if penalty else 0)
-    cut = max(len(shape) - block_ndim, 0)
-    layout = Layout(shape[:cut], shape[cut:], dtype, checks, where)
-    prox = pair(domain, penalty, layout)
+def _build_leaf(domain: Domain, penalty: Penalty | None, layout: Layout, coordinates: bool) -> Leaf:
+    shape, grid = layout.grid + layout.block, layout.grid
+    prox = build_prox(domain, penalty, layout)
     if coordinates and prox.separable and layout.block:
-        layout = Layout(shape, (), dtype, checks, where)
-        prox = pair(domain, penalty, layout)
+        layout = dataclasses.replace(layout, grid=shape, block=())
+        prox = build_prox(domain, penalty, layout)
     n, p = math.prod(layout.grid), math.prod(layout.block)
     if n * p == 0:  # Nothing to constrain, and reductions over no entries have no value.
         prox, n, p = BlockProx(Reals(), None), 0, 1
     arrays, structure = jax.tree.flatten(prox)
     varies = tuple(len(array) != 1 for array in arrays)
-    prox = jax.tree.unflatten(
-        structure, [rows[0, ...] if len(rows) == 1 else rows for rows in arrays]
-    )
-    return Leaf(prox, varies, shape, shape[:cut], n, p)
+    arrays = [rows[0, ...] if len(rows) == 1 else rows for rows in arrays]
+    return Leaf(jax.tree.unflatten(structure, arrays), varies, shape, grid, n, p)
 
 
 @functools.lru_cache(maxsize=64)

@@ -4,9 +4,8 @@ Both are: minimize Σ (a·x·(log x − 1) + ½·d·x² − c·x) over x ≥ 0 w
 `mask` are 0. The search for τ is not differentiated; the formulas that follow it are.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array, lax
 
 from uarm_jax._utils.numerics import follow_root, log_floor, root_from_left, safe_divide, solve_log
@@ -15,14 +14,14 @@ from uarm_jax._utils.numerics import follow_root, log_floor, root_from_left, saf
 _SHORT_ON_CPU, _SHORT = 8, 48
 
 
-def masked(mask: Array | None, values: Array, otherwise: Any) -> Array:
+def masked(mask: Array | None, values: Array, otherwise: Numeric) -> Array:
     """Replaces the values outside `mask`, if there is one."""
     return values if mask is None else jnp.where(mask, values, otherwise)
 
 
-def _support(c: Array, give: Array | None, total: Array) -> Array:
-    """Marks the entries above τ: those at which Σ give·max(c − τ, 0) is still below the total."""
-    operands = c, give, jnp.maximum(total, jnp.finfo(c.dtype).tiny)
+def _support(c: Array, inv_d: Array | None, total: Array) -> Array:
+    """Marks the entries above τ: those at which Σ max(c − τ, 0)/d is still below the total."""
+    operands = c, inv_d, jnp.maximum(total, jnp.finfo(c.dtype).tiny)
     if len(c) <= _SHORT_ON_CPU:
         return _support_by_pairs(*operands)
     if len(c) > _SHORT:
@@ -30,20 +29,20 @@ def _support(c: Array, give: Array | None, total: Array) -> Array:
     return lax.platform_dependent(*operands, cpu=_support_by_search, default=_support_by_pairs)
 
 
-def _support_by_pairs(c: Array, give: Array | None, total: Array) -> Array:
+def _support_by_pairs(c: Array, inv_d: Array | None, total: Array) -> Array:
     # Written out, the sum is a few vector operations; as a reduction it is p² scalar ones.
-    above = (jnp.maximum(c[j] - c, 0) * (1 if give is None else give[j]) for j in range(len(c)))
+    above = (jnp.maximum(c[j] - c, 0) * (1 if inv_d is None else inv_d[j]) for j in range(len(c)))
     return ~(sum(above, jnp.zeros_like(c)) >= total)  # Lets NaN through.
 
 
-def _support_by_search(c: Array, give: Array | None, total: Array) -> Array:
-    c, weights = c - c.max(), jnp.ones_like(c) if give is None else give
+def _support_by_search(c: Array, inv_d: Array | None, total: Array) -> Array:
+    c, weights = c - c.max(), jnp.ones_like(c) if inv_d is None else inv_d
 
     def excess(tau: Array) -> tuple[Array, Array]:
         active = jnp.where(c > tau, weights, 0)
         return jnp.sum(active * (c - tau)) - total, jnp.sum(active)
 
-    if give is None:
+    if inv_d is None:
         return ~(c <= root_from_left(excess, -total)) | (c == 0)
     tau = root_from_left(excess, jnp.max(c - total / weights))
     # Beside a large weight, rounding can put τ on an entry that belongs to the support.
@@ -55,13 +54,13 @@ def quadratic(c: Array, d: Array | None, total: Array, mask: Array | None) -> tu
     """Solves the case a = 0, where x = max(c − τ, 0)/d, and returns x and τ. None means d = 1."""
     lowest = jnp.finfo(c.dtype).min / 2
     c = masked(mask, jnp.where(c < lowest, lowest, c), lowest)
-    give = None if d is None else jnp.broadcast_to(1 / d, c.shape)
-    support = _support(*lax.stop_gradient((c, give, total)))
+    inv_d = None if d is None else jnp.broadcast_to(1 / d, c.shape)
+    support = _support(*lax.stop_gradient((c, inv_d, total)))
     # Measured from the least entry of the support, nothing below cancels.
     least = lax.stop_gradient(jnp.min(jnp.where(support, c, jnp.inf)))
     height = jnp.where(support, c - least, 0)
-    active = support.astype(c.dtype) if give is None else jnp.where(support, give, 0)
-    level = (total - jnp.sum(height if give is None else height * give)) / jnp.sum(active)
+    active = support.astype(c.dtype) if inv_d is None else jnp.where(support, inv_d, 0)
+    level = (total - jnp.sum(height if inv_d is None else height * inv_d)) / jnp.sum(active)
     x = active * (height + level)
     return jnp.where(x < 0, 0, x), least - level
 

@@ -35,7 +35,7 @@ def specs(problem: Any) -> Any:
     """Returns how each array of a problem with a divided matrix is divided."""
     split, leaf, loss = problem.columns.split, problem.space.leaves[0], problem.objective
     whole = PartitionSpec()
-    by_block = [split.by_block if own else whole for own in leaf.varies]
+    by_block = [split.by_block if varies else whole for varies in leaf.varies]
     prox = jax.tree.unflatten(jax.tree.structure(leaf.prox), by_block)
     if loss is not None:
         # The arrays that have a value for each row are those that shrink with the rows.

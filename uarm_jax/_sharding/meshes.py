@@ -14,8 +14,6 @@ from uarm_jax._linalg.split import automatic
 from uarm_jax._sharding.sharded_columns import ShardedColumns
 from uarm_jax._utils.validation import is_eager, is_traced
 
-_WHOLE = PartitionSpec()
-
 
 def sharding_of(array: Any) -> NamedSharding | None:
     """Returns how an array lies on a mesh, if it shows: under `jit`, only on explicit axes."""
@@ -73,12 +71,13 @@ def on_explicit_axes(fn: Callable[..., Any], mesh: Any, *like: Any) -> Callable[
     def wrapped(*args: Any, **keywords: Any) -> Any:
         leaves = jax.tree.leaves(args)
         arrays = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
-        own = {k: (specs[k] if len(specs) == len(leaves) else None) or _WHOLE for k in arrays}
+        known = specs if len(specs) == len(leaves) else [None] * len(leaves)
+        wanted = {k: known[k] or PartitionSpec() for k in arrays}
 
         def call(arrays: dict[int, Any]) -> Any:
             return fn(*_with_leaves(args, arrays), **keywords)
 
-        explicit = jax.sharding.explicit_axes(call, axes=mesh.explicit_axes, in_sharding=(own,))
+        explicit = jax.sharding.explicit_axes(call, axes=mesh.explicit_axes, in_sharding=(wanted,))
         return explicit(arrays)
 
     return wrapped

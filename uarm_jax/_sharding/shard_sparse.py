@@ -14,6 +14,7 @@ from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.sparse import MAX_INDEX, as_matrix
 from uarm_jax._linalg.split import Split
 from uarm_jax._sharding.sharded_columns import ShardedColumns
+from uarm_jax._utils.arguments import as_integer
 
 
 def shard_sparse(
@@ -56,13 +57,13 @@ def shard_sparse(
         device: tuple(cut.indices(size)[:2] for cut, size in zip(index, shape, strict=True))
         for device, index in indices.items()
     }
-    parts = {own: _loaded(load, own, block_size) for own in dict.fromkeys(ranges.values())}
+    parts = {span: _loaded(load, span, block_size) for span in dict.fromkeys(ranges.values())}
     sizes = np.max([_sizes(part) for part in parts.values()], axis=0)
     if not sharding.is_fully_addressable:
         sizes = multihost_utils.process_allgather(sizes).max(axis=0)
     chunks, length, longest, itemsize = map(int, sizes)
     dtype = jax.dtypes.canonicalize_dtype(f"float{8 * itemsize}")
-    parts = {own: _padded(part, chunks, length, longest, dtype) for own, part in parts.items()}
+    parts = {span: _padded(part, chunks, length, longest, dtype) for span, part in parts.items()}
     if not split.axes:
         return parts.popitem()[1]
 
@@ -72,7 +73,7 @@ def shard_sparse(
         on_devices = list(map(jax.device_put, arrays, ranges))
         return jax.make_array_from_single_device_arrays(whole, layout, on_devices)
 
-    columns = jax.tree.map(joined, *(parts[own] for own in ranges.values()))
+    columns = jax.tree.map(joined, *(parts[span] for span in ranges.values()))
     layout = columns._replace(values=None)
     return ShardedColumns(columns.values, layout, split, shape, longest, sharding.mesh)
 
@@ -82,8 +83,7 @@ def _checked(shape: Any, sharding: Any, block_size: Any) -> tuple[tuple[int, int
         raise TypeError(f"`sharding` must be a `jax.NamedSharding`, not {sharding!r}.")
     if np.shape(shape) != (2,) or not all(0 < size <= MAX_INDEX for size in shape):
         raise ValueError(f"`shape` must be two sizes from 1 to 2³¹ − 1, not {shape!r}.")
-    if not isinstance(block_size, int | np.integer) or block_size < 1:
-        raise ValueError(f"`block_size` must be an integer, 1 or more, not {block_size!r}.")
+    block_size = as_integer(block_size, "block_size", 1)
     split, (m, size) = Split.of(sharding), map(int, shape)
     rows, columns = split.parts(split.rows), split.parts(split.blocks) * block_size
     if m % rows or size % columns:
@@ -95,7 +95,7 @@ def _checked(shape: Any, sharding: Any, block_size: Any) -> tuple[tuple[int, int
 
 
 def _loaded(load: Callable[..., Any], ranges: tuple[Any, ...], block_size: int) -> Any:
-    index = tuple(slice(*own) for own in ranges)
+    index = tuple(slice(*span) for span in ranges)
     part, shape = load(index), tuple(stop - start for start, stop in ranges)
     if getattr(part, "shape", None) != shape:
         raise ValueError(
@@ -114,13 +114,13 @@ def _sizes(part: SparseColumns) -> np.ndarray:
 
 def _padded(part: SparseColumns, chunks: int, length: int, longest: int, dtype: Any) -> Any:
     """Adds zeros on rows that the part meets anyway. No block lists the added chunks as its own."""
-    own = len(part.rows)
-    more, longer = (0, chunks - own), (0, length - part.rows.shape[1])
+    count = len(part.rows)
+    more, longer = (0, chunks - count), (0, length - part.rows.shape[1])
     values = np.pad(part.values.astype(dtype), (more, (0, 0), longer))
     part = part._replace(values=values, rows=np.pad(part.rows, (more, longer), "edge"))
     if longest == 1:
         return part
     if part.owner is None:
-        first = np.arange(own + 1, dtype=np.int32)
+        first = np.arange(count + 1, dtype=np.int32)
         part = part._replace(owner=first[:-1], first=first)
     return part._replace(owner=np.pad(part.owner, more, "edge"))

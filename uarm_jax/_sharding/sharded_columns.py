@@ -47,18 +47,18 @@ class ShardedColumns(Columns):
     def matvec(self, x: Array) -> Array:
         split = self.split
 
-        def own(columns: ShardedColumns, x: Array) -> Array:
+        def on_device(columns: ShardedColumns, x: Array) -> Array:
             return psum(columns.part.matvec(x), split.blocks)
 
-        return split.map(own, (self.specs, split.by_block), split.by_row)(self, x)
+        return split.map(on_device, (self.specs, split.by_block), split.by_row)(self, x)
 
     def rmatvec(self, z: Array) -> Array:
         split = self.split
 
-        def own(columns: ShardedColumns, z: Array) -> Array:
+        def on_device(columns: ShardedColumns, z: Array) -> Array:
             return psum(columns.part.rmatvec(z), split.rows)
 
-        return split.map(own, (self.specs, split.by_row), split.by_block)(self, z)
+        return split.map(on_device, (self.specs, split.by_row), split.by_block)(self, z)
 
 
 @jax.jit
@@ -71,7 +71,7 @@ def is_symmetric(columns: Any) -> Array:
     return jnp.all(jnp.abs(error) <= 100 * jnp.finfo(dtype).eps * size)
 
 
-def split_of(columns: Any) -> Split:
+def split_of(columns: Columns | None) -> Split:
     """Returns how any `Columns` are divided."""
     return columns.split if isinstance(columns, ShardedColumns) else Split()
 

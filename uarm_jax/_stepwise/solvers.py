@@ -16,6 +16,7 @@ from uarm_jax._oracles.evaluator import bind
 from uarm_jax._oracles.oracles import Block, Full, Oracle
 from uarm_jax._stepwise import transitions
 from uarm_jax._stepwise.states import BlockState, NRBCDState, StepInfo
+from uarm_jax._utils.arguments import check_callable
 from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks, PerBlock
@@ -28,7 +29,7 @@ class _Solver(Module):
     fun: Any
     domain: Any
     penalty: Any
-    oracle: Any
+    oracle: Oracle | None
     lipschitz: Any
 
     def __init__(
@@ -40,8 +41,7 @@ class _Solver(Module):
         oracle: Oracle | None = None,
         lipschitz: Any = None,
     ) -> None:
-        if not callable(fun):
-            raise TypeError(f"`fun` must be a function or an objective, not {type(fun).__name__}.")
+        check_callable(fun, "fun", "a function or an objective")
         if oracle is None and not isinstance(fun, BlackBox):
             oracle = self._default_oracle(fun)
         self._set(fun=as_pytree(fun), domain=domain, penalty=penalty)
@@ -53,28 +53,28 @@ class _Solver(Module):
     def _default_oracle(self, fun: Any) -> Oracle:
         return Block()
 
-    def _pose(self, x: Any, args: Any, checks: Checks) -> tuple[Problem, Oracle, Blocks]:
+    def _bind(self, x: Any, args: Any, checks: Checks) -> tuple[Problem, Oracle, Blocks]:
         return bind_problem(self.fun, x, args, self.domain, self.penalty, self.oracle, checks)
 
-    def _begin(self, x0: Any, args: Any) -> tuple[Problem, Oracle, PerBlock | None, Blocks, Any]:
+    def _prepare(self, x0: Any, args: Any) -> tuple[Problem, Oracle, PerBlock | None, Blocks, Any]:
         """Checks all input. The last result is false if traced input failed a check."""
         checks = Checks()
-        problem, oracle, x = self._pose(x0, args, checks)
+        problem, oracle, x = self._bind(x0, args, checks)
         return problem, oracle, given_lipschitz(problem, self.lipschitz, checks), x, checks.valid
 
-    def _resume(self, x: Any, args: Any) -> tuple[Problem, Oracle]:
-        """Poses the problem again from the shapes of x alone, so that a step may carry NaN."""
+    def _bind_state(self, x: Any, args: Any) -> tuple[Problem, Oracle]:
+        """Builds the problem again from the shapes of x alone, so that a step may carry NaN."""
         zeros = jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), x)
         if not isinstance(self.fun, StructuredObjective) or args:
-            return self._pose(zeros, args, Checks())[:2]
+            return self._bind(zeros, args, Checks())[:2]
         # Arranging a matrix costs far more than a step, so it is done once for each solver.
-        posed = vars(self).setdefault("_posed", {})
+        cache = vars(self).setdefault("_posed", {})
         shapes = jax.tree.structure(x), *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(x))
-        if shapes in posed:
-            return posed[shapes]
+        if shapes in cache:
+            return cache[shapes]
         with jax.ensure_compile_time_eval():
-            both = self._pose(zeros, args, Checks())[:2]
-            return both if is_traced(both) else posed.setdefault(shapes, jax.device_put(both))
+            bound = self._bind(zeros, args, Checks())[:2]
+            return bound if is_traced(bound) else cache.setdefault(shapes, jax.device_put(bound))
 
 
 class UARM(_Solver):
@@ -84,6 +84,8 @@ class UARM(_Solver):
         y  = (αu + Ax) / A⁺
         u⁺ = argmin over the domain of  V[u](·) + α⟨g̃(y), ·⟩ + αρ·h of the drawn blocks
         x⁺ = y + ρ(α/A⁺)(u⁺ − u)
+
+    V is the Bregman divergence. The paper is by Dvurechensky, Gasnikov, Tyurin and Zholobov.
 
     It never restarts or stops; `minimize` does. The state is a pytree of plain arrays, and
     `state.x` is x_k. Invalid input that is traced makes it NaN. With `Block()` or `Coordinate()` on
@@ -117,7 +119,7 @@ class UARM(_Solver):
 
     def init(self, x0: Any, *args: Any) -> Any:
         """Returns the state at k = 0. A start outside the domain is projected."""
-        problem, oracle, *rest = self._begin(x0, args)
+        problem, oracle, *rest = self._prepare(x0, args)
         if transitions.takes_one_block(problem, oracle):
             return transitions.init_block(problem, oracle, *rest)
         return transitions.init_uarm(problem, oracle, *rest)
@@ -125,8 +127,8 @@ class UARM(_Solver):
     def step(self, state: Any, key: Any, *args: Any) -> tuple[Any, StepInfo]:
         """Returns the next state, and what was drawn with `key`. `args` are those of `init`."""
         if isinstance(state, BlockState):
-            return transitions.step_block(*self._resume(state.lower, args), state, as_key(key))
-        return transitions.step_uarm(*self._resume(state.x, args), state, as_key(key))
+            return transitions.step_block(*self._bind_state(state.lower, args), state, as_key(key))
+        return transitions.step_uarm(*self._bind_state(state.x, args), state, as_key(key))
 
 
 class NRBCD(_Solver):
@@ -172,7 +174,7 @@ class NRBCD(_Solver):
 
     def init(self, x0: Any, *args: Any) -> NRBCDState:
         """Returns the state at k = 0. A start outside the domain is projected."""
-        problem, oracle, *rest = self._begin(x0, args)
+        problem, oracle, *rest = self._prepare(x0, args)
         if self.model is not None and oracle._directional:
             raise ValueError("A `model` needs an `oracle` that draws blocks, such as Block().")
         return transitions.init_nrbcd(problem, oracle, *rest)
@@ -182,4 +184,4 @@ class NRBCD(_Solver):
         model = self.model
         if model is not None:
             model = bind(model, (state.x, state.x), as_arguments(args), (), 1, "`model`")
-        return transitions.step_nrbcd(*self._resume(state.x, args), model, state, as_key(key))
+        return transitions.step_nrbcd(*self._bind_state(state.x, args), model, state, as_key(key))

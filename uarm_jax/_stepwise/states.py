@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from uarm_jax._algorithms.recursion import Weights, combine
+from uarm_jax._utils.tree import PerBlock
 
 
 class StepInfo(NamedTuple):
@@ -34,20 +36,20 @@ class UARMState(NamedTuple):
         u: u_k, shaped like `x0`. Entropy blocks hold log(u/total).
         alpha: α_k.
         total: A_k.
-        lost: What rounding has dropped from `total`.
+        lost: The compensation of Kahan's summation for `total`.
         lipschitz: L_i as the steps use it: one vector for each leaf of x, with an entry a block.
         level: The error level Δ that was given or is asked for, or 0.
         difference_steps: The length of a finite difference, laid out like `lipschitz`.
     """
 
-    x: Any
-    u: Any
+    x: ArrayTree
+    u: ArrayTree
     alpha: Array
     total: Array
     lost: Array
-    lipschitz: tuple[Array, ...]
+    lipschitz: PerBlock
     level: Array
-    difference_steps: tuple[Array, ...]
+    difference_steps: PerBlock
 
 
 class BlockState(NamedTuple):
@@ -66,7 +68,7 @@ class BlockState(NamedTuple):
         lag: Its change of w, as a multiple of `move`.
         alpha: α_k.
         total: A_k.
-        lost: What rounding has dropped from `total`.
+        lost: The compensation of Kahan's summation for `total`.
         lipschitz: L_i, as a tuple of one vector.
         lower: The least value of each entry, shaped like `x0`.
         upper: The largest, which on a simplex is its total.
@@ -82,9 +84,9 @@ class BlockState(NamedTuple):
     alpha: Array
     total: Array
     lost: Array
-    lipschitz: tuple[Array, ...]
-    lower: Any
-    upper: Any
+    lipschitz: PerBlock
+    lower: ArrayTree
+    upper: ArrayTree
     entropic: Array
 
     @property
@@ -121,10 +123,10 @@ class NRBCDState(NamedTuple):
         difference_steps: The length of a finite difference, laid out like `lipschitz`.
     """
 
-    x: Any
-    average: Any
-    mirror: Any
+    x: ArrayTree
+    average: ArrayTree
+    mirror: ArrayTree
     steps: Array
-    lipschitz: tuple[Array, ...]
+    lipschitz: PerBlock
     level: Array
-    difference_steps: tuple[Array, ...]
+    difference_steps: PerBlock

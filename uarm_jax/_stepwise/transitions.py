@@ -1,10 +1,11 @@
-"""The compiled `init` and `step` of each solver: between stored states and the steps below."""
+"""The compiled `init` and `step` of each solver: between stored states and `_algorithms`."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric, PRNGKey
 from jax import Array
 
 from uarm_jax._algorithms import nrbcd, uarm, uarm_block
@@ -13,15 +14,15 @@ from uarm_jax._estimation.calibration import calibrate
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._oracles.derivatives import Calibration
-from uarm_jax._oracles.lines import bounding_box, clip_to_bounds
-from uarm_jax._oracles.oracles import Block, Coordinate, Oracle
+from uarm_jax._oracles.lines import clip_to_bounds
+from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._oracles.subspace import Subspace
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._stepwise.states import BlockState, NRBCDState, StepInfo, UARMState
 from uarm_jax._utils.tree import Blocks
 
 
-def _feasible(problem: Problem, x: Blocks, valid: Any) -> Blocks:
+def _feasible(problem: Problem, x: Blocks, valid: Numeric) -> Blocks:
     return tuple(jnp.where(valid, rows, jnp.nan) for rows in problem.project(x))
 
 
@@ -29,8 +30,8 @@ def _calibration(state: UARMState | NRBCDState) -> Calibration:
     return Calibration(tuple(state.lipschitz), state.level, tuple(state.difference_steps))
 
 
-def _info(drawn: Subspace, evaluations: Array) -> StepInfo:
-    return StepInfo(None if drawn.blocks is None else jnp.squeeze(drawn.blocks), evaluations)
+def _info(subspace: Subspace, evaluations: Array) -> StepInfo:
+    return StepInfo(None if subspace.blocks is None else jnp.squeeze(subspace.blocks), evaluations)
 
 
 @jax.jit
@@ -42,18 +43,18 @@ def init_uarm(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: An
 
 @jax.jit
 def step_uarm(
-    problem: Problem, oracle: Oracle, state: UARMState, key: Array
+    problem: Problem, oracle: Oracle, state: UARMState, key: PRNGKey
 ) -> tuple[UARMState, StepInfo]:
     space, weights = problem.space, Weights(state.alpha, state.total, state.lost)
     iterate = uarm.Iterate(space.split(state.x), space.split(state.u), weights)
     (x, u, weights), output = uarm.step(problem, oracle, _calibration(state), iterate, key)
     state = state._replace(x=space.join(x), u=space.join(u), **weights._asdict())
-    return state, _info(output.drawn, output.evaluations)
+    return state, _info(output.subspace, output.evaluations)
 
 
 def takes_one_block(problem: Problem, oracle: Oracle) -> bool:
     """Whether a step can cost one block's columns."""
-    single = type(oracle) in (Block, Coordinate) and oracle._width(problem.space) == 1
+    single = oracle._uniform_blocks and oracle._width(problem.space) == 1
     steppable = isinstance(problem, StructuredProblem) and problem.steppable
     return single and steppable and oracle.derivative is None
 
@@ -63,7 +64,7 @@ def init_block(problem: Any, oracle: Oracle, given: Any, x: Blocks, valid: Any) 
     space, rho = problem.space, oracle._rho(problem.space)
     x = uarm.start(space, _feasible(problem, x, valid), rho).x
     weights, *arrays = uarm_block.start(problem, x[0], problem.matvec(x), rho)
-    lower, upper = (space.join((rows,)) for rows in space.map(bounding_box, x)[0])
+    lower, upper = (space.join((rows,)) for rows in space.map(BlockProx.bounding_box, x)[0])
     lipschitz = calibrate(problem, oracle, given, x).lipschitz
     rest = lipschitz, lower, upper, jnp.asarray(space.leaves[0].prox.entropic)
     return BlockState._make((*arrays, *weights, *rest))
@@ -71,7 +72,7 @@ def init_block(problem: Any, oracle: Oracle, given: Any, x: Blocks, valid: Any) 
 
 @jax.jit
 def step_block(
-    problem: Any, oracle: Oracle, state: BlockState, key: Array
+    problem: StructuredProblem, oracle: Oracle, state: BlockState, key: PRNGKey
 ) -> tuple[BlockState, StepInfo]:
     space = problem.space
     if state.images is None:
@@ -80,9 +81,8 @@ def step_block(
     arrays = state.pairs, state.images, state.block, state.pair, state.move, state.lag
     before = uarm_block.BlockIterate(Weights(state.alpha, state.total, state.lost), *arrays)
     block = oracle._draw(jax.random.split(key)[0], space, state.lipschitz).blocks[0]  # type: ignore[index]
-    after = uarm_block.step(
-        problem, state.lipschitz[0], oracle._rho(space), before, block
-    )._asdict()
+    rho = oracle._rho(space)
+    after = uarm_block.step(problem, state.lipschitz[0], rho, before, block)._asdict()
     state = state._replace(images=after.pop("products"), **after.pop("weights")._asdict(), **after)
     return state, StepInfo(block, jnp.int32(0))
 
@@ -97,25 +97,26 @@ def init_nrbcd(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: A
 
 @jax.jit
 def step_nrbcd(
-    problem: Problem, oracle: Oracle, model: Any, state: NRBCDState, key: Array
+    problem: Problem, oracle: Oracle, model: Any, state: NRBCDState, key: PRNGKey
 ) -> tuple[NRBCDState, StepInfo]:
     space, calibration = problem.space, _calibration(state)
     x, mirror, average = map(space.split, (state.x, state.mirror, state.average))
     if model is None:
-        mirror, output = nrbcd.composite_step(problem, oracle, calibration, x, mirror, key)
-        info = _info(output.drawn, output.evaluations)
+        output = uarm.call_oracle(problem, oracle, calibration, x, key)
+        mirror = nrbcd.composite_step(space, output, calibration.lipschitz, mirror)
+        info = _info(output.subspace, output.evaluations)
     else:
 
         def at(y: Blocks) -> Array:
             return model.sample((space.join(y), state.x), jax.random.key(0), state.level)[0]
 
-        drawn = oracle._draw(jax.random.split(key)[0], space, calibration.lipschitz)
-        mirror = nrbcd.model_step(space, at, drawn, calibration.lipschitz, mirror)
-        info = _info(drawn, jnp.int32(0))
+        subspace = oracle._draw(jax.random.split(key)[0], space, calibration.lipschitz)
+        mirror = nrbcd.model_step(space, at, subspace, calibration.lipschitz, mirror)
+        info = _info(subspace, jnp.int32(0))
     steps = jnp.minimum(state.steps, np.iinfo(np.int32).max - 1) + 1
     average = jax.tree.map(lambda mean, x: mean + (x - mean) / steps.astype(x.dtype), average, x)
     state = state._replace(
-        x=space.join(space.map(BlockProx.from_mirror, mirror)),
+        x=space.join(uarm.primal(space, mirror)),
         average=space.join(clip_to_bounds(space, average)),
         mirror=space.join(mirror),
         steps=steps,
