@@ -1,94 +1,161 @@
-"""The phase that examines the best point, and decides how the run goes on."""
+"""The phase that checks the best point, and decides how the run goes on."""
 
 import jax.numpy as jnp
 import optax
+from chex import PRNGKey
 from jax import Array
 
 from uarm_jax._inexact.config import Config
-from uarm_jax._inexact.point_estimate import DOUBT, PointEstimate, change, examine, target
+from uarm_jax._inexact.point_estimate import (
+    SIGNIFICANCE,
+    PointEstimate,
+    estimate_point,
+    value_change,
+)
 from uarm_jax._inexact.state import ACCELERATE, State
-from uarm_jax._inexact.termination import confirms, terminate
-from uarm_jax._loop.restarts import Adaptive
+from uarm_jax._loop.run import Limits
+from uarm_jax._loop.status import Status
+from uarm_jax._loop.termination import (
+    NEAR_FLOOR,
+    ULPS,
+    first_status,
+    has_escaped,
+    has_small_residual,
+    is_heading_for_zero,
+    settling_time,
+)
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import CountingEvaluator
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, max_abs
 
 _RESIDUAL_FALL = 30.0  # A fall of `residual_sq` by this factor calls for a restart.
+# So do new L_i, if one exceeds the old by this factor, or their mean logarithm falls by this.
+_MAX_RISE, _MAX_LOG_FALL = 1.5, 0.5
+_FAST_FALL = 8  # While some L_i falls by this factor, long stages would take far too short steps.
+# Checks without improvement that end a run: settled at the residual's floor, settled, and any.
+_CHECKS_AT_FLOOR, _CHECKS_SETTLED, _MAX_CHECKS = 2, 3, 8
 
 
-def check(config: Config, state: State, key: Array) -> tuple[State, Array]:
-    """Takes a checkpoint. Also says whether a new stage is due."""
+def check(config: Config, state: State, key: PRNGKey) -> tuple[State, Array]:
+    """Estimates the reported point, and decides on the status. Also says if a restart is due."""
     problem, costs, report, old = config.problem, config.costs, state.report, state.best
-    first, level = state.clock.checked < 0, config.level(state)
+    first, level = state.schedule.last_check < 0, config.level(state)
     left = report.evaluations.until(config.limits.max_evaluations)
-    allowed = jnp.where(first | (left >= costs.checkpoint), left, 0)
-    x, peak = _or_origin(problem, state)
-    least_noise = level if config.from_values else jnp.zeros_like(level)
-    new, used = examine(CountingEvaluator(problem, key, level, allowed), x, least_noise, old)
-    budget_exhausted = ~new.finite & (allowed - used < costs.checkpoint)
+    allowed = jnp.where(first | (left >= costs.check_values), left, 0)
+    x, peak_norm_sq = _point_to_check(problem, state)
+    min_noise = level if config.oracle.derivative._from_values else jnp.zeros_like(level)
+    new, used = estimate_point(CountingEvaluator(problem, key, level, allowed), x, min_noise, old)
+    exhausted = ~new.finite & (allowed - used < costs.check_values)
 
     improved, accepted = _compare(config, state, new)
     improved |= first & new.finite
     best = optax.tree.where(first | accepted, new, old)
-    # A point that could not be examined stands if it is clearly lower, or the budget is spent.
-    stands = (
-        ~new.finite & ~first & (budget_exhausted | (report.value < old.value - DOUBT * old.noise))
-    )
+    # A point without an estimate is kept if it is clearly lower, or the budget is exhausted.
+    lower = report.value < old.value - SIGNIFICANCE * old.noise
+    unchecked = ~new.finite & ~first & (exhausted | lower)
     residual = jnp.where(best.finite, jnp.sqrt(best.residual_sq), jnp.inf)
-    report = optax.tree.where(
-        stands, report, report._replace(x=best.x, value=best.value, residual=residual)
-    )
+    checked = report._replace(x=best.x, value=best.value, residual=residual)
+    report = optax.tree.where(unchecked, report, checked)
     report = report._replace(evaluations=report.evaluations.plus(used))
 
-    factor = optax.tree.where(improved, state.factor.relaxed(), state.factor)
-    pairs = zip(config.constants(best, factor), state.stage.lipschitz, strict=True)
-    ratios = jnp.concatenate([fresh / in_use for fresh, in_use in pairs])
-    # While the curvature falls fast, long stages would run on constants that are far too large.
-    clock = state.clock.after_checkpoint(report.epochs, costs.first_stage, ratios.min() < 1 / 8)
+    scale = optax.tree.where(improved, state.scale.after_improvement(), state.scale)
+    lipschitz = config.step_lipschitz(best.model, scale)
+    ratios = jnp.concatenate(optax.tree.div(lipschitz, state.stage.lipschitz))
+    hurry = ratios.min() < 1 / _FAST_FALL
+    schedule = state.schedule.after_check(report.epochs, costs.min_stage, hurry)
+    last_fall_value = jnp.where(first, report.value, schedule.last_fall_value)
+    without_improvement = state.checks_without_improvement + (~exhausted).astype(jnp.int32)
     state = state._replace(
         phase=jnp.int32(ACCELERATE),
         best=best,
-        factor=factor,
-        clock=clock._replace(fell_to=jnp.where(first, report.value, clock.fell_to)),
-        checks_without_improvement=jnp.where(
-            improved, 0, state.checks_without_improvement + (~budget_exhausted).astype(jnp.int32)
-        ),
+        scale=scale,
+        schedule=schedule._replace(last_fall_value=last_fall_value),
+        checks_without_improvement=jnp.where(improved, 0, without_improvement),
         failures=jnp.int32(0),
-        lowest=report.value,
-        peak=peak,
-        undefined=(state.undefined & ~improved) | (~new.finite & ~budget_exhausted),
-        concave=state.concave | (new.finite & new.survey.concave),
+        lowest_value=report.value,
+        peak_norm_sq=peak_norm_sq,
+        saw_nonfinite=(state.saw_nonfinite & ~improved) | (~new.finite & ~exhausted),
+        saw_concave=state.saw_concave | (new.finite & new.model.concave),
         report=report,
     )
-    confirmed = confirms(problem, config.limits, old, new)
-    status = terminate(
-        config, state, current=~stands, confirmed=confirmed, budget_exhausted=budget_exhausted
-    )
-    stale = (ratios.max() > 1.5) | (jnp.log(ratios).mean() < -0.5)
-    restart = first | stale | (~improved & ~budget_exhausted)
-    if isinstance(config.restart, Adaptive):
+    status = _status(config, state, ~unchecked & _has_converged(config, state, old, new), exhausted)
+    stale = (ratios.max() > _MAX_RISE) | (jnp.log(ratios).mean() < -_MAX_LOG_FALL)
+    restart = first | stale | (~improved & ~exhausted)
+    if config.restart._adaptive:
         restart |= new.residual_sq < old.residual_sq / _RESIDUAL_FALL
     return state._replace(report=report._replace(status=status)), restart
 
 
-def _compare(config: Config, state: State, new: PointEstimate) -> tuple[Array, Array]:
-    """Whether `new` beats the best checkpoint beyond doubt, and whether it is likely to."""
-    old = state.best
-    rise, doubt = change(config.problem, old, new)
-    doubt += config.bias(state)
-    closer = (new.residual_sq < old.residual_sq / 2) & ~old.at_floor
-    surely = (rise < -doubt) | (closer & (rise <= doubt))
-    # Along a kink, steps can creep for ever.
-    surely &= new.survey.smooth | (rise < -target(config.limits, new.value))
-    favoured = (new.residual_sq <= old.residual_sq) | config.averages(state)
-    return new.finite & surely, new.finite & (rise <= jnp.where(favoured, doubt, 0))
-
-
-def _or_origin(problem: Problem, state: State) -> tuple[Blocks, Array]:
-    """Tries x = 0 once, if x is heading there: no relative test would be met on the way."""
-    x, x_norm_sq, peak = state.report.x, state.best.x_norm_sq, state.peak
-    vanishing = x_norm_sq < jnp.finfo(x_norm_sq.dtype).eps * peak
-    vanishing &= jnp.abs(state.best.value) < 1e3 * x_norm_sq
+def _point_to_check(problem: Problem, state: State) -> tuple[Blocks, Array]:
+    """Returns the reported x, or once 0 if x is heading there; and the next `peak_norm_sq`."""
+    x, x_norm_sq, peak = state.report.x, state.best.x_norm_sq, state.peak_norm_sq
+    vanishing = is_heading_for_zero(state.best.value, x_norm_sq, peak)
     vanishing &= not any(leaf.prox.is_simplex for leaf in problem.space.leaves)
     peak = jnp.where(vanishing | (peak < 0), -jnp.abs(peak), jnp.fmax(peak, x_norm_sq))
     return problem.project(tuple(jnp.where(vanishing, 0, rows) for rows in x)), peak
+
+
+def _compare(config: Config, state: State, new: PointEstimate) -> tuple[Array, Array]:
+    """Whether `new` is significantly better than the best point, and whether it is likely so."""
+    old = state.best
+    rise, margin = value_change(config.problem, old, new)
+    margin += config.bias(state)
+    closer = (new.residual_sq < old.residual_sq / 2) & ~old.at_floor
+    surely = (rise < -margin) | (closer & (rise <= margin))
+    # Along a kink, steps can creep for ever.
+    surely &= new.model.smooth | (rise < -config.limits.target(new.value))
+    favoured = (new.residual_sq <= old.residual_sq) | config.prefers_mean(state)
+    return new.finite & surely, new.finite & (rise <= jnp.where(favoured, margin, 0))
+
+
+def _status(config: Config, state: State, converged: Array, exhausted: Array) -> Array:
+    """Returns the status after a check. `exhausted` says that the budget was too small for it."""
+    best, report, checks = state.best, state.report, state.checks_without_improvement
+    settled = report.epochs >= settling_time(state.schedule.last_fall)
+    stuck = settled & (checks >= jnp.where(best.at_floor, _CHECKS_AT_FLOOR, _CHECKS_SETTLED))
+    stuck |= checks >= _MAX_CHECKS
+    escaped = has_escaped(max_abs(report.x), report.value)
+    nonfinite_start = ~jnp.isfinite(best.value) & (report.evaluations.low > 0)
+    above_floor = best.residual_sq > NEAR_FLOOR * best.floor_sq
+    return first_status(
+        (~best.finite & exhausted & ~nonfinite_start, Status.MAX_EVALUATIONS),
+        (~best.finite, Status.NONFINITE),
+        (state.saw_concave & (converged | stuck | escaped), Status.NONCONVEX),
+        (converged, Status.CONVERGED),
+        (escaped, Status.UNBOUNDED),
+        (stuck & state.saw_nonfinite, Status.NONFINITE),
+        (stuck & config.is_noisy(state), Status.NOISE_FLOOR),
+        (stuck & (~best.model.smooth | above_floor), Status.STALLED),
+        (stuck, Status.PRECISION_LIMIT),
+        (report.steps.until(config.limits.max_steps) == 0, Status.MAX_STEPS),
+        (config.steps_left(report) == 0, Status.MAX_EVALUATIONS),
+        (config.is_out_of_epochs(report), Status.MAX_STEPS),
+    )
+
+
+def _has_converged(config: Config, state: State, old: PointEstimate, new: PointEstimate) -> Array:
+    """Whether the best point is stationary, as `old` was, with no slow descent from it to `new`.
+
+    Along a long, flat valley the residual stays the same, and the value falls ever faster.
+    """
+    best, epochs = state.best, state.report.epochs
+    rise, margin = value_change(config.problem, old, new)
+    stopped = (new.residual_sq < old.residual_sq / 2) | (rise >= -margin)
+    settled = epochs >= settling_time(state.schedule.last_fall)
+    confirmed = settled & stopped & _is_stationary(config.limits, old)
+    fixed_point = (best.residual_sq == 0) & (best.floor_sq == 0) & (epochs > 0)
+    stationary = _is_stationary(config.limits, best) & (confirmed | fixed_point)
+    return stationary | _is_zero(best, jnp.abs(state.peak_norm_sq))
+
+
+def _is_stationary(limits: Limits, point: PointEstimate) -> Array:
+    """Whether the residual is small whatever its error, and noise is too small to hide a fall."""
+    small = has_small_residual(limits, point.value, point.residual_sq, point.floor_sq)
+    return small & (point.noise <= limits.target(point.value)) & point.model.smooth
+
+
+def _is_zero(point: PointEstimate, peak: Array) -> Array:
+    """Whether the value, and the fall that the residual promises, are both lost in rounding."""
+    rounding = point.only_rounding | (point.noise <= (ULPS * jnp.finfo(peak.dtype).eps) ** 2 * peak)
+    lost = (jnp.abs(point.value) <= point.noise) & (point.residual_sq <= point.noise)
+    return rounding & lost & (point.model.smooth | (point.value == 0))

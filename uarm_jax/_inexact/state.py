@@ -1,6 +1,6 @@
 """What the inexact run remembers between two rounds."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,88 +8,71 @@ from jax import Array
 from uarm_jax._algorithms import uarm
 from uarm_jax._inexact.point_estimate import PointEstimate
 from uarm_jax._loop.run import Report
+from uarm_jax._loop.termination import settling_time
 from uarm_jax._utils.tree import Blocks, PerBlock
 
 CHECK, ACCELERATE, CLOSE = range(3)
 
+# A round that shows the scale too small by `SHORTFALL` raises it to `_HEADROOM` times the need.
+SHORTFALL, _HEADROOM = 1.25, 1.5
+_MAX_RATIO = 16  # One round's curvature ratio is believed up to this.
+_FAILURE_RATIO = 0.7  # k failures in a row count as a curvature ratio of this times 2ᵏ.
+_DECAY = 0.8  # What an improving check leaves of the scale that was needed.
+_SETTLED_WAIT = 0.4  # Once the value has settled, checks are this share of the run apart.
+_MAX_DELAY = 1.2  # A check may wait until this multiple of its time for the value to settle.
+
 
 class Stage(NamedTuple):
-    """Algorithm 1 since its last restart.
-
-    Attributes:
-        iterate: The iteration.
-        lipschitz: Its constants.
-        steps: Its length so far, as a float.
-        first: The value at its start.
-        lowest: The lowest value since then.
-    """
+    """Algorithm 1 since its last restart."""
 
     iterate: uarm.Iterate
     lipschitz: PerBlock
-    steps: Array
-    first: Array
-    lowest: Array
+    steps: Array  # A float.
+    first_value: Array
+    lowest_value: Array
 
 
-class Factor(NamedTuple):
-    """The common factor on the constants.
-
-    Attributes:
-        value: The factor in use.
-        needed: The largest that recent steps were seen to need; 0 before any was.
-    """
+class LipschitzScale(NamedTuple):
+    """The common factor on all L_i, as in backtracking."""
 
     value: Array
-    needed: Array
+    needed: Array  # The largest that recent steps were seen to need; 0 before any was.
 
-    def after(self, stiffness: Array, failures: Array, least: Array) -> "Factor":
-        """Raises the factor if a round showed it too small, and lowers it if it is far too large.
-
-        `failures` counts the rounds in a row, up to this one, that undid their whole stage.
-        """
-        blamed = jnp.where(failures > 0, 0.7 * 2 ** failures.astype(stiffness.dtype), 0)
-        seen = self.value * jnp.maximum(jnp.minimum(stiffness, 16), blamed)
+    def after_round(self, curvature_ratio: Array, failures: Array, least: Array) -> Self:
+        """Raises the scale if a round showed it too small, and lowers it if 4 times too large."""
+        assumed = jnp.where(failures > 0, _FAILURE_RATIO * 2 ** failures.astype(least.dtype), 0)
+        seen = self.value * jnp.maximum(jnp.minimum(curvature_ratio, _MAX_RATIO), assumed)
         needed = jnp.maximum(self.needed, seen)
-        too_small, too_large = seen > 1.25 * self.value, (needed > 0) & (needed < self.value / 4)
         lowered = jnp.maximum(2 * needed, jnp.minimum(least, self.value))
-        value = jnp.where(too_small, 1.5 * seen, jnp.where(too_large, lowered, self.value))
-        return Factor(value, needed)
+        value = jnp.where((needed > 0) & (needed < self.value / 4), lowered, self.value)
+        value = jnp.where(seen > SHORTFALL * self.value, _HEADROOM * seen, value)
+        return self._replace(value=value, needed=needed)
 
-    def relaxed(self) -> "Factor":
-        """For newly measured constants, which need no factor above 1. Old needs slowly fade."""
-        return Factor(jnp.minimum(self.value, 1), 0.8 * jnp.minimum(self.needed, 1))
+    def after_improvement(self) -> Self:
+        """Caps the scale at 1, which newly measured L_i need at most."""
+        needed = _DECAY * jnp.minimum(self.needed, 1)
+        return self._replace(value=jnp.minimum(self.value, 1), needed=needed)
 
 
-class Clock(NamedTuple):
-    """Times in epochs.
+class Schedule(NamedTuple):
+    """When checks happen, in epochs."""
 
-    Attributes:
-        checked: The last checkpoint; negative before the first.
-        due: The next one.
-        fell: When the value last fell by the tolerance.
-        fell_to: The value then.
-    """
+    last_check: Array  # Negative before the first.
+    next_check: Array
+    last_fall: Array  # When the value last fell by the tolerance.
+    last_fall_value: Array
 
-    checked: Array
-    due: Array
-    fell: Array
-    fell_to: Array
-
-    @property
-    def settles(self) -> Array:
-        """When the value will have stood still for a third of the run."""
-        return 1.5 * self.fell + 10
-
-    def after_checkpoint(self, now: Array, shortest: float, hurried: Array) -> "Clock":
-        """Doubles the run; or adds less, once the value has settled or while `hurried`."""
-        wait = jnp.where(now >= self.settles, 0.4, 1) * now
-        wait = jnp.where(hurried, jnp.minimum(now - self.checked, wait), wait)
-        return self._replace(checked=now, due=now + jnp.maximum(wait, shortest))
+    def after_check(self, now: Array, min_wait: float, hurry: Array) -> Self:
+        """Doubles the run's length; or adds less, once the value has settled or in a `hurry`."""
+        wait = jnp.where(now >= settling_time(self.last_fall), _SETTLED_WAIT, 1) * now
+        wait = jnp.where(hurry, jnp.minimum(now - self.last_check, wait), wait)
+        return self._replace(last_check=now, next_check=now + jnp.maximum(wait, min_wait))
 
     def is_due(self, now: Array, can_succeed: Array) -> Array:
-        """Success needs a checkpoint just after the value settles: one due soon waits for it."""
-        awaited = can_succeed & (self.checked < self.settles) & (self.settles <= 1.2 * self.due)
-        return now >= jnp.where(awaited, self.settles, self.due)
+        """Success needs a check just after the value settles, so one due soon waits for that."""
+        settles = settling_time(self.last_fall)
+        soon = (self.last_check < settles) & (settles <= _MAX_DELAY * self.next_check)
+        return now >= jnp.where(can_succeed & soon, settles, self.next_check)
 
 
 class State(NamedTuple):
@@ -97,18 +80,12 @@ class State(NamedTuple):
 
     Attributes:
         phase: What the next round does.
-        stage: See `Stage`.
-        best: The best checkpoint.
+        best: The best point that was checked.
         mean: An average of the iterates since the value last fell, which favours the later ones.
-        factor: See `Factor`.
-        clock: See `Clock`.
-        checks_without_improvement: Checkpoints in a row that found nothing better.
-        failures: Stages in a row that rose above their start.
-        lowest: The lowest value since the last checkpoint.
-        peak: The largest `x_norm_sq` of a checkpoint; negated once x = 0 has been tried.
-        undefined: Whether a value was not finite since the last progress.
-        concave: Whether negative curvature was seen.
-        key: Advances every round.
+        failures: Rounds in a row that rose above their stage's start.
+        lowest_value: The lowest value since the last check.
+        peak_norm_sq: The largest `x_norm_sq` at a check; negated once x = 0 has been tried.
+        saw_nonfinite: Whether a value was not finite since the last progress.
         report: Its x is the latest point that was not clearly worse than an earlier one.
     """
 
@@ -116,13 +93,13 @@ class State(NamedTuple):
     stage: Stage
     best: PointEstimate
     mean: Blocks
-    factor: Factor
-    clock: Clock
+    scale: LipschitzScale
+    schedule: Schedule
     checks_without_improvement: Array
     failures: Array
-    lowest: Array
-    peak: Array
-    undefined: Array
-    concave: Array
+    lowest_value: Array
+    peak_norm_sq: Array
+    saw_nonfinite: Array
+    saw_concave: Array
     key: Array
     report: Report
