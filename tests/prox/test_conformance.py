@@ -49,9 +49,9 @@ class Outcome(NamedTuple):
 def exercise(leaf, raw, g, step):
     def block(prox, raw, g, step):
         start = prox.project(raw)
-        prox = prox.from_mirror(prox.step(prox.to_mirror(start), g, step))
+        moved = prox.from_mirror(prox.step(prox.to_mirror(start), g, step))
         scale = prox.dual_scale(jnp.zeros_like(g), g)
-        return Outcome(start, prox, prox.value(start), prox.gap(start, g), scale)
+        return Outcome(start, moved, prox.value(start), prox.gap(start, g), scale)
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         return leaf.map(block, raw, g, step)
