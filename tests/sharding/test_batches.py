@@ -19,7 +19,7 @@ from uarm_jax._estimation.lipschitz import block_lipschitz
 from uarm_jax._estimation.overapproximation import coupling, enlargement
 from uarm_jax._exact.batch_stepper import BatchStepper
 from uarm_jax._exact.point import assess
-from uarm_jax._minimize import placement
+from uarm_jax._minimize.choice import default_oracle
 from uarm_jax._objectives.problem import build_problem
 from uarm_jax._utils.validation import Checks
 from uarm_jax.losses import Squared
@@ -79,7 +79,7 @@ def test_batches_stay_under_the_bound_of_the_paper(size):
     solution, distance = scipy.optimize.nnls(A, b)
     problem, x = posed(objective, np.ones(72), domain)
     solver = uarm.UARM(objective, domain=domain, oracle=Block(size))
-    stepper = BatchStepper(size, False, True)
+    stepper = BatchStepper(False, size, True)
 
     def independent_draws(keys):
         def stretch(state, keys):
@@ -148,7 +148,7 @@ def test_on_sparse_data_a_batch_of_eight_times_the_size_takes_nearly_an_eighth_o
 @pytest.mark.parametrize(
     ("platform", "n", "lipschitz", "expected"),
     [
-        ("cpu", 2**20, None, "None"),
+        ("cpu", 2**20, None, repr(Block())),
         ("gpu", 2**20, None, repr(Block(2**14))),
         ("tpu", 2**15, None, repr(Full())),
         ("gpu", 2**10, 1.0, repr(Block(2**10))),
@@ -159,7 +159,7 @@ def test_the_default_step_suits_the_platform(monkeypatch, platform, n, lipschitz
 
     def choose(A):
         problem, x = posed(uarm.LinearComposite(A, Squared(0.0)), np.zeros(n))
-        chosen.append(placement.wide_oracle(problem, x, lipschitz))
+        chosen.append(default_oracle(problem, x, lipschitz))
 
     chosen = []
     jax.eval_shape(choose, jax.ShapeDtypeStruct((1024, n), float))
@@ -170,4 +170,4 @@ def test_an_array_on_the_cpu_keeps_single_blocks_beside_an_accelerator(monkeypat
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     A = jax.device_put(np.eye(3), jax.devices("cpu")[0])
     problem, x = posed(uarm.LinearComposite(A, Squared(0.0)), np.zeros(3))
-    assert placement.wide_oracle(problem, x, None) is None
+    assert repr(default_oracle(problem, x, None)) == repr(Block())

@@ -13,9 +13,10 @@ from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
 from uarm_jax._algorithms import uarm_minibatch
-from uarm_jax._estimation.lipschitz import matrix_curvature
-from uarm_jax._exact.batch_stepper import BatchStage, BatchStepper
-from uarm_jax._minimize.mesh import _place, _split
+from uarm_jax._estimation.matrix_norms import matrix_curvature
+from uarm_jax._exact.batch_stepper import BatchStepper
+from uarm_jax._exact.working_set import Stage
+from uarm_jax._minimize.mesh import _split, shard_problem
 from uarm_jax._objectives.problem import build_problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._sharding.sharded_columns import split_of
@@ -41,16 +42,15 @@ def posed(case, sparse, spec):
     mesh = None if spec is None else jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)
     fun = case.objective(case.stored(sparse, mesh, spec))
     problem, x = build_problem(fun, case.x0, (), case.domain, case.penalty, Checks())
-    return _place(fun, _split(fun._matrix, case.x0), problem, x)
+    split = _split(fun._matrix, case.x0)
+    return shard_problem(fun, split, problem, x) if split.axes else (problem, x)
 
 
 def stage_of(state, constants, counts):
     """Each device's working set is its last `count` blocks, backwards."""
     order = np.tile(np.arange(len(constants) // len(counts), dtype=np.int32)[::-1], len(counts))
     counts = np.int32(counts)
-    return BatchStage(
-        state, constants, np.float64(1), order, counts, counts.max(), np.float64(0), None
-    )
+    return Stage(state, constants, np.float64(1), order, counts, counts.max(), np.float64(0), None)
 
 
 def drawn_masks(stage):
@@ -65,7 +65,7 @@ def drawn_masks(stage):
 
 @jax.jit
 def _draws(stage, seed):
-    return jax.vmap(lambda k: BatchStepper(SIZE, True, True).draw(stage, seed, k))(
+    return jax.vmap(lambda k: BatchStepper(True, SIZE, True).draw(stage, seed, k))(
         jnp.arange(STEPS)
     )
 
@@ -97,7 +97,7 @@ def test_steps_are_those_of_the_paper_and_take_one_small_collective(name):
 
     def run(problem, x, image):
         stage = stage_of(uarm_minibatch.start(problem, x, image, rho), constants, counts)
-        stage = BatchStepper(SIZE, True, True).advance(problem, stage, STEPS, False, SEED)
+        stage = BatchStepper(True, SIZE, True).advance(problem, stage, STEPS, False, SEED)
         return uarm_minibatch.points(problem, stage.state)[0]
 
     flat = case.x0.reshape(case.matrix.shape[1], -1)
@@ -134,7 +134,7 @@ def test_a_divided_matrix_gives_the_constants_of_the_whole(name):
 def test_a_sweep_covers_all_blocks_in_batches_of_distinct_and_unrelated_ones():
     n, size, sweeps = 50, 8, 3000
     stage = stage_of(None, np.ones(n), [n])
-    draw = jax.vmap(lambda k: BatchStepper(size, True, True).draw(stage, SEED, k))
+    draw = jax.vmap(lambda k: BatchStepper(True, size, True).draw(stage, SEED, k))
     blocks, live = map(np.asarray, jax.jit(draw)(np.arange(7 * sweeps)))
     held = np.zeros((len(blocks), n))
     np.put_along_axis(held, blocks, 1, axis=1)
@@ -149,7 +149,7 @@ def test_the_loop_of_steps_copies_nothing_large(sparse):
     problem, (x,) = posed(small.lasso(m=400, n=1000), sparse, None)
     state = jax.eval_shape(lambda: uarm_minibatch.start(problem, x, problem.matvec((x,)), 250.0))
     stage = stage_of(state, np.ones(1000), [1000])
-    advance = jax.jit(BatchStepper(SIZE, True, True).advance)
+    advance = jax.jit(BatchStepper(True, SIZE, True).advance)
     text = advance.lower(problem, stage, np.int32(9), False, SEED).compile().as_text()
     inner = text[: text.index("\nENTRY")]
     assert "scatter" in inner

@@ -3,60 +3,80 @@
 Only directions within the domain count, so on a simplex the columns are centred first.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import PartitionSpec
 
+from uarm_jax._estimation.probing import Curvature
 from uarm_jax._linalg.columns import einsum_highest
+from uarm_jax._linalg.split import psum
 from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._sharding.local_problem import diagonal_offset, on_shards
 from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import PerBlock
 
 # Above this many entries, a block's Hessian is not formed and its trace is the bound.
 WIDEST_GRAM = 64
 _SQUARINGS = 5
 
 
-def composite_lipschitz(problem: StructuredProblem, weights: Array) -> tuple[Array, ...]:
+def matrix_curvature(problem: Any, Ax: Array, *, local: bool) -> Curvature:
+    """Bounds each block's curvature at the point with this `Ax`, or everywhere if it can."""
+    split = problem.split
+
+    def on_device(part: StructuredProblem, Ax: Array) -> Curvature:
+        if (rows := part.row_curvature(Ax, local=local)) is None:
+            lipschitz, concave = _quadratic_lipschitz(part, diagonal_offset(part, split))
+        else:
+            lipschitz, concave = _composite_lipschitz(part, rows[0]), rows[1]
+        # The Hessian is a sum over the parts of the rows, so their bounds add up.
+        return Curvature(psum(lipschitz, split.rows), psum(concave, split.axes).astype(bool))
+
+    specs = Curvature._make((split.by_block, PartitionSpec()))
+    return on_shards(on_device, problem, (split.by_row,), specs)(Ax)
+
+
+def _composite_lipschitz(problem: StructuredProblem, weights: Array) -> PerBlock:
     """Bounds the blocks of AᵀDA, for `weights` D of shape `(n_rhs or 1, m)`."""
     columns, leaf = problem.columns, problem.space.leaves[0]
     if columns.width == 1 or problem.n_rhs > 1:
         diagonal = problem.unflatten(columns.diagonal(weights))
         coupled = columns.width > 1 or not problem.steppable
         return problem.space.map(lambda prox, d: _from_diagonal(prox, d, coupled), diagonal)
-    owner = getattr(columns, "owner", None)
+    owner = columns.block_of_chunk
     chunks = leaf if owner is None else leaf.take(owner)
     # Centring the entries, and not their products, loses no digits to what the columns share.
     values = chunks.map(lambda prox, a: jax.vmap(prox.tangent, 1, 1)(a), columns.values)
-    dense = not hasattr(columns, "rows")
-    if leaf.p <= min(WIDEST_GRAM, 2 * values.shape[2]) and (dense or problem.quadratic):
+    if leaf.p <= min(WIDEST_GRAM, 2 * values.shape[2]) and (columns.dense or problem.quadratic):
         return (leaf.map(_from_gram, columns._replace(values=values).grams(weights[0])),)
     norms = chunks.map(lambda prox, a: jax.vmap(prox.dual_norm_sq, 1)(a), values)
     return (columns.collect(jnp.sum(norms * columns.spread(weights[0]), axis=1)),)
 
 
-def quadratic_lipschitz(
-    problem: StructuredProblem, offset: Array | int = 0
-) -> tuple[tuple[Array, ...], Array]:
+def _quadratic_lipschitz(problem: StructuredProblem, offset: Array) -> tuple[PerBlock, Array]:
     """Bounds the blocks of P. Also says whether one of them is negative along an axis.
 
     In a part of P, column j meets the diagonal in row j + `offset`.
     """
     columns, space = problem.columns, problem.space
     size, width = space.size, columns.width
-    m = columns.shape[0]  # type: ignore[attr-defined]
+    m = columns.shape[0]
     rows = columns.spread(jnp.arange(m, dtype=jnp.int32) - offset)
-    owner = getattr(columns, "owner", None)
+    owner = columns.block_of_chunk
     owner = jnp.arange(size // width, dtype=jnp.int32) if owner is None else owner
-    own = owner[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]
+    diagonal_rows = owner[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]
     if 1 < width <= WIDEST_GRAM:
-        meets = (own[:, :, None] == rows[:, None, :]).astype(problem.dtype)
+        meets = (diagonal_rows[:, :, None] == rows[:, None, :]).astype(problem.dtype)
         blocks = columns.collect(einsum_highest("cpw,cqw->cpq", columns.values, meets))
         centred = space.leaves[0].map(_centred, blocks)
         lowest = jnp.min(jnp.diagonal(centred, axis1=1, axis2=2), axis=1)
         rounding = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.max(jnp.abs(blocks), axis=(1, 2))
         return (space.leaves[0].map(_from_gram, centred),), jnp.any(lowest < -rounding)
-    on_diagonal = jnp.where(own[:, :, None] == rows[:, None, :], columns.values, 0)
+    on_diagonal = jnp.where(diagonal_rows[:, :, None] == rows[:, None, :], columns.values, 0)
     diagonal = problem.unflatten(columns.collect(jnp.sum(on_diagonal, axis=2)).reshape(-1, 1))
     lipschitz = space.map(lambda prox, d: _from_diagonal(prox, jnp.abs(d), True), diagonal)
     # On a simplex no axis is a direction, and a negative diagonal proves nothing.

@@ -1,57 +1,33 @@
 """Stages of one-block steps on a structured objective."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from uarm_jax._algorithms import uarm_block
-from uarm_jax._algorithms.recursion import first_weights, next_weights
+from uarm_jax._algorithms.uarm_block import BlockIterate
 from uarm_jax._exact import working_set
 from uarm_jax._exact.point import Point
-from uarm_jax._exact.stepper import Stepper
+from uarm_jax._exact.working_set import Stage, WorkingSetStepper, step_weights
 from uarm_jax._linalg.columns import DenseColumns, row
-from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET
+from uarm_jax._loop.cost import BLOCK_OVERHEAD, CHECK_OVERHEAD, ENTRY_COST, ROUND_BUDGET
 from uarm_jax._objectives.quadratic import QuadraticProblem
 from uarm_jax._objectives.structured import StructuredProblem
-from uarm_jax._utils.module import static
-from uarm_jax._utils.tree import Blocks, PerBlock
+from uarm_jax._utils.tree import PerBlock
 from uarm_jax._utils.xla import as_one_kernel, kernel_loop
 
 _DRAWS = 2048  # Blocks are drawn this many at a time, outside the loop of steps.
 _LONGEST_CHECK = 8  # In epochs. Stages end only at checks, so these must not be too rare.
 
 
-class BlockStage(NamedTuple):
-    """A stage of `BlockStepper`.
-
-    Attributes:
-        state: The iteration.
-        lipschitz: The L_i; `inf` outside the working set.
-        order: The working set, in its first `size` entries.
-        size: The number of its blocks, which is ρ.
-        moving: How many blocks were moving when the stage began.
-        gradient: Where the stage began, if the problem is quadratic and is expanded there.
-    """
-
-    state: uarm_block.BlockIterate
-    lipschitz: Array
-    order: Array
-    size: Array
-    moving: Array
-    gradient: Blocks | None
-
-
-class BlockStepper(Stepper):
+class BlockStepper(WorkingSetStepper):
     """Accelerated block-coordinate descent, in shuffled sweeps.
 
     Attributes:
-        working_sets: Whether to leave out the blocks that are at rest when a stage begins.
         gram: The columns of a tall problem's Hessian, which steps then use instead of its matrix.
     """
 
-    working_sets: bool = static()
     gram: DenseColumns | None
 
     def _stepped(self, problem: Any) -> Any:
@@ -59,31 +35,33 @@ class BlockStepper(Stepper):
             return problem
         return QuadraticProblem(problem.space, None, problem.dtype, self.gram, problem.linear)
 
-    def begin(self, problem: Any, point: Point, lipschitz: PerBlock, previous: Any) -> BlockStage:
+    def begin(self, problem: Any, point: Point, lipschitz: PerBlock, previous: Any) -> Stage:
         members = working_set.members(problem.space.leaves[0], point, self.working_sets)
         order, count = working_set.compact(members)
         problem, Ax = self._stepped(problem), point.Ax
         if problem.quadratic:
             Ax = jnp.zeros((problem.n_rhs, problem.columns.shape[0]), problem.dtype)
-        return BlockStage(
+        return Stage(
             uarm_block.start(problem, point.x[0], Ax, count),
             jnp.where(members, lipschitz[0], jnp.inf),
+            jnp.ones((), problem.dtype),
             order,
+            count[None],
             count,
             working_set.moving_blocks(point),
             point.gradient if problem.quadratic else None,
         )
 
     def advance(
-        self, problem: Any, stage: BlockStage, steps: Array, unaccelerated: Array, seed: Array
-    ) -> BlockStage:
+        self, problem: Any, stage: Stage, steps: Array, unaccelerated: Array, seed: Array
+    ) -> Stage:
         size, problem = min(_DRAWS, self.round_steps(problem)[0]), self._stepped(problem)
         if stage.gradient is not None:
             problem = problem.expanded(stage.gradient)
 
-        def batch(number: Array, state: uarm_block.BlockIterate) -> uarm_block.BlockIterate:
+        def batch(number: Array, state: BlockIterate) -> BlockIterate:
             positions = number * size + jnp.arange(size, dtype=jnp.int32)
-            blocks = working_set.draws(seed, positions, stage.order, stage.size)
+            blocks = working_set.draws(seed, positions, stage.order, stage.largest)
             count = jnp.minimum(steps - number * size, size)
             rho = self.rho(problem, stage)
             return as_one_kernel(
@@ -93,23 +71,19 @@ class BlockStepper(Stepper):
         batches = (steps + size - 1) // size
         return stage._replace(state=lax.fori_loop(jnp.int32(0), batches, batch, stage.state))
 
-    def reset_momentum(self, problem: Any, stage: BlockStage) -> BlockStage:
+    def reset_momentum(self, problem: Any, stage: Stage) -> Stage:
         problem = self._stepped(problem)
         x, Ax = uarm_block.points(problem, stage.state)[0], uarm_block.matvec(problem, stage.state)
-        return stage._replace(state=uarm_block.start(problem, x, Ax, stage.size))
+        return stage._replace(state=uarm_block.start(problem, x, Ax, stage.largest))
 
-    def candidate(self, problem: Any, stage: BlockStage, swept: Array) -> Blocks:
-        u = (uarm_block.points(problem, stage.state)[1],)
-        return lax.cond(swept, lambda: u, lambda: problem.project(u))
+    def points(self, problem: Any, stage: Stage) -> tuple[Array, Array]:
+        return uarm_block.points(problem, stage.state)
 
-    def rho(self, problem: Any, stage: BlockStage) -> Array:
-        return stage.size.astype(problem.dtype)
+    def rho(self, problem: Any, stage: Stage) -> Array:
+        return stage.largest.astype(problem.dtype)
 
-    def unaccelerated_steps(self, problem: Any, stage: BlockStage) -> Array:
-        return stage.size
-
-    def lipschitz(self, problem: Any, stage: BlockStage) -> PerBlock:
-        return (stage.lipschitz,)
+    def unaccelerated_steps(self, problem: Any, stage: Stage) -> Array:
+        return stage.largest
 
     def round_steps(self, problem: Any) -> tuple[int, int]:
         n, cost = problem.space.n_blocks, _step_cost(self._stepped(problem))
@@ -117,26 +91,20 @@ class BlockStepper(Stepper):
         # A check costs about an epoch on the matrix itself.
         check = n * min(_step_cost(problem) // cost, _LONGEST_CHECK)
         # Local constants go stale, and gain from more checks.
-        shortest = (3 if problem.quadratic else 1) * (2 * check + 100_000 // cost)
+        shortest = (3 if problem.quadratic else 1) * (2 * check + CHECK_OVERHEAD // cost)
         return min(shortest, longest), longest
 
     def width(self, problem: Any) -> int:
         return 1
 
-    def calls(self, problem: Any) -> int:
-        return 0
-
-    def is_wasteful(self, problem: Any, stage: BlockStage, point: Point) -> Array:
-        return working_set.has_shrunk(point, stage.moving)
-
 
 def _step_cost(problem: Any) -> int:
     groups = problem.columns.shape[1] // problem.columns.width
-    return BLOCK_OVERHEAD + 4 * problem.n_rhs * problem.columns.values.size // groups
+    return BLOCK_OVERHEAD + ENTRY_COST * problem.n_rhs * problem.columns.values.size // groups
 
 
 def _take_steps(
-    state: uarm_block.BlockIterate,
+    state: BlockIterate,
     problem: StructuredProblem,
     lipschitz: Array,
     rho: Array,
@@ -145,12 +113,9 @@ def _take_steps(
     count: Array,
     *,
     serial: bool,
-) -> uarm_block.BlockIterate:
-    # The first step of Algorithm 1 is a plain one: repeating its weights turns acceleration off.
-    first = next_weights(first_weights(rho, rho.dtype), rho)
-
-    def step(index: Array, state: uarm_block.BlockIterate) -> uarm_block.BlockIterate:
-        weights = optax.tree.where(unaccelerated, first, next_weights(state.weights, rho))
+) -> BlockIterate:
+    def step(index: Array, state: BlockIterate) -> BlockIterate:
+        weights = step_weights(state.weights, rho, unaccelerated)
         block = row(blocks, index)
         return uarm_block.step(
             problem, lipschitz, rho, state, block, weights=weights, serial=serial

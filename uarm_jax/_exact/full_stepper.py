@@ -4,14 +4,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from uarm_jax._algorithms import uarm_backtracking
 from uarm_jax._exact.point import Point
 from uarm_jax._exact.stepper import Stepper
-from uarm_jax._loop.cost import ROUND_BUDGET, operand_size
+from uarm_jax._linalg.split import Split
+from uarm_jax._loop.cost import ENTRY_COST, ROUND_BUDGET, operand_size
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._utils.module import static
 from uarm_jax._utils.tree import Blocks, PerBlock
+
+# In steps. A check costs about three, and stages end only at checks.
+_SHORTEST_ROUND, _LONGEST_ROUND = 12, 200
 
 
 class FullStage(NamedTuple):
@@ -49,6 +54,14 @@ class FullStepper(Stepper):
     def candidate(self, problem: Problem, stage: FullStage, swept: Array) -> Blocks:
         return problem.project(stage.state.u[0])
 
+    def specs(self, split: Split) -> FullStage:
+        blocks, whole = split.by_block, PartitionSpec()
+        point = blocks, split.by_row
+        state = uarm_backtracking.BacktrackingState._make(
+            (whole, point, point, blocks, whole, whole)
+        )
+        return FullStage._make((state, blocks))
+
     def rho(self, problem: Problem, stage: FullStage) -> Array:
         return jnp.ones((), problem.dtype)
 
@@ -56,8 +69,8 @@ class FullStepper(Stepper):
         return stage.lipschitz
 
     def round_steps(self, problem: Problem) -> tuple[int, int]:
-        longest = min(max(ROUND_BUDGET // (4 * operand_size(problem)), 2), 200)
-        return min(12, longest), longest
+        longest = min(max(ROUND_BUDGET // (ENTRY_COST * operand_size(problem)), 2), _LONGEST_ROUND)
+        return min(_SHORTEST_ROUND, longest), longest
 
     def width(self, problem: Problem) -> int:
         return problem.space.n_blocks

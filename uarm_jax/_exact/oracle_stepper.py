@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from uarm_jax._algorithms import uarm
 from uarm_jax._exact.point import Point
 from uarm_jax._exact.stepper import Stepper
-from uarm_jax._loop.cost import ROUND_BUDGET, operand_size
+from uarm_jax._linalg.split import Split
+from uarm_jax._loop.cost import CALL_OVERHEAD, ENTRY_COST, ROUND_BUDGET, operand_size
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.derivatives import Calibration
 from uarm_jax._oracles.oracles import Oracle, SweepPosition
 from uarm_jax._utils.module import static
 from uarm_jax._utils.tree import Blocks, PerBlock, all_finite
-
-_STEP_OVERHEAD = 5000  # What a step costs whatever its size, in arithmetic operations.
 
 
 class OracleStage(NamedTuple):
@@ -32,14 +32,14 @@ class OracleStepper(Stepper):
 
     Attributes:
         oracle: Its derivative is None.
-        found: Whether the constants are the run's estimates for single blocks, not the user's.
+        estimated: Whether the constants are the run's estimates for single blocks, not the user's.
     """
 
     oracle: Oracle
-    found: bool = static()
+    estimated: bool = static()
 
     def begin(
-        self, problem: Problem, point: Point, lipschitz: PerBlock, previous: Any
+        self, problem: Problem, point: Point, lipschitz: PerBlock, previous: OracleStage | None
     ) -> OracleStage:
         iterate = uarm.start(problem.space, point.x, self.oracle._rho(problem.space))
         return OracleStage(iterate, lipschitz, jnp.asarray(False))
@@ -48,14 +48,14 @@ class OracleStepper(Stepper):
         self, problem: Problem, stage: OracleStage, steps: Array, unaccelerated: Array, seed: Array
     ) -> OracleStage:
         oracle, key = self.oracle, jax.random.key(seed)
-        lipschitz = tuple(self._enlargement(stage) * own for own in stage.lipschitz)
+        lipschitz = tuple(self._enlargement(stage) * L for L in stage.lipschitz)
         calibration = Calibration(lipschitz, jnp.zeros((), problem.dtype), lipschitz)
 
         def step(index: Array, stage: OracleStage) -> OracleStage:
             before = uarm.without_momentum(stage.iterate, oracle._rho(problem.space), unaccelerated)
-            own_key, sweep_position = jax.random.fold_in(key, index), SweepPosition(seed, index)
+            step_key, sweep_position = jax.random.fold_in(key, index), SweepPosition(seed, index)
             after, _ = uarm.step(
-                problem, oracle, calibration, before, own_key, sweep_position=sweep_position
+                problem, oracle, calibration, before, step_key, sweep_position=sweep_position
             )
             finite = all_finite(after.x)
             return OracleStage(
@@ -69,7 +69,7 @@ class OracleStepper(Stepper):
 
         A random direction needs no factor: on average it meets only the diagonal's curvature.
         """
-        if self.oracle._directional or (self.oracle._whole and not self.found):
+        if self.oracle._directional or (self.oracle._whole and not self.estimated):
             return 1
         return self.oracle._width_of(sum(map(len, stage.lipschitz)))
 
@@ -80,6 +80,10 @@ class OracleStepper(Stepper):
     def candidate(self, problem: Problem, stage: OracleStage, swept: Array) -> Blocks:
         return problem.project(uarm.primal(problem.space, stage.iterate.u))
 
+    def specs(self, split: Split) -> OracleStage:
+        blocks, whole = split.by_block, PartitionSpec()
+        return OracleStage._make((uarm.Iterate._make((blocks, blocks, whole)), blocks, whole))
+
     def rho(self, problem: Problem, stage: OracleStage) -> Array:
         return jnp.asarray(self.oracle._rho(problem.space), problem.dtype)
 
@@ -87,7 +91,7 @@ class OracleStepper(Stepper):
         return stage.lipschitz
 
     def round_steps(self, problem: Problem) -> tuple[int, int]:
-        longest = max(ROUND_BUDGET // (_STEP_OVERHEAD + 4 * operand_size(problem)), 2)
+        longest = max(ROUND_BUDGET // (CALL_OVERHEAD + ENTRY_COST * operand_size(problem)), 2)
         return min(3 * math.ceil(self.oracle._rho(problem.space)) + 10, longest), longest
 
     def width(self, problem: Problem) -> Any:

@@ -7,18 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._estimation.lipschitz import (
-    Curvature,
-    PerBlock,
     fallback_lipschitz,
-    matrix_curvature,
+    local_curvature,
     min_fallback_lipschitz,
-    probed_curvature,
 )
-from uarm_jax._objectives import duality_gap
+from uarm_jax._estimation.matrix_norms import matrix_curvature
+from uarm_jax._estimation.probing import Curvature
 from uarm_jax._objectives.problem import Problem
-from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, PerBlock
 
 # Units of the last place that a sum of many terms is taken to lose.
 _ULPS = 4
@@ -125,7 +122,7 @@ def secant(old: Point, new: Point) -> Secant:
 
 def fixed_curvature(problem: Problem, Ax: Any) -> Curvature | None:
     """Returns the curvature if it is the same everywhere, and else None."""
-    if not (isinstance(problem, StructuredProblem) and problem.quadratic):
+    if not problem.quadratic:
         return None
     return matrix_curvature(problem, Ax, local=False)
 
@@ -138,16 +135,11 @@ def assess(
     cold: Array,
     seed: Array,
 ) -> Point:
-    """Measures `x`. The last three arguments are for `probed_curvature`."""
+    """Measures `x`. The last three arguments are for `equilibrate`."""
     space, Ax = problem.space, problem.matvec(x)
     smooth, gradient = problem.evaluate(x, Ax)
     fallback = fallback_lipschitz(problem, x, smooth, gradient)
-    if fixed is not None:
-        curvature = fixed
-    elif isinstance(problem, StructuredProblem):
-        curvature = matrix_curvature(problem, Ax, local=True)
-    else:
-        curvature = probed_curvature(problem, x, fallback, guess, cold, seed)
+    curvature = fixed or local_curvature(problem, x, Ax, fallback, guess, cold, seed)
     safe = sharp = _sharp(curvature.lipschitz, fallback)
     if fixed is None:
         safe = tuple(jnp.maximum(c, _TRUST * f) for c, f in zip(sharp, fallback, strict=True))
@@ -161,7 +153,7 @@ def assess(
     measures = Measures(
         smooth=smooth,
         value=smooth + penalty,
-        exact_gap=duality_gap.gap(problem, x, Ax, gradient),
+        exact_gap=problem.duality_gap(x, Ax, gradient),
         residual_sq=residual_sq,
         x_norm_sq=x_norm_sq,
         magnitude=magnitude + terms,

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
-from uarm_jax._estimation.lipschitz import Curvature
+from uarm_jax._estimation.probing import Curvature
 from uarm_jax._exact.control import ControlState, Decision, Signals, decide, init_control
 from uarm_jax._exact.point import Point, assess, fixed_curvature, secant
 from uarm_jax._exact.stepper import Stepper
 from uarm_jax._exact.termination import Trust
 from uarm_jax._loop.cost import operand_size
-from uarm_jax._loop.restarts import Adaptive, StronglyConvex
+from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits, Report, Run
 from uarm_jax._loop.status import RUNNING
 from uarm_jax._prox.block_prox import BlockProx
@@ -60,7 +61,7 @@ class ExactRun(Run):
 
     stepper: Stepper
     lipschitz: PerBlock | None
-    restart: Adaptive | StronglyConvex | None
+    restart: Restart
 
     @property
     def brief(self) -> bool:
@@ -96,13 +97,20 @@ class ExactRun(Run):
         )
         return self._step(state._replace(stage=stage, boosts=boosts), decision)
 
+    def specs(self) -> State:
+        split, whole = self.problem.split, PartitionSpec()
+        blocks, stage = split.by_block, self.stepper.specs(split)
+        best = Point._make((blocks, split.by_row, blocks, blocks, blocks, None))
+        fixed = Curvature._make((blocks, whole)) if self.problem.quadratic else None
+        return State._make((best, blocks, stage, fixed, blocks, whole, whole))
+
     def report(self, state: State) -> Report:
         return state.control.report._replace(x=state.best.x)
 
     def _signals(self, state: State, new: Point) -> Signals:
         problem, stepper, stage = self.problem, self.stepper, state.stage
         leaves = problem.space.leaves
-        if isinstance(self.restart, Adaptive):
+        if self.restart._adaptive:
             # The share of the progress within reach that the stage's constants and blocks allow.
             fresh, used = self.lipschitz or new.lipschitz, stepper.lipschitz(problem, stage)
             shares = zip(new.moves, fresh, used, strict=True)
@@ -114,7 +122,7 @@ class ExactRun(Run):
         return Signals(
             due=due,
             undefined=stepper.met_undefined(stage),
-            adaptive=jnp.bool_(isinstance(self.restart, Adaptive)),
+            adaptive=jnp.bool_(self.restart._adaptive),
             given=jnp.bool_(self.lipschitz is not None),
             calls=jnp.int32(stepper.calls(problem) + 1),
             on_edge=jnp.asarray(sum(map(_is_on_edge, leaves, new.x)), bool),
@@ -126,8 +134,6 @@ class ExactRun(Run):
 
     def _left_in_stage(self, state: State) -> Array:
         """The steps until Algorithm 2 restarts, as a float."""
-        if not isinstance(self.restart, StronglyConvex):
-            return jnp.full((), jnp.inf, self.problem.dtype)
         stepper, stage = self.stepper, state.stage
         largest = jnp.max(jnp.concatenate(stepper.lipschitz(self.problem, stage)))
         rho = stepper.rho(self.problem, stage)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._exact.point import Point
+from uarm_jax._linalg.split import Split
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks, PerBlock
@@ -14,7 +15,7 @@ from uarm_jax._utils.tree import Blocks, PerBlock
 class Stepper(Module):
     """Runs Algorithm 1 through one stage: the steps between two restarts.
 
-    After each round the run takes plain, unaccelerated steps from x on a copy of the stage. They
+    After each round the run takes unaccelerated steps from x on a copy of the stage. They
     give the point to check, with the exact zeros that an average never has.
     """
 
@@ -33,7 +34,11 @@ class Stepper(Module):
         raise NotImplementedError
 
     def candidate(self, problem: Problem, stage: Any, swept: Array) -> Blocks:
-        """Returns a feasible point after the plain steps. `swept` says that all were taken."""
+        """Returns a feasible point after the unaccelerated steps; all of them, if `swept`."""
+        raise NotImplementedError
+
+    def specs(self, split: Split) -> Any:
+        """Returns a prefix of the stage that says how it is divided over devices."""
         raise NotImplementedError
 
     def rho(self, problem: Problem, stage: Any) -> Array:
@@ -57,7 +62,7 @@ class Stepper(Module):
         return 1
 
     def unaccelerated_steps(self, problem: Problem, stage: Any) -> Array:
-        """How many plain steps follow a round."""
+        """How many unaccelerated steps follow a round."""
         return jnp.ceil(self.rho(problem, stage)).astype(jnp.int32)
 
     def common_factor(self, stage: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._linalg.columns import DenseColumns, at_rows, einsum_highest
+from uarm_jax._linalg.columns import add_at, at_rows, einsum_highest
 from uarm_jax._linalg.split import Split, psum
 from uarm_jax._utils.module import Module, static
 
@@ -40,7 +40,7 @@ class ColumnBatch(Module):
         `weigh(rows)` gives the `(n_rhs, len(rows))` weights of some rows, or of all for None.
         """
         columns = self.columns
-        if isinstance(columns, DenseColumns):
+        if columns.dense:
             return einsum_highest("tqm,km->tqk", at_rows(columns.values, self.blocks), weigh(None))
         everywhere = weigh(None) if self._meets_most_rows else None
 
@@ -48,43 +48,43 @@ class ColumnBatch(Module):
             rows = rows.ravel()
             weights = weigh(rows) if everywhere is None else at_rows(everywhere, rows, 1)
             terms = einsum_highest("cqw,kcw->cqk", entries, weights.reshape(n_rhs, len(slots), -1))
-            return terms if columns.owner is None else _add(sums, slots, terms)
+            return terms if columns.owner is None else add_at(sums, slots, terms)
 
         shape = len(self.blocks), columns.width, n_rhs
         return self._fold(visit, jnp.zeros(shape, columns.values.dtype))
 
     def block_axpy(self, products: Array, moves: Array, factor: Array) -> Array:
-        """Adds the product with the `(τ, q, n_rhs)` moves of all devices to `(m, 2, n_rhs)` images.
+        """Applies the `(τ, q, n_rhs)` moves of all devices to the `(m, 2, n_rhs)` products.
 
-        The first image gets the product, and the second `factor` times it.
+        Au gets the product, and Aw `factor` times it.
         """
         columns, axes = self.columns, self.split.blocks
 
         def both(change: Array) -> Array:
             return jnp.stack([change, factor * change], axis=1)
 
-        if isinstance(columns, DenseColumns):
+        if columns.dense:
             change = einsum_highest("tqm,tqk->mk", at_rows(columns.values, self.blocks), moves)
             return products + both(psum(change, axes))
 
         def terms(slots: Array, entries: Array) -> Array:
-            own = moves if columns.owner is None else at_rows(moves, slots)
-            return einsum_highest("cqw,cqk->cwk", entries, own).reshape(-1, moves.shape[2])
+            of_slots = moves if columns.owner is None else at_rows(moves, slots)
+            return einsum_highest("cqw,cqk->cwk", entries, of_slots).reshape(-1, moves.shape[2])
 
         def add_terms(slots: Array, rows: Array, entries: Array, change: Array) -> Array:
-            return _add(change, rows.ravel(), terms(slots, entries))
+            return add_at(change, rows.ravel(), terms(slots, entries))
 
         def add_both(slots: Array, rows: Array, entries: Array, products: Array) -> Array:
-            return _add(products, rows.ravel(), both(terms(slots, entries)))
+            return add_at(products, rows.ravel(), both(terms(slots, entries)))
 
         if not axes and not self._meets_most_rows:
             return self._fold(add_both, products)
         most = len(self.blocks) * self.longest
         if axes and 2 * self.split.parts(axes) * most * columns.rows.shape[1] < len(products):
-            # Sending the changed rows is cheaper than adding up whole images.
+            # Sending the changed rows is cheaper than adding up whole products.
             slots, rows, entries = self._tile(jnp.int32(0), most)
             rows, change = _from_all(rows.ravel(), terms(slots, entries), axes)
-            return _add(products, rows, both(change))
+            return add_at(products, rows, both(change))
         return products + both(psum(self._fold(add_terms, jnp.zeros_like(products[:, 0])), axes))
 
     @property
@@ -100,7 +100,7 @@ class ColumnBatch(Module):
 
     def _extents(self) -> tuple[Array, Array]:
         """With the chunks of the batch in one list: where each block ends, and its shift."""
-        begin, end = (at_rows(self.columns.first, self.blocks + own) for own in (0, 1))
+        begin, end = (at_rows(self.columns.first, self.blocks + k) for k in (0, 1))
         ends = jnp.cumsum(jnp.where(self.live, end - begin, 0), dtype=jnp.int32)
         return ends, end - ends
 
@@ -127,10 +127,6 @@ class ColumnBatch(Module):
             return body(jnp.int32(0), carry)
         tiles = (self._extents()[0][-1] + size - 1) // size
         return lax.fori_loop(jnp.int32(0), tiles, body, carry)
-
-
-def _add(array: Array, rows: Array, values: Array) -> Array:
-    return array.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _from_all(rows: Array, values: Array, axes: tuple[str, ...]) -> tuple[Array, Array]:

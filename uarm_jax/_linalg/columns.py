@@ -1,21 +1,22 @@
 """A matrix stored block by block, so that a step reads only the columns of its own block.
 
-The matrix is m × N, and a block is q adjacent columns. It multiplies arrays of shape `(N, k)`, and
-the product is kept as `(k, m)`: k n_rhs, each contiguous. A step keeps two such products, its
-`products`, in whatever layout suits the storage.
+The matrix is m × N, and a block is q adjacent columns. It multiplies k right-hand sides at once, as
+an `(N, k)` array, and Ax is kept as `(k, m)`. A step keeps the two `products` Au and Aw, in the
+layout that suits the storage.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.validation import AnyArray
+from uarm_jax._utils.validation import AnyArray, namespace
 from uarm_jax._utils.xla import kernel_loop
 
-# Takes the two images on some rows, and those rows (None for all). Returns weights for the rows.
+# Takes the two products on some rows, and those rows (None for all). Returns weights for the rows.
 RowWeights = Callable[[Array, Array, Array | None], Array]
 
 
@@ -47,14 +48,33 @@ def at_rows(array: Any, rows: Array, axis: int = 0) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _add_at(array: Array, rows: Array, values: Array) -> Array:
+def add_at(array: Array, rows: Array, values: Array) -> Array:
+    """Scatter-adds at indices that are known to be in range."""
     return array.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Columns(Module):
+class LinearOperator(Module):
+    """A matrix that is known by its `shape` and its products."""
+
+    if TYPE_CHECKING:  # A field in some subclasses, and a property in others.
+
+        @property
+        def shape(self) -> tuple[int, int]: ...
+
+    def matvec(self, x: Array) -> Array:
+        """Returns (Ax)ᵀ."""
+        raise NotImplementedError
+
+    def rmatvec(self, z: Array) -> Array:
+        """Returns Aᵀzᵀ."""
+        raise NotImplementedError
+
+
+class Columns(LinearOperator):
     """Chunks of shape `(q, W)`: the entries of one block on W of its rows."""
 
     values: AnyArray
+    dense: ClassVar[bool] = False
 
     @property
     def width(self) -> int:
@@ -66,13 +86,10 @@ class Columns(Module):
         """Whether `block_rmatvec` and `block_axpy` can find the chunks of a block."""
         return True
 
-    def matvec(self, x: Array) -> Array:
-        """Returns (Ax)ᵀ."""
-        raise NotImplementedError
-
-    def rmatvec(self, z: Array) -> Array:
-        """Returns Aᵀzᵀ."""
-        raise NotImplementedError
+    @property
+    def block_of_chunk(self) -> AnyArray:
+        """The block that each chunk belongs to. None if every block has exactly one."""
+        return None
 
     def spread(self, z: Array) -> Array:
         """Lines up one value for each row with the chunks: `(m,)` becomes `(chunks or 1, W)`."""
@@ -83,7 +100,7 @@ class Columns(Module):
         return per_chunk
 
     def pack(self, first: Array, second: Array) -> Any:
-        """Returns the images that hold two products."""
+        """Returns two products in the layout of steps."""
         raise NotImplementedError
 
     def unpack(self, products: Any, rows: Array | None = None) -> tuple[Array, Array]:
@@ -97,7 +114,7 @@ class Columns(Module):
     def block_axpy(
         self, products: Any, block: Array, move: Array, factor: Array, serial: bool
     ) -> Any:
-        """Adds the product of a block with `move` to one image, and `factor` times it to the other.
+        """Adds the product of a block with `move` to Au, and `factor` times it to Aw.
 
         With `serial` it writes row by row, which is fastest inside a single CPU kernel.
         """
@@ -115,6 +132,8 @@ class Columns(Module):
 
 class DenseColumns(Columns):
     """One chunk for each block, on all m rows."""
+
+    dense = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -139,6 +158,14 @@ class DenseColumns(Columns):
             return super().diagonal(weights)
         # A sum fuses with the squares, where a product would first store them.
         return jnp.sum(jnp.square(self._transposed) * weights, axis=1, keepdims=True)
+
+    def gram(self, weights: AnyArray) -> AnyArray:
+        """Returns AᵀDA, for `weights` D that are a scalar or `(1, m)`."""
+        a = self._transposed
+        left, factor = (a * weights, 1) if weights.ndim else (a, weights)
+        with np.errstate(all="ignore"):  # NumPy halves the work where both sides are one array.
+            is_numpy = namespace(left) is np
+            return factor * (left @ a.T if is_numpy else einsum_highest("im,jm->ij", left, a))
 
     def pack(self, first: Array, second: Array) -> Any:
         return first, second
@@ -180,11 +207,15 @@ class SparseColumns(Columns):
     def steppable(self) -> bool:
         return self.owner is None or self.first is not None
 
+    @property
+    def block_of_chunk(self) -> AnyArray:
+        return self.owner
+
     def matvec(self, x: Array) -> Array:
         x = x.reshape(-1, self.width, x.shape[1])
         x = x if self.owner is None else at_rows(x, self.owner)
         terms: Any = sum(self.values[:, j, :, None] * x[:, j, None, :] for j in range(self.width))
-        return _add_at(jnp.zeros((self.shape[0], x.shape[2]), x.dtype), self.rows, terms).T
+        return add_at(jnp.zeros((self.shape[0], x.shape[2]), x.dtype), self.rows, terms).T
 
     def rmatvec(self, z: Array) -> Array:
         terms = self.values[:, :, :, None] * at_rows(z.T, self.rows)[:, None]
@@ -197,7 +228,7 @@ class SparseColumns(Columns):
         if self.owner is None:
             return per_chunk
         shape = (self.shape[1] // self.width, *per_chunk.shape[1:])
-        return _add_at(jnp.zeros(shape, per_chunk.dtype), self.owner, per_chunk)
+        return add_at(jnp.zeros(shape, per_chunk.dtype), self.owner, per_chunk)
 
     def pack(self, first: Array, second: Array) -> Any:
         return jnp.stack([first.T, second.T], axis=1)  # A row's entries share a cache line.
@@ -234,7 +265,7 @@ class SparseColumns(Columns):
                 change = _small_product(entries.T, move)
                 changes = jnp.stack([change, factor * change], axis=1)
             if not serial:
-                return _add_at(products, rows, changes)
+                return add_at(products, rows, changes)
             for j in range(len(rows)):
                 products = with_row(products, rows[j], row(products, rows[j]) + changes[j])
             return products

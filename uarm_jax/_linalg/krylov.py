@@ -1,106 +1,69 @@
-"""Linear algebra on a symmetric positive semidefinite operator that is known by its products."""
+"""A Krylov solver for symmetric positive semidefinite operators that are known by products."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
+from chex import Numeric
 from jax import Array, lax
 
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.shuffle import hash_uint32
-from uarm_jax._utils.tree import Blocks, inner
+from uarm_jax._utils.tree import Blocks, inner, max_abs
 
 Operator = Callable[[Blocks], Blocks]
 
-_MOST_STEPS = 10**6
-_PROBES = 4
-_SWEEPS = 8  # Each halves the error in the logarithm of a scale.
+_NULL_ULPS = 8  # A Rayleigh quotient below this many ε‖M‖ is rounding.
 
 
-def times(a: Blocks, b: Blocks) -> Blocks:
-    """Multiplies entry by entry."""
-    return tuple(left * right for left, right in zip(a, b, strict=True))
+class Solution(NamedTuple):
+    """The outcome of `conjugate_residuals`.
 
-
-def plus(a: Blocks, factor: Any, b: Blocks) -> Blocks:
-    """Returns a + factor·b."""
-    return tuple(left + factor * right for left, right in zip(a, b, strict=True))
-
-
-def largest(a: Blocks) -> Array:
-    """Returns the largest magnitude of an entry."""
-    return jnp.stack([jnp.abs(rows).max(initial=0) for rows in a]).max()
-
-
-def row_norms(operator: Operator, like: Blocks, seed: Any = 0) -> Blocks:
-    """Estimates the norm of each row, within a small factor, from products with random vectors."""
-
-    def product(probe: Array) -> Blocks:
-        vectors = []
-        for k, rows in enumerate(like):
-            index = jnp.arange(rows.size, dtype=jnp.uint32).reshape(rows.shape)
-            bits = hash_uint32(index + hash_uint32(probe * len(like) + k + 1))
-            # The sizes vary a little, so that equal entries of a row cannot cancel.
-            size = 0.875 + (bits >> 24).astype(rows.dtype) / 1024
-            vectors.append(jnp.where(bits & 1 == 1, size, -size))
-        return operator(tuple(vectors))
-
-    probes = jnp.arange(_PROBES, dtype=jnp.uint32) + jnp.asarray(seed * _PROBES).astype(jnp.uint32)
-    return tuple(jnp.abs(products).mean(axis=0) for products in jax.vmap(product)(probes))
-
-
-def curvatures(operator: Operator, like: Blocks) -> Blocks:
-    """Returns a diagonal D for which the rows of D^(-1/2)·H·D^(-1/2) have norms near 1.
-
-    This is Ruiz's equilibration. It follows any rescaling of the variables. A row of zeros gets 0.
+    Attributes:
+        x: The approximate solution.
+        aux: The operator's second output at x.
+        residual: b − Mx.
+        steps: The number of products.
+        exhausted: Whether `max_steps` ended the iteration.
     """
 
-    def sweep(count: Array, roots: Blocks) -> Blocks:
-        scale = tuple(safe_divide(1, rows) for rows in roots)
-        norms = row_norms(lambda v: times(scale, operator(times(scale, v))), like, count)
-        return times(roots, tuple(map(jnp.sqrt, norms)))
-
-    roots = lax.fori_loop(0, _SWEEPS, sweep, tuple(map(jnp.ones_like, like)))
-    return times(roots, roots)
-
-
-class _Iterate(NamedTuple):
     x: Blocks
+    aux: Any
     residual: Blocks
-    direction: Blocks
-    image: Blocks  # Of the direction.
-    energy: Array  # ⟨r, M·r⟩ at the last step.
-    size: Array  # An estimate of ‖M‖.
     steps: Array
-    done: Array
+    exhausted: Array
 
 
-def least_squares(operator: Operator, b: Blocks) -> Blocks:
-    """Minimizes ‖M·x − b‖ by conjugate residuals, for rows of M scaled to norms of about 1.
+def conjugate_residuals(
+    operator: Callable[[Blocks], tuple[Blocks, Any]],
+    b: Blocks,
+    is_small: Callable[[Blocks], Array],
+    max_steps: Numeric,
+) -> Solution:
+    """Minimizes ‖Mx − b‖ until the residual `is_small`, for rows of M with norms of about 1.
 
-    Unlike conjugate gradients, this stays finite where M is singular and b is outside its range:
-    it ends once all that is left of the residual lies in the null space, up to rounding.
+    `operator(v)` returns Mv and any other linear function of v. Unlike conjugate gradients, this
+    stays finite where M is singular and b is outside its range: it ends once the residual lies in
+    the null space, up to rounding.
     """
-    unit = largest(b)
-    b = tuple(safe_divide(rows, unit) for rows in b)
-    eps, zeros = float(jnp.finfo(unit.dtype).eps), tuple(map(jnp.zeros_like, b))
-    goal = eps**1.6 * inner(b, b)
-    # Exact arithmetic needs a step for each entry at most. Rounding can multiply that by hundreds.
-    limit = min(1000 * sum(rows.size for rows in b), _MOST_STEPS)
+    unit, add = max_abs(b), optax.tree.add_scale
+    eps, operator = float(jnp.finfo(unit.dtype).eps), jax.jit(operator, inline=True)
 
-    def advance(state: _Iterate) -> _Iterate:
-        r, product = state.residual, operator(state.residual)
-        squares, energy = inner(r, r), inner(r, product)
-        size = jnp.maximum(state.size, safe_divide(energy, squares))
-        useful = energy > 8 * eps * size * squares
-        momentum = safe_divide(energy, state.energy)
-        direction, image = plus(r, momentum, state.direction), plus(product, momentum, state.image)
-        step = jnp.where(useful, safe_divide(energy, inner(image, image)), 0)
-        x, r = plus(state.x, step, direction), plus(r, -step, image)
-        goes_on = useful & (inner(r, r) > goal) & (state.steps < limit)
-        return _Iterate(x, r, direction, image, energy, size, state.steps + 1, ~goes_on)
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, steps, x, r, direction, last_form, norm = carry
+        Mr, aux = operator(r)
+        squares, form = inner(r, r), inner(r, Mr)
+        norm = jnp.maximum(norm, safe_divide(form, squares))
+        useful = form > _NULL_ULPS * eps * norm * squares
+        p, aux, Mp = direction = add((r, aux, Mr), safe_divide(form, last_form), direction)
+        length = jnp.where(useful, safe_divide(form, inner(Mp, Mp)), 0)
+        x, r = add(x, length, (p, aux)), add(r, -length, Mp)
+        return useful & ~is_small(optax.tree.scale(unit, r)), steps + 1, x, r, direction, form, norm
 
-    zero = jnp.zeros_like(unit)
-    first = _Iterate(zeros, b, zeros, zeros, zero, zero + 1, jnp.int32(0), jnp.bool_(False))
-    return tuple(unit * rows for rows in lax.while_loop(lambda s: ~s.done, advance, first).x)
+    r, zero = tuple(safe_divide(rows, unit) for rows in b), jnp.zeros_like(unit)
+    zeros, aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(operator, r))
+    first = ~is_small(b), jnp.int32(0), (zeros, aux), r, (zeros, aux, zeros), zero, zero + 1
+    going, steps, x, r, *_ = lax.while_loop(lambda c: c[0] & (c[1] < max_steps), step, first)
+    (x, aux), r = optax.tree.scale(unit, (x, r))
+    return Solution(x, aux, r, steps, going)

@@ -14,6 +14,11 @@ BATCH_OVERHEAD = 20_000  # A few dozen kernels.
 CHECK_OVERHEAD = 100_000  # A few hundred kernels.
 HOST_OVERHEAD = 200_000  # A callback into Python.
 
+# What a batch should give each device, to outweigh launching kernels or one collective. These are
+# estimated from typical latencies, not tuned.
+CPU_STEP = 2**18
+ACCELERATOR_STEP = 2**24
+
 ENTRY_COST = 4  # A step multiplies and adds each entry of its columns twice.
 
 

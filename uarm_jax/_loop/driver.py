@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding
 
 from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
 from uarm_jax._loop.progress import Bar, progress_of
 from uarm_jax._loop.result import History, Result
 from uarm_jax._loop.run import DEFAULT_EPOCHS, Run
 from uarm_jax._loop.status import RUNNING, Status
-from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, is_eager, is_traced
 
@@ -49,7 +50,7 @@ def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | 
     run = jax.tree.map(lambda v: jax.device_put(v) if _is_large_numpy(v) else v, run)
     loop = _start(run, x, key, valid)
     # The size of its data does not tell how slow a plain function is.
-    first = 300.0 if isinstance(run.problem, StructuredProblem) else 60.0
+    first = 300.0 if run.problem.structured else 60.0
     epochs = min(_affordable_epochs(run), 1.0 if bar else first)
     while True:
         began = time.perf_counter()
@@ -98,10 +99,13 @@ _progress_of = jax.jit(progress_of)
 
 @jax.jit
 def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.wrap_key_data(key) if key.ndim else jax.random.key(key)
     history = jnp.full((3, _HISTORY), jnp.nan, run.problem.dtype)
-    return _Loop(run.start(run.problem.project(x), key), jnp.int32(0), history, jnp.asarray(valid))
+    return _Loop(
+        _pinned(run, run.start(run.problem.project(x), as_key(key))),
+        jnp.int32(0),
+        history,
+        jnp.asarray(valid),
+    )
 
 
 @functools.partial(jax.jit, donate_argnums=1)
@@ -120,7 +124,7 @@ def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
         return running if until is None else running & (report.epochs <= until)
 
     def one_round(loop: _Loop) -> _Loop:
-        state = run.advance(loop.state)
+        state = _pinned(run, run.advance(loop.state))
         report = run.report(state)
         thinned = _DENSE_HISTORY * jnp.log1p(loop.rounds.astype(jnp.float32) / _DENSE_HISTORY)
         slot = jnp.minimum(jnp.ceil(thinned).astype(jnp.int32), _HISTORY - 1)
@@ -132,6 +136,14 @@ def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
         return _Loop(state, loop.rounds + 1, history, loop.valid)
 
     return lax.while_loop(unfinished, one_round, loop)
+
+
+def _pinned(run: Run, state: Any) -> Any:
+    """Left to itself, the compiler keeps a whole copy of some arrays on each device."""
+    if not (split := run.problem.split).axes:
+        return state
+    shardings = jax.tree.map(lambda spec: NamedSharding(split.mesh, spec), run.specs())
+    return lax.with_sharding_constraint(state, shardings)
 
 
 def _result(run: Run, loop: _Loop) -> Result:

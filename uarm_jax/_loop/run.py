@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._utils.count import Count
@@ -70,6 +71,10 @@ class Run(Module):
     def advance(self, state: Any) -> Any:
         """Runs one round, which should take well under a second: Ctrl-C waits for its end."""
         raise NotImplementedError
+
+    def specs(self) -> Any:
+        """Returns a prefix of the state that says how it is divided, if the matrix is."""
+        return PartitionSpec()
 
     def report(self, state: Any) -> Report:
         """Reads the state, without computing. The driver stops once the status is not `RUNNING`."""

@@ -1,8 +1,8 @@
-"""Chooses the run and the steps for a problem and an oracle."""
+"""Chooses the run and its steps, for a problem and the devices that it lies on."""
 
 from typing import Any
 
-import numpy as np
+import jax
 
 from uarm_jax._estimation.matrix_norms import WIDEST_GRAM
 from uarm_jax._exact.batch_stepper import BatchStepper
@@ -12,65 +12,68 @@ from uarm_jax._exact.oracle_stepper import OracleStepper
 from uarm_jax._exact.run import ExactRun
 from uarm_jax._exact.stepper import Stepper
 from uarm_jax._inexact.run import InexactRun
-from uarm_jax._linalg.columns import DenseColumns, einsum_highest
-from uarm_jax._loop.restarts import Adaptive
+from uarm_jax._loop.cost import ACCELERATOR_STEP, CPU_STEP
+from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits, Run
 from uarm_jax._objectives.problem import Problem
-from uarm_jax._objectives.structured import StructuredProblem
-from uarm_jax._oracles.oracles import Block, Coordinate, Full
-from uarm_jax._sharding.sharded_columns import split_of
-from uarm_jax._utils.tree import PerBlock
-from uarm_jax._utils.validation import namespace
+from uarm_jax._oracles.oracles import Block, Full, Oracle
+from uarm_jax._utils.tree import Blocks, PerBlock
+from uarm_jax._utils.validation import is_traced
 
-_TALL = 4  # Rows for each column.
-_LARGEST_HESSIAN = 512  # Forming it costs an epoch for about every 30 columns.
+_MIN_BATCHES = 4  # With fewer batches in an epoch, whole gradients with backtracking gain more.
+
+
+def default_oracle(problem: Any, start: Blocks, lipschitz: PerBlock | None) -> Oracle:
+    """Returns the steps of `oracle=None`. A user's `lipschitz` are those of single blocks."""
+    if not problem.steppable:
+        return Full()
+    split, arrays, n = problem.split, (problem.columns.values, *start), problem.space.n_blocks
+    on_cpu = _platform(*arrays) == "cpu"
+    if not split.axes and any(map(_may_be_sharded, arrays)):
+        batch = n  # Any other step would fetch columns from afar.
+    elif on_cpu and not split.axes:
+        # One block, or blocks too wide for a sharp constant, gain more from backtracking.
+        sharp = problem.columns.width <= WIDEST_GRAM and n > 1
+        return Block() if sharp or lipschitz is not None else Full()
+    else:
+        work = problem.columns.values.size * problem.n_rhs * problem._blocks_in_a_column
+        step = (CPU_STEP if on_cpu else ACCELERATOR_STEP) * split.parts(split.axes)
+        batch = min(max(n * step // work, 1), n)
+    return Full() if batch * _MIN_BATCHES > n and lipschitz is None else Block(batch)
 
 
 def choose_run(
-    problem: Problem, oracle: Any, lipschitz: PerBlock | None, restart: Any, limits: Limits
+    problem: Problem, oracle: Oracle, lipschitz: PerBlock | None, restart: Restart, limits: Limits
 ) -> Run:
-    """Returns the run for `oracle`, or for the steps that suit the problem if it is None."""
-    steppable = isinstance(problem, StructuredProblem) and problem.steppable
-    if oracle is None:
-        oracle = Block() if steppable and _suits_blocks(problem, lipschitz) else Full()
-    if oracle.derivative is None and type(oracle) is Full:
-        return ExactRun(problem, limits, FullStepper(lipschitz is None), lipschitz, restart)
-    if oracle.derivative is None and type(oracle) in (Block, Coordinate) and steppable:
-        stepper = _block_stepper(problem, oracle, lipschitz, isinstance(restart, Adaptive))
-        return ExactRun(problem, limits, stepper, lipschitz, restart)
-    if oracle.derivative is None:
-        return ExactRun(
-            problem, limits, OracleStepper(oracle, lipschitz is None), lipschitz, restart
-        )
-    return InexactRun(problem, limits, oracle, lipschitz, restart)
+    """Returns the run that takes the steps of `oracle` at the least cost."""
+    if oracle.derivative is not None:
+        return InexactRun(problem, limits, oracle, lipschitz, restart)
+    stepper = _stepper(problem, oracle, lipschitz is None, restart._adaptive)
+    return ExactRun(problem, limits, stepper, lipschitz, restart)
 
 
-def _block_stepper(
-    problem: Any, oracle: Any, lipschitz: PerBlock | None, working_sets: bool
-) -> Stepper:
-    batch, split = oracle._width(problem.space), split_of(problem.columns)
+def _stepper(problem: Any, oracle: Oracle, estimated: bool, working_sets: bool) -> Stepper:
+    if oracle._full_gradient:
+        return FullStepper(estimated)
+    if not (oracle._uniform_blocks and problem.steppable):
+        return OracleStepper(oracle, estimated)
+    batch, split = oracle._width(problem.space), problem.split
     if batch == 1 and not split.axes:
-        return BlockStepper(working_sets, _gram(problem))
-    return BatchStepper(-(-batch // split.parts(split.blocks)), working_sets, lipschitz is None)
+        return BlockStepper(working_sets, problem.gram())
+    return BatchStepper(working_sets, -(-batch // split.parts(split.blocks)), estimated)
 
 
-def _gram(problem: Any) -> DenseColumns | None:
-    """Returns the Hessian AᵀDA of a dense least-squares problem, if it is far smaller than A."""
-    columns, (m, n) = problem.columns, problem.columns.shape
-    tall = isinstance(columns, DenseColumns) and m >= _TALL * n and n <= _LARGEST_HESSIAN
-    # On a simplex, what the columns share would drown their differences in rounding.
-    if not tall or not problem.quadratic or problem.space.leaves[0].prox.is_simplex:
-        return None
-    weight, a = problem.objective.weight, columns.values.reshape(n, m)
-    if weight.ndim and len(weight) > 1:
-        return None
-    left, factor = (a * weight, 1) if weight.ndim else (a, weight)
-    with np.errstate(all="ignore"):
-        gram = left @ a.T if namespace(left) is np else einsum_highest("im,jm->ij", left, a)
-        return DenseColumns((factor * gram).reshape(-1, columns.width, n))
+def _platform(*arrays: object) -> str:
+    """Where a computation on `arrays` would run. A tracer does not say, so JAX's default does."""
+    for array in arrays:
+        if isinstance(array, jax.Array) and not is_traced(array) and array.committed:
+            return next(iter(array.devices())).platform
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
-def _suits_blocks(problem: Any, lipschitz: PerBlock | None) -> bool:
-    """One block, or blocks too wide for a sharp constant, gain more from backtracking."""
-    sharp = problem.columns.width <= WIDEST_GRAM and problem.space.n_blocks > 1
-    return sharp or lipschitz is not None
+def _may_be_sharded(array: object) -> bool:
+    if is_traced(array):
+        mesh = jax.typeof(array).sharding.mesh
+        return any(mesh.shape[name] > 1 for name in mesh.auto_axes)
+    return isinstance(array, jax.Array) and not array.is_fully_replicated

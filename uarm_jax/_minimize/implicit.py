@@ -16,26 +16,21 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from uarm_jax._linalg.krylov import (
-    Operator,
-    curvatures,
-    largest,
-    least_squares,
-    plus,
-    row_norms,
-    times,
-)
+from uarm_jax._estimation.probing import equilibrate, row_norms
+from uarm_jax._linalg.krylov import Operator, conjugate_residuals
 from uarm_jax._loop.result import Result
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import TracedFunction
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space, build_space
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks, inner
-from uarm_jax._utils.validation import is_traced
+from uarm_jax._utils.tree import Blocks, inner, max_abs
+from uarm_jax._utils.validation import Checks, is_traced
 
 Tree = TypeVar("Tree")
 # The tangents of those leaves of a problem that have one, by position.
@@ -131,14 +126,16 @@ def _solution_tangent(problem: Problem, x: Blocks, moves: Moves) -> Blocks:
         return _prox(problem, x, problem.value_and_grad(x)[1], steps)
 
     def system(v: Blocks) -> Blocks:
-        return plus(v, -1, jacobian(plus(v, -1, times(steps, hessian(v)))))
+        return optax.tree.add_scale(
+            v, -1, jacobian(optax.tree.add_scale(v, -1, optax.tree.mul(steps, hessian(v))))
+        )
 
     def over_steps(v: Blocks) -> Blocks:
         return jax.tree.map(jnp.divide, v, steps)
 
     def coupling(v: Blocks) -> Blocks:
         """(S⁻¹ − H)·v."""
-        return plus(over_steps(v), -1, _finite(hessian(v)))
+        return optax.tree.add_scale(over_steps(v), -1, _finite(hessian(v)))
 
     def response(v: Blocks) -> Blocks:
         """J·M⁺·J·v for the symmetric matrix M, which is about J/S where J is small."""
@@ -146,20 +143,24 @@ def _solution_tangent(problem: Problem, x: Blocks, moves: Moves) -> Blocks:
         least = float(jnp.finfo(problem.dtype).eps) ** 0.8
         scale = tuple(
             jnp.where(norms > least, jnp.sqrt(own / norms), 0)
-            for own, norms in zip(steps, row_norms(jacobian, x), strict=True)
+            for own, norms in zip(steps, _row_norms(jacobian, x), strict=True)
         )
 
         def symmetric(w: Blocks) -> Blocks:
-            w = times(scale, w)
-            return times(scale, jacobian(plus(over_steps(w), -1, coupling(jacobian(w)))))
+            w = optax.tree.mul(scale, w)
+            return optax.tree.mul(
+                scale, jacobian(optax.tree.add_scale(over_steps(w), -1, coupling(jacobian(w))))
+            )
 
-        return jacobian(times(scale, least_squares(symmetric, times(scale, jacobian(v)))))
+        return jacobian(
+            optax.tree.mul(scale, _least_squares(symmetric, optax.tree.mul(scale, jacobian(v))))
+        )
 
     return lax.custom_linear_solve(
         system,
         _along(step, problem, moves),
-        solve=lambda _, b: plus(b, 1, response(coupling(b))),
-        transpose_solve=lambda _, c: plus(c, 1, coupling(response(c))),
+        solve=lambda _, b: optax.tree.add_scale(b, 1, response(coupling(b))),
+        transpose_solve=lambda _, c: optax.tree.add_scale(c, 1, coupling(response(c))),
     )
 
 
@@ -181,9 +182,9 @@ def _local_model(problem: Problem, x: Blocks) -> tuple[Blocks, Operator, Blocks]
         return pullback(v)[0]
 
     point, slopes, products = lax.stop_gradient((x, _finite(gradient), pullback))
-    stiffness = curvatures(lambda v: _finite(products(v)[0]), point)
-    x_scale = jnp.where(largest(point) > 0, largest(point), 1)
-    common = safe_divide(1, largest(stiffness), safe_divide(x_scale, largest(slopes), 1))
+    stiffness = _equilibrate(lambda v: _finite(products(v)[0]), point)
+    x_scale = jnp.where(max_abs(point) > 0, max_abs(point), 1)
+    common = safe_divide(1, max_abs(stiffness), safe_divide(x_scale, max_abs(slopes), 1))
 
     def block_steps(prox: BlockProx, x: Array, g: Array, stiffness: Array) -> Array:
         slope = jnp.abs(g)
@@ -196,6 +197,31 @@ def _local_model(problem: Problem, x: Blocks) -> tuple[Blocks, Operator, Blocks]
         )
 
     return gradient, hessian, problem.space.map(block_steps, point, slopes, stiffness)
+
+
+def _least_squares(operator: Operator, b: Blocks) -> Blocks:
+    goal = float(jnp.finfo(b[0].dtype).eps) ** 0.8 * max_abs(b)
+    limit = min(1000 * sum(rows.size for rows in b), 10**6)
+    return conjugate_residuals(
+        lambda v: (operator(v), ()), b, lambda r: max_abs(r) <= goal, limit
+    ).x
+
+
+def _by_entry(operator: Operator, x: Blocks) -> tuple[Space, Operator, Blocks]:
+    """Returns a space in which each entry is a block, the operator on it, and a 1 for each."""
+    space = build_space(x, None, None, x[0].dtype, Checks())
+    ones = tuple(jnp.ones(rows.size, rows.dtype) for rows in x)
+    return space, lambda v: space.split(operator(space.join(v))), ones
+
+
+def _row_norms(operator: Operator, x: Blocks) -> Blocks:
+    space, operator, ones = _by_entry(operator, x)
+    return space.join(row_norms(space, operator, ones, jnp.uint32(0))[0])
+
+
+def _equilibrate(hvp: Operator, x: Blocks) -> Blocks:
+    space, hvp, ones = _by_entry(hvp, x)
+    return space.join(equilibrate(space, hvp, ones, ones, jnp.bool_(True), jnp.uint32(0)).lipschitz)
 
 
 def _finite(blocks: Blocks) -> Blocks:

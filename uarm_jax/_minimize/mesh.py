@@ -1,6 +1,5 @@
 """Making `minimize` run where its data lies."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,44 +8,40 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from uarm_jax._linalg.columns import DenseColumns
 from uarm_jax._linalg.sparse import Sparse
 from uarm_jax._linalg.split import Split
 from uarm_jax._loop.result import Result
+from uarm_jax._minimize.options import Options
 from uarm_jax._objectives.problem import Objective, Problem
 from uarm_jax._objectives.structured import StructuredObjective, StructuredProblem
 from uarm_jax._prox.space import is_array_literal
 from uarm_jax._sharding import local_problem
-from uarm_jax._sharding.meshes import mesh_of, on_automatic_axes, on_explicit_axes, sharding_of
+from uarm_jax._sharding.meshes import on_automatic_axes, on_explicit_axes, sharding_of
 from uarm_jax._sharding.shard_sparse import shard_sparse
-from uarm_jax._sharding.sharded_columns import ShardedColumns, divided, placed, split_of
+from uarm_jax._sharding.sharded_columns import ShardedColumns, divided, placed
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import is_eager, is_traced
 
-# Divides a problem and its start over the devices.
-Place = Callable[[Problem, Blocks], tuple[Problem, Blocks]]
 
-
-def run_on_mesh(solve: Callable[..., Result], fun: Any, x0: Any, args: Any, *rest: Any) -> Any:
-    """Returns `solve(place, fun, x0, args, *rest)`, with its x sharded like `x0`."""
-    mesh = mesh_of((fun, x0, args, rest))
-    if mesh is None:
-        return solve(lambda *posed: posed, fun, x0, args, *rest)
+def run_on_mesh(
+    mesh: Mesh, solve: Callable[..., Result], fun: Any, x0: Any, args: Any, options: Options
+) -> Result:
+    """Returns `solve(fun, x0, args, options, split)`, with its x sharded like `x0`."""
     split = Split()
     if isinstance(fun, StructuredObjective):
         split = _split(fun._matrix, x0)
     elif callable(fun) and not isinstance(fun, Objective):
         fun = on_explicit_axes(fun, mesh, x0, args)
 
-    def x_and_rest(fun: Any, *others: Any) -> tuple[Any, Result]:
-        result = solve(functools.partial(_place, fun, split), fun, *others)
+    def x_and_rest(*arguments: Any) -> tuple[Any, Result]:
+        result = solve(*arguments, split)
         return result.x, result._replace(x=None)
 
     specs = (
         jax.tree.map(lambda leaf: _spec(leaf, split), x0, is_leaf=is_array_literal),
         PartitionSpec(),
     )
-    x, result = on_automatic_axes(x_and_rest, mesh, specs, fun, x0, args, *rest)
+    x, result = on_automatic_axes(x_and_rest, mesh, specs, fun, x0, args, options)
     return result._replace(x=x)
 
 
@@ -70,12 +65,11 @@ def _spec(leaf: Any, split: Split) -> PartitionSpec:
     return split.by_block if divides else PartitionSpec()
 
 
-def _place(fun: Any, split: Split, problem: Problem, start: Blocks) -> tuple[Problem, Blocks]:
-    if not split.axes or not isinstance(problem, StructuredProblem):
-        return problem, start
-    if not isinstance(problem.columns, ShardedColumns) and local_problem.divides(problem, split):
+def shard_problem(fun: Any, split: Split, problem: Any, start: Blocks) -> tuple[Problem, Blocks]:
+    """Divides a structured problem and its start over the devices, if they divide evenly."""
+    if not problem.split.axes and local_problem.divides(problem, split):
         problem = problem._replace(columns=_divided(fun._matrix, problem, split))
-    if not split_of(problem.columns).axes:
+    if not problem.split.axes:
         return problem, start
 
     def place(array: Any, spec: PartitionSpec) -> Any:
@@ -85,8 +79,8 @@ def _place(fun: Any, split: Split, problem: Problem, start: Blocks) -> tuple[Pro
 
 
 def _divided(matrix: Any, problem: StructuredProblem, split: Split) -> Any:
-    columns = problem.columns
-    if isinstance(columns, DenseColumns):
+    columns: Any = problem.columns
+    if columns.dense:
         return divided(columns, split)
     concrete = isinstance(split.mesh, Mesh) and is_eager() and not is_traced(matrix)
     if not isinstance(matrix, Sparse) or not concrete:

@@ -1,41 +1,40 @@
-"""The front door."""
+"""`minimize`: validate, choose, drive, differentiate."""
 
+from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
+from chex import ArrayTree, Numeric, PRNGKey
 
-from uarm_jax._estimation.calibration import given_lipschitz
+from uarm_jax._linalg.split import Split
 from uarm_jax._loop.driver import drive
-from uarm_jax._loop.restarts import Adaptive, StronglyConvex
+from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
-from uarm_jax._loop.run import Limits
-from uarm_jax._loop.termination import default_tolerance
-from uarm_jax._minimize.choice import choose_run
+from uarm_jax._minimize.choice import choose_run, default_oracle
 from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
-from uarm_jax._minimize.mesh import Place, run_on_mesh
-from uarm_jax._minimize.placement import on_its_devices, wide_oracle
-from uarm_jax._objectives.problem import Problem
+from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
+from uarm_jax._minimize.options import Options
 from uarm_jax._oracles.binding import bind_problem
-from uarm_jax._utils.count import Count
-from uarm_jax._utils.validation import Checks, as_array
+from uarm_jax._oracles.oracles import Oracle
+from uarm_jax._sharding.meshes import mesh_of
+from uarm_jax._utils.keys import check_key
+from uarm_jax._utils.validation import Checks
 
 
 def minimize(
-    fun: Any,
-    x0: Any,
+    fun: Callable[..., Numeric],
+    x0: ArrayTree,
     args: Any = (),
     *,
     domain: Any = None,
     penalty: Any = None,
-    oracle: Any = None,
-    lipschitz: Any = None,
-    restart: Adaptive | StronglyConvex | None = Adaptive(),  # noqa: B008
-    key: Any = 0,
-    tol: Any = None,
-    atol: Any = 0.0,
-    max_steps: Any = None,
-    max_evaluations: Any = None,
+    oracle: Oracle | None = None,
+    lipschitz: ArrayTree | None = None,
+    restart: Restart | None = Adaptive(),  # noqa: B008
+    key: int | PRNGKey = 0,
+    tol: Numeric | None = None,
+    atol: Numeric = 0.0,
+    max_steps: Numeric | None = None,
+    max_evaluations: Numeric | None = None,
     progress: bool = False,
 ) -> Result:
     """Minimizes f(x) + h(x) over a domain, for a smooth convex f and a simple penalty h.
@@ -80,89 +79,22 @@ def minimize(
         >>> print(result.success, result.x.round(4))
         True [0.7 0.3 0. ]
     """
-    options = domain, penalty, oracle, lipschitz, restart, key, tol, atol
-    return run_on_mesh(_solve, fun, x0, args, *options, max_steps, max_evaluations, progress)
+    limits = tol, atol, max_steps, max_evaluations
+    options = Options(domain, penalty, oracle, lipschitz, restart, key, *limits, progress)
+    if (mesh := mesh_of((fun, x0, args, options))) is not None:
+        return run_on_mesh(mesh, _solve, fun, x0, args, options)
+    return _solve(fun, x0, args, options, Split())
 
 
-def _solve(
-    place: Place,
-    fun: Any,
-    x0: Any,
-    args: Any,
-    domain: Any,
-    penalty: Any,
-    oracle: Any,
-    lipschitz: Any,
-    restart: Any,
-    key: Any,
-    tol: Any,
-    atol: Any,
-    max_steps: Any,
-    max_evaluations: Any,
-    progress: bool,
-) -> Result:
-    checks = Checks()
-    problem, oracle, start = bind_problem(fun, x0, args, domain, penalty, oracle, checks)
-    problem, start = place(problem, start)
-    limits = _limits(problem.dtype, tol, atol, max_steps, max_evaluations, checks)
-    constants = _constants(problem, lipschitz, checks)
-    _check_restart(restart, checks)
-    oracle = oracle or wide_oracle(problem, start, constants)
-    run = choose_run(*stop_gradients(problem, (problem, oracle, constants, restart, limits)))
-    run = on_its_devices(run)
-    result = drive(run, stop_gradients(problem, start), _as_key(key), checks.valid, progress)
+def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -> Result:
+    checks, domain, penalty = Checks(), options.domain, options.penalty
+    problem, oracle, start = bind_problem(fun, x0, args, domain, penalty, options.oracle, checks)
+    limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
+    lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
+    if split.axes:
+        problem, start = shard_problem(fun, split, problem, start)
+
+    oracle = oracle or default_oracle(problem, start, lipschitz)
+    run = choose_run(*stop_gradients(problem, (problem, oracle, lipschitz, restart, limits)))
+    result = drive(run, stop_gradients(problem, start), key, checks.valid, options.progress)
     return with_implicit_jvp(problem, result)
-
-
-def _scalar(value: Any, name: str, dtype: Any, checks: Checks) -> Any:
-    array = as_array(value, name, dtype)
-    if array.ndim:
-        raise ValueError(f"`{name}` must be a scalar, but has shape {array.shape}.")
-    checks.require(lambda v: v >= 0, array, message=f"`{name}` must be 0 or more.")
-    return array
-
-
-def _limits(
-    dtype: Any, tol: Any, atol: Any, max_steps: Any, max_evaluations: Any, checks: Checks
-) -> Limits:
-    def count(value: Any, name: str) -> Count:
-        return Count.of(np.inf if value is None else _scalar(value, name, None, checks))
-
-    return Limits(
-        _scalar(default_tolerance(dtype) if tol is None else tol, "tol", dtype, checks),
-        _scalar(atol, "atol", dtype, checks),
-        count(max_steps, "max_steps"),
-        count(max_evaluations, "max_evaluations"),
-        np.bool_(max_steps is not None or max_evaluations is not None),
-    )
-
-
-def _constants(problem: Problem, lipschitz: Any, checks: Checks) -> Any:
-    constants = given_lipschitz(problem, lipschitz, checks)
-    for values in constants or ():
-        checks.require(lambda v: v > 0, values, message="`lipschitz` must be positive.")
-    return constants
-
-
-def _check_restart(restart: Any, checks: Checks) -> None:
-    if isinstance(restart, StronglyConvex):
-        mu = _scalar(restart.mu, "StronglyConvex.mu", None, checks)
-        message = "`StronglyConvex.mu` must be positive and finite."
-        checks.require(lambda v: (v > 0) & (v < np.inf), mu, message=message)
-    elif restart is not None and not isinstance(restart, Adaptive):
-        raise TypeError(
-            f"`restart` must be None or an instance from `uarm.restarts`, not {restart!r}."
-        )
-
-
-def _as_key(key: Any) -> Any:
-    """Checks a key, and leaves it to compiled code to convert it."""
-    if isinstance(key, int | np.integer):
-        return np.uint32(int(key) % 2**32)
-    if isinstance(key, jax.Array | np.ndarray):
-        typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-        if key.shape == () and (typed or key.dtype.kind in "iu"):
-            return key if typed else key.astype(np.uint32)
-        if key.ndim == 1 and not typed and key.dtype == np.uint32:
-            return key
-    raise TypeError(f"`key` must be an integer or one PRNG key, not {key!r}.")

@@ -10,8 +10,10 @@ from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import DenseColumns
+from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.packing import checked
 from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.losses import Squared
 from uarm_jax._objectives.structured import (
@@ -25,6 +27,9 @@ from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import Checks, as_parameter
+
+_TALL = 4  # Rows for each column, from which steps on the Gram matrix pay.
+_LARGEST_GRAM = 512  # Forming it costs an epoch for about every 30 columns.
 
 
 class LinearComposite(StructuredObjective):
@@ -108,6 +113,41 @@ class CompositeProblem(StructuredProblem):
         secant = jnp.sum((loss._slope(to_Ax) - loss._slope(Ax)) * (to_Ax - Ax))
         return jnp.where(jnp.isfinite(jnp.sum(loss.value(to_Ax))), secant, jnp.nan)
 
+    def hvp(self, x: Blocks, Ax: Array) -> Operator:
+        loss_hvp = jax.linearize(self.objective._slope, Ax)[1]
+        return lambda v: self.unflatten(self.columns.rmatvec(loss_hvp(self.matvec(v))))
+
+    def hvp_bound(self, x: Blocks, Ax: Array, *, local: bool) -> Operator:
+        weights = self.row_curvature(Ax, local=local)[0]
+        return lambda v: self.unflatten(self.columns.rmatvec(weights * self.matvec(v)))
+
+    def row_curvature(self, Ax: Array, *, local: bool) -> tuple[Array, Array]:
+        loss, slopes = self.objective, jnp.zeros((), self.dtype)
+        weights = None if local else loss._max_curvature()
+        if weights is None:
+            # Where a loss is nearly straight, autodiff gives a curvature of either sign.
+            weights = loss._curvature(Ax)
+            slopes = jnp.abs(loss._slope(Ax)) / jnp.maximum(jnp.abs(Ax), 1)
+        weights = jnp.atleast_2d(jnp.where(jnp.isfinite(weights), weights, 0))
+        rounding = jnp.finfo(self.dtype).eps ** 0.5 * (jnp.max(weights, initial=0) + slopes)
+        shape = len(weights), Ax.shape[1]
+        return jnp.broadcast_to(jnp.maximum(weights, 0), shape), jnp.any(weights < -rounding)
+
+    def gram(self) -> DenseColumns | None:
+        columns: Any = self.columns
+        m, n = columns.shape
+        tall = columns.dense and m >= _TALL * n and n <= _LARGEST_GRAM
+        # On a simplex, what the columns share would drown their differences in rounding.
+        if not tall or not self.quadratic or self.space.leaves[0].prox.is_simplex:
+            return None
+        if self.objective.weight.ndim and len(self.objective.weight) > 1:
+            return None
+        return DenseColumns(columns.gram(self.objective.weight).reshape(-1, columns.width, n))
+
+    def duality_gap(self, x: Blocks, Ax: Array, gradient: Blocks) -> Array:
+        direct = super().duality_gap(x, Ax, gradient)
+        return jnp.minimum(direct, rescaled_dual_gap(self, x, Ax, gradient))
+
     def magnitude(self, x: Blocks, Ax: Array, value: Array, x_norm_sq: Array) -> Array:
         losses = jnp.sum(jnp.abs(self.objective.value(Ax)))
         # The errors of many entries of Ax partly cancel, but each is given its last place in full.
@@ -128,7 +168,7 @@ class CompositeProblem(StructuredProblem):
         return batch.block_rmatvec(slope, self.n_rhs)
 
     def _column_gradient(self, products: Any, group: Array, mix: Mix) -> Array:
-        loss, dense = self.objective, isinstance(self.columns, DenseColumns)
+        loss, dense = self.objective, self.columns.dense
         if isinstance(loss, _Centred) and dense and self.n_rhs > 1 and not jnp.ndim(loss.weight):
             # Two products with a vector cost less than mixing two matrices first.
             of_u = self.columns.block_rmatvec(products, group, lambda u, w, rows: u)

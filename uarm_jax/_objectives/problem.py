@@ -1,6 +1,6 @@
-"""The boundary of the package: every entry point turns its arguments into a `Problem` here."""
+"""A `Problem`: an objective on a space of blocks, built from the arguments of a solve."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,9 @@ import numpy as np
 import optax
 from jax import Array
 
+from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.sparse import MAX_INDEX
+from uarm_jax._linalg.split import Split
 from uarm_jax._prox.space import Space, build_space, is_array_literal
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.module import Module, static
@@ -45,6 +47,18 @@ class Problem(Module):
     objective: Any
     dtype: Any = static()
 
+    structured: ClassVar[bool] = False  # Whether f is built on a matrix.
+
+    @property
+    def steppable(self) -> bool:
+        """Whether a step on one block can read that block's columns alone."""
+        return False
+
+    @property
+    def split(self) -> Split:
+        """How the matrix is divided over devices."""
+        return Split()
+
     def value(self, x: Blocks) -> Array:
         """Returns f(x), without the penalty."""
         return self.objective(self.space.join(x)).astype(self.dtype)
@@ -64,11 +78,11 @@ class Problem(Module):
         return False
 
     def matvec(self, x: Blocks) -> Any:
-        """Returns the costly linear part of f, if it has one. Images combine as points do."""
+        """Returns Ax, the costly linear part of f; `()` if it has none."""
         return ()
 
     def evaluate(self, x: Blocks, Ax: Any) -> tuple[Array, Blocks]:
-        """Returns f(x) and ∇f(x), given the image of x."""
+        """Returns f(x) and ∇f(x), given Ax."""
         return self.value_and_grad(x)
 
     def secant_curvature(
@@ -78,6 +92,26 @@ class Problem(Module):
         value, to_gradient = self.evaluate(to, to_Ax)
         secant = inner(optax.tree.sub(to_gradient, gradient), optax.tree.sub(to, x))
         return jnp.where(jnp.isfinite(value), secant, jnp.nan)
+
+    def hvp(self, x: Blocks, Ax: Any) -> Operator:
+        """Returns v ↦ ∇²f(x)·v."""
+        return jax.linearize(lambda x: self.value_and_grad(x)[1], x)[1]
+
+    def hvp_bound(self, x: Blocks, Ax: Any, *, local: bool) -> Operator:
+        """Like `hvp`, for a matrix that bounds the Hessian: near x if `local`, else everywhere."""
+        return self.hvp(x, Ax)
+
+    def has_hessian(self, x: Blocks) -> bool:
+        """False for a function whose custom gradient has no derivative."""
+        try:
+            jax.eval_shape(lambda x: self.hvp(x, self.matvec(x))(x), x)
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
+
+    def duality_gap(self, x: Blocks, Ax: Any, gradient: Blocks) -> Array:
+        """Bounds F(x) − F*, but for rounding, by the Frank–Wolfe gap. It may be `inf`."""
+        return self.space.sum(lambda prox, x, g: prox.gap(x, g), x, gradient)
 
     def magnitude(self, x: Blocks, Ax: Any, value: Array, x_norm_sq: Array) -> Array:
         """Estimates the size of the terms that cancel within f(x). `x_norm_sq` is Σ L_i‖x_i‖²."""

@@ -10,6 +10,7 @@ from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import Columns
+from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.packing import checked
 from uarm_jax._linalg.sparse import as_matrix
 from uarm_jax._objectives.structured import (
@@ -73,7 +74,7 @@ class Quadratic(StructuredObjective):
 
 
 class QuadraticProblem(StructuredProblem):
-    """The problem of a `Quadratic`. Its image Px is the gradient, but for the linear term."""
+    """The problem of a `Quadratic`. Its product Px is the gradient, but for the linear term."""
 
     @property
     def quadratic(self) -> bool:
@@ -87,6 +88,9 @@ class QuadraticProblem(StructuredProblem):
     def evaluate(self, x: Blocks, Ax: Array) -> tuple[Array, Blocks]:
         value = jnp.sum(self.flatten(x) * (Ax.T / 2 + self.linear))
         return value, self.unflatten(Ax.T + self.linear)
+
+    def hvp(self, x: Blocks, Ax: Array) -> Operator:
+        return lambda v: self.unflatten(self.matvec(v).T)
 
     def magnitude(self, x: Blocks, Ax: Array, value: Array, x_norm_sq: Array) -> Array:
         return x_norm_sq + jnp.sum(jnp.abs(self.flatten(x)) * (jnp.abs(Ax.T) + abs(self.linear)))

@@ -10,17 +10,18 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from uarm_jax._linalg.column_batch import ColumnBatch
-from uarm_jax._linalg.columns import Columns, row
+from uarm_jax._linalg.columns import Columns, DenseColumns, row
 from uarm_jax._linalg.packing import as_columns
+from uarm_jax._linalg.split import Split
 from uarm_jax._objectives.problem import Objective, Problem, build_problem
 from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.space import Space
 from uarm_jax._sharding.meshes import mesh_of, on_automatic_axes
-from uarm_jax._sharding.sharded_columns import ShardedColumns
+from uarm_jax._sharding.sharded_columns import ShardedColumns, split_of
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
 
-# Turns the images of u and w into that of the query point.
+# Turns Mu and Mw into My, for the query point y.
 Mix = Callable[[Array, Array], Array]
 
 
@@ -60,15 +61,19 @@ class StructuredProblem(Problem):
 
     columns: Columns
     linear: AnyArray
+    structured = True
+
+    @property
+    def split(self) -> Split:
+        return split_of(self.columns)
 
     @property
     def n_rhs(self) -> int:
         """How many vectors M multiplies at once."""
-        return self.space.size // self.columns.shape[1]  # type: ignore[attr-defined]
+        return self.space.size // self.columns.shape[1]
 
     @property
     def steppable(self) -> bool:
-        """Whether a step on one block can find its columns."""
         return self.columns.steppable and _block_width(self.space, self.n_rhs) is not None
 
     def flatten(self, x: Blocks) -> Array:
@@ -94,15 +99,23 @@ class StructuredProblem(Problem):
     def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
         return self.evaluate(x, self.matvec(x))
 
+    def row_curvature(self, Ax: Array, *, local: bool) -> tuple[Array, Array] | None:
+        """Returns D ≥ 0 with ∇²f ⪯ MᵀDM, and whether it was negative. None if ∇²f is M itself."""
+        return None
+
+    def gram(self) -> DenseColumns | None:
+        """Returns the constant Hessian, if steps on it are far cheaper than steps on M."""
+        return None
+
     def expanded(self, gradient: Blocks) -> Self:
         """Returns a quadratic problem rewritten for the move from a point with this `gradient`.
 
-        Its images start at 0 and stay small, so steps lose no digits to cancellation.
+        Its products start at 0 and stay small, so steps lose no digits to cancellation.
         """
         return self._replace(linear=self.flatten(gradient))
 
     def block_gradient(self, products: Any, block: Array, mix: Mix) -> Array:
-        """Returns ∇_i f at the point whose image is `mix(*images)`."""
+        """Returns ∇_i f at the point y with My = `mix(*images)`."""
         leaf, shared = self.space.leaves[0], self._blocks_in_a_column
         gradient = self._column_gradient(products, jax.lax.div(block, jnp.int32(shared)), mix)
         if shared > 1:
@@ -115,13 +128,10 @@ class StructuredProblem(Problem):
     def block_axpy(
         self, products: Any, block: Array, move: Array, factor: Array, serial: bool
     ) -> Any:
-        """Moves one block: by `move` in the first image, and `factor` times that in the second."""
+        """Moves one block: u by `move`, and w by `factor` times that."""
         if (shared := self._blocks_in_a_column) > 1:
-            block, own = (
-                jax.lax.div(block, jnp.int32(shared)),
-                jax.lax.rem(block, jnp.int32(shared)),
-            )
-            move = jnp.where(jnp.arange(shared, dtype=jnp.int32)[:, None] == own, move[None], 0)
+            block, place = (op(block, jnp.int32(shared)) for op in (jax.lax.div, jax.lax.rem))
+            move = jnp.where(jnp.arange(shared, dtype=jnp.int32)[:, None] == place, move[None], 0)
         return self.columns.block_axpy(
             products, block, move.reshape(-1, self.n_rhs), factor, serial
         )
@@ -129,7 +139,7 @@ class StructuredProblem(Problem):
     def batch_gradient(self, batch: ColumnBatch, Ax: Callable[[Array | None], Array]) -> Array:
         """Returns the share of this device's rows in the gradient of φ for some groups of columns.
 
-        `image(rows)` gives the point's image on some rows, or on all for None.
+        `Ax(rows)` gives Mx on some rows, or on all for None.
         """
         raise NotImplementedError
 

@@ -1,0 +1,90 @@
+"""The scale of an operator's rows, from its products with random vectors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from uarm_jax._linalg.krylov import Operator
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.shuffle import hash_uint32
+from uarm_jax._utils.tree import Blocks, PerBlock, inner
+
+_PROBES = 4  # They give a row's norm within a factor of two or so.
+_RUIZ_ROUNDS = 8  # Each halves the logarithm of the imbalance.
+_STALE = 16  # A scale that grows by more than this was no good guess, and needs another round.
+
+
+class Curvature(NamedTuple):
+    """For each block, the curvature of f near a point; and whether some was clearly negative."""
+
+    lipschitz: PerBlock
+    concave: Array
+
+
+def random_direction(space: Space, seed: Array, dtype: jnp.dtype) -> Blocks:
+    """Returns a tangent vector. Sizes from ½ to 1½ keep equal entries of a row from cancelling."""
+    blocks = []
+    for number, leaf in enumerate(space.leaves):
+        entries = jnp.arange(leaf.n * leaf.p, dtype=jnp.uint32).reshape(leaf.n, leaf.p)
+        bits = hash_uint32(entries + hash_uint32(seed + jnp.uint32(number + 1)))
+        sizes = 0.5 + (bits >> 8).astype(dtype) / 2**24
+        blocks.append(jnp.where(bits & 1 == 1, sizes, -sizes))
+    return space.map(BlockProx.tangent, tuple(blocks))
+
+
+def row_norms(
+    space: Space, operator: Operator, scales: PerBlock, seed: Array
+) -> tuple[PerBlock, Blocks, Blocks]:
+    """Estimates D^½ times the row norms of M·D^−½. Also returns the probes and their products."""
+    seeds = hash_uint32(seed + jnp.arange(_PROBES, dtype=jnp.uint32))
+    probes = jax.vmap(lambda s: random_direction(space, s, scales[0].dtype), out_axes=1)(seeds)
+    scaled = tuple(v * lax.rsqrt(d)[:, None, None] for v, d in zip(probes, scales, strict=True))
+    try:
+        products = jax.vmap(operator, 1, 1)(scaled)
+    except (AssertionError, NotImplementedError):  # 0.10.2 cannot map some explicit shardings.
+        each = (operator(tuple(v[:, k] for v in scaled)) for k in range(_PROBES))
+        products = tuple(jnp.stack(rows, axis=1) for rows in zip(*each, strict=True))
+
+    def of_block(prox: BlockProx, probes: Array, products: Array, scale: Array) -> Array:
+        prox = prox.euclidean() if prox.entropic else prox
+        products = jax.vmap(prox.tangent)(products)
+        largest = jnp.max(jnp.abs(products))
+        squares = jnp.sum(jax.vmap(prox.dual_norm_sq)(safe_divide(products, largest)))
+        ratio = safe_divide(squares, jnp.sum(jax.vmap(prox.norm_sq)(probes)))
+        return largest * jnp.sqrt(scale) * jnp.sqrt(ratio)
+
+    return space.map(of_block, probes, products, scales), scaled, products
+
+
+def equilibrate(
+    space: Space, hvp: Operator, fallback: PerBlock, guess: PerBlock, cold: Array, seed: Array
+) -> Curvature:
+    """Ruiz's equilibration: finds D such that the rows of D^−½·H·D^−½ have norm 1.
+
+    It follows any rescaling of the blocks, and gives 0 for rows of zeros. If `cold` it starts from
+    `fallback`; a `guess` needs one round. Negative curvature far below `fallback` may be rounding.
+    """
+    root_eps = float(jnp.finfo(guess[0].dtype).eps) ** 0.5
+    State = tuple[Array, Array, PerBlock, Curvature]
+
+    def balance(state: State) -> State:
+        _, count, scales, curvature = state
+        found, probes, products = row_norms(space, hvp, scales, seed + count * _PROBES)
+        forms = sum(jnp.sum(v * h, (0, 2)) for v, h in zip(probes, products, strict=True))
+        size = inner(*jax.tree.map(jnp.abs, (probes, products)))
+        for least, scale, leaf in zip(fallback, scales, space.leaves, strict=True):
+            size += jnp.sum(least / scale) * leaf.p
+        found = jax.tree.map(lambda f, d: jnp.where(jnp.isfinite(f), f, d), found, scales)
+        stale = jnp.stack(jax.tree.map(lambda f, d: (f > _STALE * d).any(), found, scales)).any()
+        scales = jax.tree.map(lambda f, d: jnp.where(f > 0, f, d), found, scales)
+        concave = curvature.concave | jnp.any(forms < -root_eps * size)
+        return cold & (space.n_blocks > 1) | stale, count + 1, scales, Curvature(found, concave)
+
+    guess = optax.tree.where(cold, fallback, guess)
+    first = jnp.bool_(True), jnp.uint32(0), guess, Curvature(guess, jnp.bool_(False))
+    return lax.while_loop(lambda state: state[0] & (state[1] < _RUIZ_ROUNDS), balance, first)[-1]
