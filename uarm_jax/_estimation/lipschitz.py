@@ -46,7 +46,7 @@ def local_curvature(
     """Estimates each block's curvature at x. `warm_start` ends the arguments of `equilibrate`."""
     if problem.structured:
         return matrix_curvature(problem, Ax, local=True)
-    if not problem.has_hessian(x):
+    if not problem.has_hessian:
         return Curvature(optax.tree.zeros_like(fallback), jnp.bool_(False))
     return equilibrate(problem.space, problem.hvp(x, Ax), fallback, *warm_start)  # type: ignore[arg-type]
 

@@ -17,7 +17,7 @@ from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._sharding.local_problem import diagonal_offset, on_shards
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import PerBlock
+from uarm_jax._utils.tree import Blocks, PerBlock
 
 # Above this many entries, a block's Hessian is not formed and its trace is the bound.
 WIDEST_GRAM = 64
@@ -30,21 +30,22 @@ def matrix_curvature(problem: Any, Ax: Array, *, local: bool) -> Curvature:
 
     def on_device(part: StructuredProblem, Ax: Array) -> Curvature:
         if (rows := part.row_curvature(Ax, local=local)) is None:
-            lipschitz, concave = _quadratic_lipschitz(part, diagonal_offset(part, split))
+            found = _quadratic_curvature(part, diagonal_offset(part, split))
         else:
-            lipschitz, concave = _composite_lipschitz(part, rows[0]), rows[1]
+            diagonal = part.unflatten(part.columns.diagonal(rows[0]))
+            found = Curvature(_composite_lipschitz(part, rows[0], diagonal), rows[1], diagonal)
         # The Hessian is a sum over the parts of the rows, so their bounds add up.
-        return Curvature(psum(lipschitz, split.rows), psum(concave, split.axes).astype(bool))
+        lipschitz, diagonal = psum((found.lipschitz, found.diagonal), split.rows)
+        return Curvature(lipschitz, psum(found.concave, split.axes).astype(bool), diagonal)
 
-    specs = Curvature._make((split.by_block, PartitionSpec()))
+    specs = Curvature._make((split.by_block, PartitionSpec(), split.by_block))
     return on_shards(on_device, problem, (split.by_row,), specs)(Ax)
 
 
-def _composite_lipschitz(problem: StructuredProblem, weights: Array) -> PerBlock:
+def _composite_lipschitz(problem: StructuredProblem, weights: Array, diagonal: Blocks) -> PerBlock:
     """Bounds the blocks of AᵀDA, for `weights` D of shape `(n_rhs or 1, m)`."""
     columns, leaf = problem.columns, problem.space.leaves[0]
     if columns.width == 1 or problem.n_rhs > 1:
-        diagonal = problem.unflatten(columns.diagonal(weights))
         coupled = columns.width > 1 or not problem.steppable
         return problem.space.map(lambda prox, d: _from_diagonal(prox, d, coupled), diagonal)
     owner = columns.block_of_chunk
@@ -57,7 +58,7 @@ def _composite_lipschitz(problem: StructuredProblem, weights: Array) -> PerBlock
     return (columns.collect(jnp.sum(norms * columns.spread(weights[0]), axis=1)),)
 
 
-def _quadratic_lipschitz(problem: StructuredProblem, offset: Array) -> tuple[PerBlock, Array]:
+def _quadratic_curvature(problem: StructuredProblem, offset: Array) -> Curvature:
     """Bounds the blocks of P. Also says whether one of them is negative along an axis.
 
     In a part of P, column j meets the diagonal in row j + `offset`.
@@ -69,19 +70,22 @@ def _quadratic_lipschitz(problem: StructuredProblem, offset: Array) -> tuple[Per
     owner = columns.block_of_chunk
     owner = jnp.arange(size // width, dtype=jnp.int32) if owner is None else owner
     diagonal_rows = owner[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]
+    on_diagonal = jnp.where(diagonal_rows[:, :, None] == rows[:, None, :], columns.values, 0)
+    diagonal = problem.unflatten(columns.collect(jnp.sum(on_diagonal, axis=2)).reshape(-1, 1))
+    sizes = tuple(map(jnp.abs, diagonal))
     if 1 < width <= WIDEST_GRAM:
         meets = (diagonal_rows[:, :, None] == rows[:, None, :]).astype(problem.dtype)
         blocks = columns.collect(einsum_highest("cpw,cqw->cpq", columns.values, meets))
         centred = space.leaves[0].map(_centred, blocks)
         lowest = jnp.min(jnp.diagonal(centred, axis1=1, axis2=2), axis=1)
         rounding = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.max(jnp.abs(blocks), axis=(1, 2))
-        return (space.leaves[0].map(_from_gram, centred),), jnp.any(lowest < -rounding)
-    on_diagonal = jnp.where(diagonal_rows[:, :, None] == rows[:, None, :], columns.values, 0)
-    diagonal = problem.unflatten(columns.collect(jnp.sum(on_diagonal, axis=2)).reshape(-1, 1))
-    lipschitz = space.map(lambda prox, d: _from_diagonal(prox, jnp.abs(d), True), diagonal)
+        return Curvature(
+            (space.leaves[0].map(_from_gram, centred),), jnp.any(lowest < -rounding), sizes
+        )
+    lipschitz = space.map(lambda prox, d: _from_diagonal(prox, d, True), sizes)
     # On a simplex no axis is a direction, and a negative diagonal proves nothing.
     negative = space.map(lambda t, d: jnp.any((t.tangent(d) < 0) & (not t.is_simplex)), diagonal)
-    return lipschitz, jnp.any(jnp.concatenate(negative))
+    return Curvature(lipschitz, jnp.any(jnp.concatenate(negative)), sizes)
 
 
 def dual_direction(prox: BlockProx, g: Array) -> Array:

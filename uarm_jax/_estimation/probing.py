@@ -20,21 +20,30 @@ _STALE = 16  # A scale that grows by more than this was no good guess, and needs
 
 
 class Curvature(NamedTuple):
-    """For each block, the curvature of f near a point; and whether some was clearly negative."""
+    """For each block, the curvature of f near a point; and whether some was clearly negative.
+
+    `diagonal` bounds that of the Hessian, entry by entry, where a matrix tells it.
+    """
 
     lipschitz: PerBlock
     concave: Array
+    diagonal: Blocks | None = None
 
 
-def random_direction(space: Space, seed: Array, dtype: jnp.dtype) -> Blocks:
-    """Returns a tangent vector. Sizes from ½ to 1½ keep equal entries of a row from cancelling."""
+def random_entries(space: Space, seed: Array, dtype: jnp.dtype) -> Blocks:
+    """Returns random signs with sizes from ½ to 1½, so that equal entries cannot cancel."""
     blocks = []
     for number, leaf in enumerate(space.leaves):
         entries = jnp.arange(leaf.n * leaf.p, dtype=jnp.uint32).reshape(leaf.n, leaf.p)
         bits = hash_uint32(entries + hash_uint32(seed + jnp.uint32(number + 1)))
         sizes = 0.5 + (bits >> 8).astype(dtype) / 2**24
         blocks.append(jnp.where(bits & 1 == 1, sizes, -sizes))
-    return space.map(BlockProx.tangent, tuple(blocks))
+    return tuple(blocks)
+
+
+def random_direction(space: Space, seed: Array, dtype: jnp.dtype) -> Blocks:
+    """Returns `random_entries`, projected on the directions in which x can move."""
+    return space.map(BlockProx.tangent, random_entries(space, seed, dtype))
 
 
 def row_norms(

@@ -127,9 +127,12 @@ class BatchStepper(WorkingSetStepper):
 
     def round_steps(self, problem: Any) -> tuple[int, int]:
         epoch = self._epoch(problem)
-        cost = BATCH_OVERHEAD + ENTRY_COST * problem.n_rhs * problem.columns.values.size // epoch
-        longest = max(ROUND_BUDGET // cost, 4 * epoch, 32)
+        longest = max(ROUND_BUDGET // self.step_cost(problem), 4 * epoch, 32)
         return min(2 * epoch + 10, longest), longest
+
+    def step_cost(self, problem: Any) -> int:
+        entries = problem.n_rhs * problem.columns.values.size // self._epoch(problem)
+        return BATCH_OVERHEAD + ENTRY_COST * entries
 
     def _epoch(self, problem: Any) -> int:
         return -(-problem.space.n_blocks // self.width(problem))

@@ -11,7 +11,7 @@ from uarm_jax._exact import working_set
 from uarm_jax._exact.point import Point
 from uarm_jax._exact.working_set import Stage, WorkingSetStepper, step_weights
 from uarm_jax._linalg.columns import DenseColumns, row
-from uarm_jax._loop.cost import BLOCK_OVERHEAD, CHECK_OVERHEAD, ENTRY_COST, ROUND_BUDGET
+from uarm_jax._loop.cost import CHECK_OVERHEAD, ROUND_BUDGET, block_step
 from uarm_jax._objectives.quadratic import QuadraticProblem
 from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._utils.tree import PerBlock
@@ -86,21 +86,19 @@ class BlockStepper(WorkingSetStepper):
         return stage.largest
 
     def round_steps(self, problem: Any) -> tuple[int, int]:
-        n, cost = problem.space.n_blocks, _step_cost(self._stepped(problem))
+        n, cost = problem.space.n_blocks, self.step_cost(problem)
         longest = max(ROUND_BUDGET // cost, n)
         # A check costs about an epoch on the matrix itself.
-        check = n * min(_step_cost(problem) // cost, _LONGEST_CHECK)
+        check = n * min(block_step(problem) // cost, _LONGEST_CHECK)
         # Local constants go stale, and gain from more checks.
         shortest = (3 if problem.quadratic else 1) * (2 * check + CHECK_OVERHEAD // cost)
         return min(shortest, longest), longest
 
+    def step_cost(self, problem: Any) -> int:
+        return block_step(self._stepped(problem))
+
     def width(self, problem: Any) -> int:
         return 1
-
-
-def _step_cost(problem: Any) -> int:
-    groups = problem.columns.shape[1] // problem.columns.width
-    return BLOCK_OVERHEAD + ENTRY_COST * problem.n_rhs * problem.columns.values.size // groups
 
 
 def _take_steps(

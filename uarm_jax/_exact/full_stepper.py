@@ -10,6 +10,7 @@ from uarm_jax._algorithms import uarm_backtracking
 from uarm_jax._exact.point import Point
 from uarm_jax._exact.stepper import Stepper
 from uarm_jax._linalg.split import Split
+from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ENTRY_COST, ROUND_BUDGET, operand_size
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._utils.module import static
@@ -35,7 +36,9 @@ class FullStepper(Stepper):
         scale = jnp.ones((), problem.dtype)
         if previous is not None and self.search:
             scale = jnp.where(previous.state.scale > 0, previous.state.scale, scale)
-        return FullStage(uarm_backtracking.start(problem, point.x, point.Ax, scale), lipschitz)
+        return FullStage(
+            uarm_backtracking.start(problem, point.interior or point.x, point.Ax, scale), lipschitz
+        )
 
     def advance(
         self, problem: Problem, stage: FullStage, steps: Array, unaccelerated: Array, seed: Array
@@ -71,6 +74,9 @@ class FullStepper(Stepper):
     def round_steps(self, problem: Problem) -> tuple[int, int]:
         longest = min(max(ROUND_BUDGET // (ENTRY_COST * operand_size(problem)), 2), _LONGEST_ROUND)
         return min(_SHORTEST_ROUND, longest), longest
+
+    def step_cost(self, problem: Problem) -> int:
+        return cost.hvp(problem) * (1 if problem.structured else self.calls(problem))
 
     def width(self, problem: Problem) -> int:
         return problem.space.n_blocks

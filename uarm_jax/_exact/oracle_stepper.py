@@ -41,7 +41,9 @@ class OracleStepper(Stepper):
     def begin(
         self, problem: Problem, point: Point, lipschitz: PerBlock, previous: OracleStage | None
     ) -> OracleStage:
-        iterate = uarm.start(problem.space, point.x, self.oracle._rho(problem.space))
+        iterate = uarm.start(
+            problem.space, point.interior or point.x, self.oracle._rho(problem.space)
+        )
         return OracleStage(iterate, lipschitz, jnp.asarray(False))
 
     def advance(
@@ -91,8 +93,11 @@ class OracleStepper(Stepper):
         return stage.lipschitz
 
     def round_steps(self, problem: Problem) -> tuple[int, int]:
-        longest = max(ROUND_BUDGET // (CALL_OVERHEAD + ENTRY_COST * operand_size(problem)), 2)
+        longest = max(ROUND_BUDGET // self.step_cost(problem), 2)
         return min(3 * math.ceil(self.oracle._rho(problem.space)) + 10, longest), longest
+
+    def step_cost(self, problem: Problem) -> int:
+        return CALL_OVERHEAD + ENTRY_COST * operand_size(problem)
 
     def width(self, problem: Problem) -> Any:
         return problem.space.n_blocks / self.oracle._rho(problem.space)

@@ -3,7 +3,9 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from uarm_jax._estimation.lipschitz import (
@@ -11,70 +13,57 @@ from uarm_jax._estimation.lipschitz import (
     local_curvature,
     min_fallback_lipschitz,
 )
-from uarm_jax._estimation.matrix_norms import matrix_curvature
-from uarm_jax._estimation.probing import Curvature
-from uarm_jax._objectives.problem import Problem
+from uarm_jax._estimation.probing import Curvature, random_entries
+from uarm_jax._loop.termination import ULPS
+from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._utils.tree import Blocks, PerBlock
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks, PerBlock, inner, max_abs
 
-# Units of the last place that a sum of many terms is taken to lose.
-_ULPS = 4
 # Local curvature can vanish, so one step moves a block by at most 1/_TRUST times its size.
 _TRUST = 1e-3
+_GAP_ULPS = 64  # The relative error of the gap itself, a sum of terms that are all ≥ 0.
 
 
 class Measures(NamedTuple):
-    """The numbers by which a point is judged.
+    """The numbers by which a point is judged. All but `largest` have the units of the value.
 
     Attributes:
-        smooth: f(x).
-        value: f(x) + h(x).
-        exact_gap: The certificate, as if there were no rounding.
-        residual_sq: Σ L_i‖d_i‖² for the prox-gradient step d. It has the units of the value.
-        x_norm_sq: Σ L_i‖x_i‖², which measures x in the same units.
-        magnitude: The total size of the terms that add up to the value.
-        largest: The largest absolute entry of x.
+        smooth: f(x), without `constant`.
+        value: That plus h(x).
+        constant: The least that the loss can be, which would swallow all differences in `value`.
+        gap: A bound on `value` − optimum, rounding included.
+        residual_sq: Σ L_i‖d_i‖² for the prox-gradient step d.
+        x_norm_sq: Σ L_i‖x_i‖².
+        rounding: The likely error of `value`.
+        noise: A generous `rounding`, for comparing values.
+        resolution: What the last digits of x can change in `value`.
+        largest: ‖x‖∞.
         concave: Whether negative curvature was seen.
     """
 
     smooth: Array
     value: Array
-    exact_gap: Array
+    constant: Array
+    gap: Array
     residual_sq: Array
     x_norm_sq: Array
-    magnitude: Array
+    rounding: Array
+    noise: Array
+    resolution: Array
     largest: Array
     concave: Array
 
     @property
-    def _unit(self) -> float:
-        return _ULPS * float(jnp.finfo(self.value.dtype).eps)
-
-    @property
     def finite(self) -> Array:
-        """Whether the value and the gradient are. `magnitude` holds Σ|x·∇f|, so it tells."""
-        return jnp.isfinite(self.value) & jnp.isfinite(self.magnitude)
-
-    @property
-    def rounding(self) -> Array:
-        """The likely error of `value`."""
-        return self._unit * (self.magnitude + self._unit * self.x_norm_sq)
-
-    @property
-    def noise(self) -> Array:
-        """A generous `rounding`, for comparing values: a function may cancel out of our sight."""
-        return 2 * self.rounding + self._unit * self.x_norm_sq
-
-    @property
-    def gap(self) -> Array:
-        """A bound on `value` − optimum, rounding included."""
-        gap = self.exact_gap * (1 + 16 * self._unit) + self.rounding
-        return jnp.where(jnp.isnan(gap), jnp.inf, gap)
+        """Whether the value and the gradient are. `rounding` holds Σ|x·∇f|, so it tells."""
+        return jnp.isfinite(self.value) & jnp.isfinite(self.rounding)
 
     @property
     def floor_sq(self) -> Array:
         """The `residual_sq` that rounding alone can cause."""
-        return self._unit**2 * (self.x_norm_sq + jnp.abs(self.value))
+        unit = ULPS * float(jnp.finfo(self.value.dtype).eps)
+        return jnp.maximum(unit**2 * self.x_norm_sq, self.resolution)
 
 
 class Point(NamedTuple):
@@ -82,14 +71,16 @@ class Point(NamedTuple):
 
     Attributes:
         x: The point.
-        Ax: Its image, see `Problem.Ax`.
-        gradient: ∇f(x).
+        interior: If f has kinks, a generic point inside the domain, a few last digits from x.
+        Ax: See `Problem.matvec`; taken at `interior` if there is one.
+        gradient: ∇f, likewise.
         lipschitz: The L_i > 0 to step with near x.
         moves: Each block's share of the squared residual.
-        measures: Its `Measures`, or None while the ledger holds them.
+        measures: Its `Measures`, or None while the control state holds them.
     """
 
     x: Blocks
+    interior: Blocks | None
     Ax: Any
     gradient: Blocks
     lipschitz: PerBlock
@@ -98,16 +89,16 @@ class Point(NamedTuple):
 
 
 class Secant(NamedTuple):
-    """The slopes of f along the segment d from one point to the next.
+    """The slopes of f along the segment s from one point to the next.
 
     Attributes:
-        before: ⟨∇f, d⟩ at the first.
-        bend: By how much it is larger at the second.
+        slope: ⟨∇f, s⟩ at the first.
+        curvature: sᵀy, for the change y of the gradient.
         size: The total size of the terms of both slopes.
     """
 
-    before: Array
-    bend: Array
+    slope: Array
+    curvature: Array
     size: Array
 
 
@@ -115,81 +106,152 @@ def secant(old: Point, new: Point) -> Secant:
     """Compares two points."""
     sums = []
     for x, g, to, to_g in zip(old.x, old.gradient, new.x, new.gradient, strict=True):
-        d = to - x
-        sums.append(_sums(g * d, (to_g - g) * d, (jnp.abs(g) + jnp.abs(to_g)) * jnp.abs(d)))
+        s = to - x
+        sums.append(_sums(g * s, (to_g - g) * s, (jnp.abs(g) + jnp.abs(to_g)) * jnp.abs(s)))
     return Secant(*sum(sums[1:], sums[0]))
-
-
-def fixed_curvature(problem: Problem, Ax: Any) -> Curvature | None:
-    """Returns the curvature if it is the same everywhere, and else None."""
-    if not problem.quadratic:
-        return None
-    return matrix_curvature(problem, Ax, local=False)
 
 
 def assess(
     problem: Problem,
     x: Blocks,
-    fixed: Curvature | None,
-    guess: PerBlock,
-    cold: Array,
+    last: Point,
     seed: Array,
+    fixed: Curvature | None = None,
+    modulus: Blocks | None = None,
 ) -> Point:
-    """Measures `x`. The last three arguments are for `equilibrate`."""
-    space, Ax = problem.space, problem.matvec(x)
-    smooth, gradient = problem.evaluate(x, Ax)
+    """Measures `x`.
+
+    Args:
+        problem: What is solved.
+        x: A feasible point.
+        last: The best point so far, whose constants are a first guess if it is finite.
+        seed: A fresh uint32.
+        fixed: The curvature, if it is constant.
+        modulus: A diagonal that the Hessian is known to exceed, if there is one.
+    """
+    space, cold = problem.space, ~last.measures.finite
+    interior = _interior_point(problem, x, last) if problem.has_kinks else None
+    found = problem.check(interior or x)
+    smooth, gradient, slack = found.value, found.gradient, found.slack
+    if interior is not None:
+        # The tangent plane at any point bounds f from below. At x it falls short by this much.
+        smooth = problem.accurate_value(x)
+        slack += jnp.maximum(smooth - found.value - inner(gradient, optax.tree.sub(x, interior)), 0)
     fallback = fallback_lipschitz(problem, x, smooth, gradient)
-    curvature = fixed or local_curvature(problem, x, Ax, fallback, guess, cold, seed)
+    warm_start = last.lipschitz, cold, seed
+    curvature = fixed or local_curvature(problem, interior or x, found.Ax, fallback, *warm_start)
     safe = sharp = _sharp(curvature.lipschitz, fallback)
     if fixed is None:
-        safe = tuple(jnp.maximum(c, _TRUST * f) for c, f in zip(sharp, fallback, strict=True))
+        safe = jax.tree.map(lambda L, least: jnp.maximum(L, _TRUST * least), sharp, fallback)
 
-    moves = space.map(_move, x, gradient, sharp, curvature.lipschitz, fallback)
-    shares = space.map(_shares, x, gradient, curvature.lipschitz)
-    residual_sq, x_norm_sq, penalty, terms = functools.reduce(
-        jnp.add, (_sums(own, *others) for own, others in zip(moves, shares, strict=True))
+    level = jnp.abs(smooth)
+    moves = space.map(
+        functools.partial(_move, level), x, gradient, sharp, curvature.lipschitz, fallback
     )
-    magnitude = jnp.abs(smooth) + problem.magnitude(x, Ax, smooth, x_norm_sq)
+    sizes = problem.rounded_sizes(x)
+    shares = space.map(_shares, x, sizes, gradient, curvature.lipschitz)
+    residual_sq, x_norm_sq, penalty, terms = functools.reduce(
+        jnp.add, (_sums(move, *others) for move, others in zip(moves, shares, strict=True))
+    )
+    by_entry = jnp.fmin(_entry_norm_sq(problem, sizes, interior or x, found, curvature), x_norm_sq)
+    unit = ULPS * float(jnp.finfo(problem.dtype).eps)
+    resolution = unit**2 * (by_entry + level)
+    rounding = unit * (found.magnitude + problem.hidden_magnitude(x, smooth, by_entry) + terms)
+    rounding += resolution
+    gap = problem.duality_gap(x, found.Ax, gradient)
+    if modulus is not None:
+        gap = jnp.fmin(gap, _strong_convexity_gap(problem, x, gradient, modulus, curvature))
+    gap = (gap + slack) * (1 + _GAP_ULPS / ULPS * unit) + rounding
     measures = Measures(
         smooth=smooth,
         value=smooth + penalty,
-        exact_gap=problem.duality_gap(x, Ax, gradient),
+        constant=problem.constant(),
+        gap=jnp.where(jnp.isnan(gap), jnp.inf, gap),
         residual_sq=residual_sq,
         x_norm_sq=x_norm_sq,
-        magnitude=magnitude + terms,
-        largest=jnp.max(jnp.stack([jnp.max(jnp.abs(rows), initial=0) for rows in x])),
+        rounding=rounding,
+        # A function may cancel out of our sight.
+        noise=2 * rounding + (0 if problem.structured else unit * by_entry),
+        resolution=resolution,
+        largest=max_abs(x),
         concave=curvature.concave,
     )
-    return Point(x, Ax, gradient, safe, moves, measures)
+    return Point(x, interior, found.Ax, gradient, safe, moves, measures)
+
+
+def _interior_point(problem: Problem, x: Blocks, last: Point) -> Blocks:
+    """Moves x by a few last digits. Autodiff is right at almost every point, but x may be special.
+
+    An entry of 0 has no last digit. It takes that of a move which would change f by its own size.
+    """
+    value, gradient = problem.value_and_grad(x)
+    level, warm = jnp.where(value == 0, 1, jnp.abs(value)), last.measures.finite
+
+    def scale(g: Array, L: Array) -> Array:
+        by_slope = jnp.nan_to_num(safe_divide(level, jnp.abs(g), jnp.inf), nan=1)
+        by_curvature = jnp.where(warm, jnp.sqrt(level) / jnp.sqrt(L), 1)[:, None]
+        return jnp.minimum(jnp.where(by_slope > 0, by_slope, 1), by_curvature)
+
+    scales = jax.tree.map(scale, gradient, last.lipschitz)
+    directions = random_entries(problem.space, jnp.uint32(0), problem.dtype)
+    return problem.space.map(BlockProx.perturb, x, scales, directions)
+
+
+def _entry_norm_sq(
+    problem: Problem, sizes: Blocks, x: Blocks, found: Evaluation, curvature: Curvature
+) -> Array:
+    """Returns Σ H_jj·x_j². Where entries share a constant, the stiffest would overstate it."""
+    if curvature.diagonal is not None:
+        return inner(optax.tree.mul(curvature.diagonal, sizes), sizes)
+    if all(leaf.p == 1 for leaf in problem.space.leaves) or not problem.has_hessian:
+        return jnp.full((), jnp.inf, problem.dtype)
+    # Hutchinson's estimate, from one random vector.
+    probe = optax.tree.mul(sizes, random_entries(problem.space, jnp.uint32(1), problem.dtype))
+    return jnp.abs(inner(probe, problem.hvp(x, found.Ax)(probe)))
+
+
+def _strong_convexity_gap(
+    problem: Problem, x: Blocks, gradient: Blocks, modulus: Blocks, curvature: Curvature
+) -> Array:
+    """Maximizes −⟨g, d⟩ − ½⟨d, μd⟩ over the boxes. Halving μ leaves room for the error in g."""
+
+    def of_block(prox: BlockProx, x: Array, g: Array, mu: Array, diagonal: Array) -> Array:
+        lower, upper = prox.bounding_box(x)
+        d = jnp.clip(-2 * g / mu, lower - x, upper - x)
+        error = ULPS * jnp.finfo(x.dtype).eps * diagonal * x
+        return jnp.sum(jnp.where(mu > 0, error * (error / mu) - d * (g + mu * d / 4), jnp.inf))
+
+    return problem.space.sum(of_block, x, gradient, modulus, curvature.diagonal)
 
 
 def _sharp(lipschitz: PerBlock, fallback: PerBlock) -> PerBlock:
     """The true curvature wherever there is any, however small: so bad scaling is noticed."""
     eps = float(jnp.finfo(fallback[0].dtype).eps)
     pairs = zip(lipschitz, fallback, strict=True)
-    return tuple(jnp.where(c > 0, jnp.maximum(c, eps**2 * f), eps**0.5 * f) for c, f in pairs)
+    return tuple(jnp.where(L > 0, jnp.maximum(L, eps**2 * f), eps**0.5 * f) for L, f in pairs)
 
 
 def _sums(*terms: Array) -> Array:
     """Adds up arrays of one size together, since each sum alone compiles into four kernels."""
-    return jnp.sum(jnp.stack([prox.ravel() for prox in terms]), axis=1)
+    return jnp.sum(jnp.stack([term.ravel() for term in terms]), axis=1)
 
 
-def _weighted(prox: BlockProx, d: Array, constant: Array) -> Array:
+def _norm_sq(prox: BlockProx, d: Array, lipschitz: Array) -> Array:
     """L‖d‖², in an order that does not overflow on the way."""
-    return (prox.euclidean() if prox.entropic else prox).norm_sq(jnp.sqrt(constant) * d)
+    return (prox.euclidean() if prox.entropic else prox).norm_sq(jnp.sqrt(lipschitz) * d)
 
 
-def _shares(prox: BlockProx, x: Array, g: Array, constant: Array) -> tuple[Array, Array, Array]:
-    """A block's part in the energy, in the penalty, and in the magnitude."""
-    return _weighted(prox, x, constant), prox.value(x), jnp.sum(jnp.abs(x * g)) + prox.magnitude(x)
+def _shares(prox: BlockProx, x: Array, size: Array, g: Array, L: Array) -> tuple[Array, ...]:
+    """A block's part in `x_norm_sq`, in the penalty, and in the size of the value's terms."""
+    return _norm_sq(prox, size, L), prox.value(x), jnp.sum(jnp.abs(size * g)) + prox.magnitude(x)
 
 
 def _move(
-    prox: BlockProx, x: Array, g: Array, constant: Array, curvature: Array, floor: Array
+    level: Array, prox: BlockProx, x: Array, g: Array, L: Array, curvature: Array, fallback: Array
 ) -> Array:
+    """A block's part in `residual_sq`."""
     prox = prox.euclidean() if prox.entropic else prox
-    move = _weighted(prox, prox.step(x, g, 1 / constant) - x, constant)
+    move, gap = _norm_sq(prox, prox.step(x, g, 1 / L) - x, L), prox.gap(x, g)
     # Where the right constant would underflow, a short step is no sign of an optimum.
-    held_back, gap = (curvature == 0) & (floor <= min_fallback_lipschitz(x.dtype)), prox.gap(x, g)
-    return jnp.where(held_back & (move < gap) & (gap < jnp.inf), gap, move)
+    underflows = (curvature == 0) & (fallback <= min_fallback_lipschitz(x.dtype))
+    return jnp.where(underflows, jnp.maximum(move, jnp.where(gap < jnp.inf, gap, level)), move)

@@ -1,6 +1,7 @@
-"""The run for exact gradients. Each round checks a point, restarts if it should, and steps on."""
+"""The run for exact gradients. Each round checks a point, and makes the next one."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +10,17 @@ import optax
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from uarm_jax._estimation.matrix_norms import matrix_curvature
 from uarm_jax._estimation.probing import Curvature
-from uarm_jax._exact.control import ControlState, Decision, Signals, decide, init_control
-from uarm_jax._exact.point import Point, assess, fixed_curvature, secant
+from uarm_jax._exact.control import INWARD, NEWTON, STEPS, ZERO, ControlState, Signals, decide
+from uarm_jax._exact.newton import Newton
+from uarm_jax._exact.point import Point, assess, secant
 from uarm_jax._exact.stepper import Stepper
-from uarm_jax._exact.termination import Trust
-from uarm_jax._loop.cost import operand_size
+from uarm_jax._loop import cost
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits, Report, Run
 from uarm_jax._loop.status import RUNNING
+from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Leaf
 from uarm_jax._utils.count import BASE
@@ -27,17 +30,21 @@ from uarm_jax._utils.xla import as_scalar_kernel
 
 # A stage ends once it can make less than this share of the progress that a new one could.
 _LEAST_EFFICIENCY = 0.3
-_TINY = 400
+_TINY = 400  # Numbers in a problem whose longest run takes about a second.
+_MAX_BOOST = 16  # The most that one failed stage raises a constant by.
+# A round is at least this share of its stage and of the run, so checks thin out on hard problems.
+_STAGE_SHARE, _RUN_SHARE = 0.25, 0.02
 
 
 class State(NamedTuple):
     """The state between two rounds.
 
     Attributes:
-        best: The best point checked. Its measures are in the ledger.
+        best: The best point checked. Its measures are in `control`.
         candidate: The point to check next.
         stage: The stepper's own state.
         fixed: The curvature, if it is constant.
+        modulus: A diagonal below the Hessian, if Newton steps look for one; 0 until they have.
         boosts: For each block, the factor on its constant that failed stages have called for.
         seed: Advances every round.
         control: All that decisions rest on.
@@ -47,13 +54,14 @@ class State(NamedTuple):
     candidate: Blocks
     stage: Any
     fixed: Curvature | None
+    modulus: Blocks | None
     boosts: PerBlock
     seed: Array
     control: ControlState
 
 
 class ExactRun(Run):
-    """Runs a `Stepper` in stages.
+    """Runs a `Stepper` in stages, with Newton steps between them.
 
     Attributes:
         lipschitz: The user's L_i for each leaf, or None to find them.
@@ -62,54 +70,87 @@ class ExactRun(Run):
     stepper: Stepper
     lipschitz: PerBlock | None
     restart: Restart
+    newton: Newton
 
     @property
     def brief(self) -> bool:
         # Nothing tells how long a call of the objective takes.
-        return not self.stepper.calls(self.problem) and operand_size(self.problem) <= _TINY
+        return not self.stepper.calls(self.problem) and cost.operand_size(self.problem) <= _TINY
 
     def start(self, x: Blocks, key: Array) -> State:
-        problem, control = self.problem, init_control(self.problem.dtype)
-        # This lifts the zeros of an entropy block, by too little to change the value.
-        x = problem.space.map(lambda prox, x: prox.from_mirror(prox.to_mirror(x)), x)
-        ones = tuple(jnp.ones_like(rows[:, 0]) for rows in x)
-        best = Point(x, _blank(problem.matvec, x), x, ones, ones, control.best)
+        problem, control = self.problem, self._first_control()
+        x, ones = self._lifted(x), tuple(jnp.ones_like(rows[:, 0]) for rows in x)
+        interior = x if problem.has_kinks else None
+        best = Point(x, interior, _blank(problem.matvec, x), x, ones, ones, control.best)
         stage = _blank(lambda: self.stepper.begin(problem, best, ones, None))
         first, second = jax.random.key_data(key)[-2:].astype(jnp.uint32)
         seed = hash_uint32(hash_uint32(first) + second)
-        best = best._replace(measures=None)
-        return State(best, x, stage, fixed_curvature(problem, best.Ax), ones, seed, control)
+        fixed = matrix_curvature(problem, best.Ax, local=False) if problem.quadratic else None
+        modulus = optax.tree.zeros_like(x) if self.newton.certifies(problem) else None
+        return State(best._replace(measures=None), x, stage, fixed, modulus, ones, seed, control)
+
+    def warm_start(self, state: State, x: Blocks) -> State:
+        """Starts again at x, after a change that leaves the Hessian of a quadratic f as it was."""
+        boosts = optax.tree.ones_like(state.boosts)
+        return state._replace(
+            candidate=self._lifted(x), boosts=boosts, control=self._first_control()
+        )
 
     def advance(self, state: State) -> State:
-        problem, control, old = self.problem, state.control, state.best
-        new = assess(
-            problem, state.candidate, state.fixed, old.lipschitz, control.unchecked, state.seed
-        )
-        control, decision = as_scalar_kernel(
+        problem, control = self.problem, state.control
+        old = state.best._replace(measures=control.best)
+        new = assess(problem, state.candidate, old, state.seed, state.fixed, state.modulus)
+        control, keep = as_scalar_kernel(
             decide, control, self.limits, new.measures, secant(old, new), self._signals(state, new)
         )
-        best = optax.tree.where(decision.keep, new._replace(measures=None), old)
-        state = state._replace(best=best, control=control)
-        stage, boosts = lax.cond(
-            decision.restart,
-            lambda: self._begin(state, new, decision),
-            lambda: (state.stage, state.boosts),
+        best = optax.tree.where(keep, new._replace(measures=None), state.best)
+        boosts = self._boosts(state, new, control)
+        state = state._replace(best=best, boosts=boosts, control=control)
+
+        inside = problem.space.map(BlockProx.inward, best.x)
+        zero = problem.project(optax.tree.zeros_like(best.x)) if self._has_zero else best.x
+        candidate = optax.tree.where(control.action == ZERO, zero, best.x)
+        state = state._replace(
+            candidate=optax.tree.where(control.action == INWARD, inside, candidate)
         )
-        return self._step(state._replace(stage=stage, boosts=boosts), decision)
+        running = control.report.status == RUNNING
+        state = _when(running & (control.action == STEPS), self._accelerated_round, state)
+        if self._has_newton:
+            state = _when(running & (control.action == NEWTON), self._newton_round, state)
+        return state._replace(seed=hash_uint32(state.seed + jnp.uint32(2)))
 
     def specs(self) -> State:
         split, whole = self.problem.split, PartitionSpec()
         blocks, stage = split.by_block, self.stepper.specs(split)
-        best = Point._make((blocks, split.by_row, blocks, blocks, blocks, None))
-        fixed = Curvature._make((blocks, whole)) if self.problem.quadratic else None
-        return State._make((best, blocks, stage, fixed, blocks, whole, whole))
+        best = Point._make((blocks, blocks, split.by_row, blocks, blocks, blocks, None))
+        fixed = Curvature._make((blocks, whole, blocks)) if self.problem.quadratic else None
+        return State._make((best, blocks, stage, fixed, None, blocks, whole, whole))
 
     def report(self, state: State) -> Report:
         return state.control.report._replace(x=state.best.x)
 
+    @property
+    def _has_zero(self) -> bool:
+        return not any(leaf.prox.is_simplex for leaf in self.problem.space.leaves)
+
+    @property
+    def _has_newton(self) -> bool:
+        return self.problem.has_hessian and self.problem.space.is_differentiable(self.problem.dtype)
+
+    def _first_control(self) -> ControlState:
+        # A Newton step may come first if it costs no more than the round that it replaces.
+        problem = self.problem
+        round_cost = self.stepper.round_steps(problem)[0] * self.stepper.step_cost(problem)
+        due = max(self.newton.typical_cost(problem) - round_cost - cost.check(problem), 0)
+        return ControlState.init(problem.dtype, due)
+
+    def _lifted(self, x: Blocks) -> Blocks:
+        """Lifts the zeros of an entropy block, by too little to change the value."""
+        return self.problem.space.map(lambda prox, x: prox.from_mirror(prox.to_mirror(x)), x)
+
     def _signals(self, state: State, new: Point) -> Signals:
         problem, stepper, stage = self.problem, self.stepper, state.stage
-        leaves = problem.space.leaves
+        leaves, has_newton = problem.space.leaves, self._has_newton
         if self.restart._adaptive:
             # The share of the progress within reach that the stage's constants and blocks allow.
             fresh, used = self.lipschitz or new.lipschitz, stepper.lipschitz(problem, stage)
@@ -125,11 +166,12 @@ class ExactRun(Run):
             adaptive=jnp.bool_(self.restart._adaptive),
             given=jnp.bool_(self.lipschitz is not None),
             calls=jnp.int32(stepper.calls(problem) + 1),
+            newton_calls=jnp.int32(self.newton.least_calls(problem) if has_newton else 1),
+            adopted=jnp.bool_(self.newton.adopted and has_newton),
+            convex=jnp.bool_(problem.convex),
             on_edge=jnp.asarray(sum(map(_is_on_edge, leaves, new.x)), bool),
-            trust=Trust(
-                rounding=jnp.bool_(all(leaf.p == 1 for leaf in leaves)),
-                loose=jnp.bool_(not all(leaf.prox.is_simplex for leaf in leaves)),
-            ),
+            loose=jnp.bool_(not all(leaf.prox.is_simplex for leaf in leaves)),
+            has_zero=jnp.bool_(self._has_zero),
         )
 
     def _left_in_stage(self, state: State) -> Array:
@@ -140,31 +182,34 @@ class ExactRun(Run):
         steps = self.restart._stage_steps(rho, largest * stepper.common_factor(stage))
         return steps - state.control.origin.steps
 
-    def _begin(self, state: State, new: Point, decision: Decision) -> tuple[Any, PerBlock]:
-        """Starts a stage at the best point. After a failed one it raises the constants."""
+    def _boosts(self, state: State, new: Point, control: ControlState) -> PerBlock:
+        """Raises the factors on the constants after a failed stage, and lowers them after others."""
+        ended = (state.control.action == STEPS) & control.restart
 
         def adjusted(boost: Array, seen: Array, used: Array) -> Array:
             shortfall = jnp.where(new.measures.finite, seen / used, jnp.inf)
-            raised = boost * jnp.where(shortfall > 2, jnp.minimum(shortfall, 16), 2)
-            return jnp.where(decision.failed, raised, jnp.maximum(boost / 2, 1))
+            raised = boost * jnp.where(shortfall > 2, jnp.minimum(shortfall, _MAX_BOOST), 2)
+            changed = jnp.where(control.failures > 0, raised, jnp.maximum(boost / 2, 1))
+            return jnp.where(ended, changed, boost)
 
         used = self.stepper.lipschitz(self.problem, state.stage)
-        boosts = tuple(map(adjusted, state.boosts, new.lipschitz, used))
-        best = state.best._replace(measures=state.control.best)
-        constants = self.lipschitz or tuple(map(jnp.multiply, boosts, best.lipschitz))
-        return self.stepper.begin(self.problem, best, constants, state.stage), boosts
+        return tuple(map(adjusted, state.boosts, new.lipschitz, used))
 
-    def _step(self, state: State, decision: Decision) -> State:
-        """Takes a round of steps, then plain ones on a copy of the stage for the next candidate."""
+    def _accelerated_round(self, state: State) -> State:
+        """Takes a round of steps, then unaccelerated ones on a copy for the next candidate."""
         problem, stepper = self.problem, self.stepper
-        share = stepper.width(problem) / problem.space.n_blocks
-        plan = functools.partial(_plan, stepper.round_steps(problem), share, stepper.calls(problem))
-        rho, sweep = (
-            stepper.rho(problem, state.stage),
-            stepper.unaccelerated_steps(problem, state.stage),
+        best = state.best._replace(measures=state.control.best)
+        lipschitz = self.lipschitz or optax.tree.mul(state.boosts, best.lipschitz)
+        stage = lax.cond(
+            state.control.restart,
+            lambda: stepper.begin(problem, best, lipschitz, state.stage),
+            lambda: state.stage,
         )
+        rho, sweep = stepper.rho(problem, stage), stepper.unaccelerated_steps(problem, stage)
+        left = self._left_in_stage(state._replace(stage=stage))
+        plan = functools.partial(_plan, stepper, problem)
         control, accelerated, unaccelerated = as_scalar_kernel(
-            plan, state.control, self.limits, rho, sweep, self._left_in_stage(state)
+            plan, state.control, self.limits, rho, sweep, left
         )
 
         def phase(index: Array, stages: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -175,18 +220,36 @@ class ExactRun(Run):
             seed = hash_uint32(state.seed + index.astype(jnp.uint32))
             return stage, stepper.advance(problem, start, steps, closing, seed)
 
-        stage, closed = lax.fori_loop(jnp.int32(0), jnp.int32(2), phase, (state.stage, state.stage))
+        stage, closed = lax.fori_loop(jnp.int32(0), jnp.int32(2), phase, (stage, stage))
         candidate = stepper.candidate(problem, closed, unaccelerated == sweep)
-        if not any(leaf.prox.is_simplex for leaf in problem.space.leaves):
-            zero = problem.project(tuple(map(jnp.zeros_like, candidate)))
-            candidate = optax.tree.where(decision.try_zero, zero, candidate)
-        inside = problem.space.map(lambda prox, x: prox.inward(x), state.best.x)
-        candidate = optax.tree.where(control.unchecked, inside, candidate)
-        seed = hash_uint32(state.seed + jnp.uint32(2))
-        return state._replace(candidate=candidate, stage=stage, seed=seed, control=control)
+        return state._replace(candidate=candidate, stage=stage, control=control)
+
+    def _newton_round(self, state: State) -> State:
+        control, dtype = state.control, self.problem.dtype
+        report, work = control.report, control.ration.work + control.ration.newton_work
+        best = state.best._replace(measures=control.best)
+        calls = report.evaluations.until(self.limits.max_evaluations)
+        x, outcome, modulus = self.newton.step(self.problem, best, self.limits.tol, work, calls)
+        report = report._replace(
+            evaluations=report.evaluations.plus(outcome.products + outcome.trials)
+        )
+        control = control._replace(newton=outcome, report=report)
+        if not self.newton.adopted:
+            return state._replace(control=control)
+        epochs = report.epochs + outcome.products.astype(dtype)
+        report = report._replace(steps=report.steps.plus(1), epochs=epochs)
+        control = control._replace(report=report, sweeps=control.sweeps + 1)
+        return state._replace(candidate=self._lifted(x), modulus=modulus, control=control)
 
 
-def _is_on_edge(leaf: Leaf, x: Array) -> Any:
+def _when(condition: Array, update: Callable[[State], State], state: State) -> State:
+    """Updates the state if `condition`. Unlike `cond`, under `vmap` it runs only if a member asks."""
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (condition, state)
+    )[1]
+
+
+def _is_on_edge(leaf: Leaf, x: Array) -> Array | bool:
     def of_block(prox: BlockProx, x: Array) -> Array:
         return jnp.any(x < jnp.finfo(x.dtype).eps ** 0.5 * prox.inward(x))
 
@@ -194,39 +257,42 @@ def _is_on_edge(leaf: Leaf, x: Array) -> Any:
 
 
 def _plan(
-    bounds: tuple[int, int],
-    share: float,
-    calls: int,
+    stepper: Stepper,
+    problem: Problem,
     control: ControlState,
     limits: Limits,
     rho: Array,
     sweep: Array,
     left_in_stage: Array,
 ) -> tuple[ControlState, Array, Array]:
-    """Returns the numbers of accelerated and of plain steps in a round, and enters them."""
+    """Returns the numbers of accelerated and of unaccelerated steps in a round, and enters them."""
     report, origin, rho = control.report, control.origin, jnp.maximum(rho, 1)
-    # Checks thin out as a stage ages, so their share of the work falls on hard problems.
-    wanted = jnp.maximum(0.25 * origin.steps, 0.02 * control.sweeps * rho)
-    wanted = jnp.clip(wanted, bounds[0], min(bounds[1], BASE // 4))
+    (shortest, longest), calls = stepper.round_steps(problem), stepper.calls(problem)
+    wanted = jnp.maximum(_STAGE_SHARE * origin.steps, _RUN_SHARE * control.sweeps * rho)
+    wanted = jnp.clip(wanted, shortest, min(longest, BASE // 4))
     wanted = jnp.clip(left_in_stage, 1, wanted).astype(jnp.int32)
     left = report.steps.until(limits.max_steps)
     if calls:
         left = jnp.minimum(left, (report.evaluations.until(limits.max_evaluations) - 1) // calls)
-    left = jnp.where((report.status == RUNNING) & ~control.unchecked, left, 0)
     unaccelerated = jnp.minimum(sweep, left)
     accelerated = jnp.minimum(wanted, left - unaccelerated)
     steps = accelerated + unaccelerated
+    taken, latest = steps.astype(rho.dtype), accelerated.astype(rho.dtype)
     report = report._replace(
         steps=report.steps.plus(steps),
-        epochs=report.epochs + steps.astype(rho.dtype) * share,
+        epochs=report.epochs + taken * (stepper.width(problem) / problem.space.n_blocks),
         evaluations=report.evaluations.plus(steps * calls),
     )
-    latest = accelerated.astype(rho.dtype)
-    origin = origin._replace(steps=origin.steps + latest, latest=latest)
-    sweeps = control.sweeps + steps.astype(rho.dtype) / rho
-    return control._replace(origin=origin, sweeps=sweeps, report=report), accelerated, unaccelerated
+    control = control._replace(
+        origin=origin._replace(steps=origin.steps + latest, latest=latest),
+        restart=jnp.bool_(False),
+        round_cost=taken * float(stepper.step_cost(problem)) + float(cost.check(problem)),
+        sweeps=control.sweeps + taken / rho,
+        report=report,
+    )
+    return control, accelerated, unaccelerated
 
 
-def _blank(make: Any, *args: Any) -> Any:
+def _blank(make: Callable[..., Any], *args: Any) -> Any:
     """Zeros in the shape of `make(*args)`."""
-    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(make, *args))
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(make, *args))

@@ -53,6 +53,10 @@ class Stepper(Module):
         """The fewest steps that are worth a check, and the most that a round may take."""
         raise NotImplementedError
 
+    def step_cost(self, problem: Problem) -> int:
+        """The operations of one step."""
+        raise NotImplementedError
+
     def width(self, problem: Problem) -> int:
         """The number of blocks that one step moves."""
         raise NotImplementedError

@@ -1,6 +1,7 @@
 """When a run with exact gradients ends, and with which status.
 
-Time is counted in sweeps: passes over the blocks that are being drawn.
+Success has four rules: `is_certified`, and without a proof `is_newton_converged`, `is_stationary`
+and `is_zero`. Time is counted in sweeps: passes over the blocks that are being drawn.
 """
 
 from typing import NamedTuple
@@ -9,16 +10,29 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from uarm_jax._exact.newton import Outcome
 from uarm_jax._exact.point import Measures, Secant
 from uarm_jax._loop.run import Limits
-from uarm_jax._loop.status import Status
 from uarm_jax._loop.termination import (
     NEAR_FLOOR,
-    first_status,
+    ULPS,
     has_escaped,
     has_small_residual,
     settling_time,
 )
+
+_DECREMENT_SHARE = 0.01  # Of the tolerance. Damping can hide a factor of 50 in a decrement.
+_CONTRACTION = 0.8  # Along a valley that damping hides, decrements fall more slowly than this.
+_GAIN_SHARE = 0.1  # Of the tolerance: what a Newton step may gain at a stationary point.
+_RESOLVED = 10  # A difference of this many rounding errors can be asked for.
+_GAP_FALL = 0.7  # The gap is noisy, so less than this is no improvement.
+_HOPELESS = 1e3  # The factor by which a gap that falls like the residual would miss the tolerance.
+_STALL = 0.5, 200  # A run stalls after this share of its time, plus sweeps, without improving.
+_STALL_AT_FLOOR = 0.1, 20
+_STRAIGHT_CHECKS = 3  # The checks without curvature that make a line.
+_PLUNGE, _SLIDE = 1e3, 1.01  # The growth of a negative value on it: for sure, or at the very end.
+_ACCUSATION = 100  # A function is called nonconvex only at this many times its rounding error.
+_SLOPE_ERROR = 0.01  # The share of the slopes that the test by values forgives.
 
 
 class Snapshot(NamedTuple):
@@ -31,14 +45,14 @@ class Snapshot(NamedTuple):
 
 
 class TerminationState(NamedTuple):
-    """What the stopping rules remember.
+    """What the rules remember.
 
     Attributes:
         fell: Where the value last fell by the tolerance.
         improved: Where the value, the residual or the gap last improved beyond doubt.
         straight: The value where the path began to fall without any curvature.
         straight_checks: The number of checks since then.
-        closing: Whether the last check halved the least squared residual so far.
+        contracting: Whether the last round of steps halved the least squared residual so far.
         first: The size of the first value.
     """
 
@@ -46,57 +60,138 @@ class TerminationState(NamedTuple):
     improved: Snapshot
     straight: Array
     straight_checks: Array
-    closing: Array
+    contracting: Array
     first: Array
 
-
-class Trust(NamedTuple):
-    """Which successes without a certificate the blocks allow.
-
-    Attributes:
-        rounding: Whether each entry has its own constant. Where entries share one, the stiffest
-            can make the estimate of rounding far too large.
-        loose: Whether a finite gap can be large merely because the domain is. On simplices, never.
-    """
-
-    rounding: Array
-    loose: Array
+    @classmethod
+    def init(cls, dtype: jnp.dtype) -> "TerminationState":
+        """Returns the state before the first check."""
+        zero, never = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
+        snapshot = Snapshot(zero, never, never, never)
+        return cls(snapshot, snapshot, zero, zero, jnp.bool_(False), never)
 
 
-def init_termination(dtype: jnp.dtype) -> TerminationState:
-    """The memory before the first check."""
-    zero, never = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    mark = Snapshot(zero, never, never, never)
-    return TerminationState(mark, mark, zero, zero, jnp.bool_(False), never)
+def constant_error(point: Measures) -> Array:
+    """What adding the loss's constant to the value adds to the gap."""
+    return 2 * ULPS * jnp.finfo(point.value.dtype).eps * jnp.abs(point.constant)
+
+
+def target(limits: Limits, point: Measures) -> Array:
+    """The error allowed: relative to the value, and as far as can be resolved to the deviance."""
+    whole = limits.target(point.value + point.constant) - constant_error(point)
+    return jnp.minimum(whole, jnp.maximum(limits.target(point.value), _RESOLVED * point.rounding))
 
 
 def is_certified(limits: Limits, point: Measures) -> Array:
-    """Whether the gap meets the tolerance."""
-    return point.finite & (point.gap <= limits.target(point.value))
+    """Whether the duality gap meets the tolerance."""
+    return point.finite & (point.gap <= target(limits, point))
 
 
-def _curvature_rounding(old: Measures, new: Measures, path: Secant) -> Array:
-    return 16 * jnp.finfo(path.bend.dtype).eps * (path.size + old.x_norm_sq + new.x_norm_sq)
+def is_negligible(limits: Limits, point: Measures, step: Outcome) -> Array:
+    """Whether a Newton step minimized its model, and predicted far less than the tolerance."""
+    allowed = target(limits, point)
+    small = step.decrement <= jnp.maximum(_DECREMENT_SHARE * allowed, point.resolution)
+    return step.solved & small & (point.rounding <= allowed)
 
 
-def is_nonconvex(state: TerminationState, old: Measures, new: Measures, path: Secant) -> Array:
-    """Whether f fell below a tangent plane, by far more than rounding explains."""
-    rise, after = new.smooth - old.smooth, path.before + path.bend
-    allowance = 100 * (old.noise + new.noise + _curvature_rounding(old, new, path))
-    # Terms as large as the first value may still cancel inside a value that is now tiny.
-    allowance += 4 * jnp.finfo(rise.dtype).eps * state.first
-    # Values can hide a large constant that gradients do not see, so they need a wider margin.
-    margin = allowance + 0.01 * (jnp.abs(path.before) + jnp.abs(after))
-    margin += jnp.finfo(rise.dtype).eps ** 0.5 * (
-        old.x_norm_sq + new.x_norm_sq + jnp.abs(old.smooth)
+def is_newton_converged(
+    limits: Limits, old: Measures, point: Measures, previous: Outcome, step: Outcome
+) -> Array:
+    """Whether Newton's method has converged, and its last step no longer closed the gap."""
+    falling = is_negligible(limits, point, previous)
+    falling &= step.decrement <= _CONTRACTION * previous.decrement
+    converged = is_negligible(limits, point, step) & (
+        falling | (step.decrement <= point.resolution)
     )
-    below = (path.bend < -allowance) | (rise < path.before - margin) | (rise > after + margin)
-    return new.finite & (new.concave | below)
+    return converged & (point.gap >= old.gap / 2)
+
+
+def is_stationary(
+    state: TerminationState, limits: Limits, point: Measures, sweeps: Array, loose: Array
+) -> Array:
+    """Whether the residual is small and the value has settled. `confirms` must agree.
+
+    A finite gap is overruled only if it cannot close, and may be `loose` as the domain is large.
+    """
+    stalled, at_floor = _is_idle(state, point, sweeps), point.residual_sq <= point.floor_sq
+    # A gap falls like the residual at best.
+    reachable = _HOPELESS * target(limits, point) * jnp.sqrt(point.residual_sq)
+    hopeless = stalled | (point.gap * jnp.sqrt(point.floor_sq) > reachable)
+    # A residual that is small but stays put is the slope of a long valley, unless it is rounding.
+    vanishing = state.contracting | at_floor | (stalled & is_near_floor(point))
+    settled = _is_small(limits, point) & _is_settled(state, point, sweeps) & vanishing
+    return settled & ((hopeless & loose) | (point.gap == jnp.inf))
+
+
+def is_zero(point: Measures) -> Array:
+    """Whether the value and the residual are both lost in rounding. `confirms` must agree."""
+    return (jnp.abs(point.value) <= point.rounding) & (point.residual_sq <= point.floor_sq)
+
+
+def confirms(limits: Limits, point: Measures, step: Outcome) -> Array:
+    """Whether a Newton step, which sees along valleys, found nothing more to gain."""
+    return step.gain <= jnp.maximum(_GAIN_SHARE * target(limits, point), point.rounding)
+
+
+def is_near_floor(point: Measures) -> Array:
+    """Whether rounding may explain the residual."""
+    return point.residual_sq <= NEAR_FLOOR * point.floor_sq
+
+
+def is_stalled(state: TerminationState, limits: Limits, point: Measures, sweeps: Array) -> Array:
+    """Whether nothing has improved for long. A run about to succeed gets the time to show it."""
+    waiting = _is_small(limits, point) & ~_is_settled(state, point, sweeps)
+    return _is_idle(state, point, sweeps) & ~waiting
+
+
+def _is_idle(state: TerminationState, point: Measures, sweeps: Array) -> Array:
+    at_floor, at_large = (share * sweeps + least for share, least in (_STALL_AT_FLOOR, _STALL))
+    patience = jnp.where(point.residual_sq <= point.floor_sq, at_floor, at_large)
+    return (sweeps - state.improved.sweeps >= patience) | (point.residual_sq == 0)
+
+
+def _is_small(limits: Limits, point: Measures) -> Array:
+    small = has_small_residual(limits, point.value, point.residual_sq, point.floor_sq)
+    return small & (point.rounding <= target(limits, point))
+
+
+def _is_settled(state: TerminationState, point: Measures, sweeps: Array) -> Array:
+    return (sweeps >= settling_time(state.fell.sweeps)) | (point.residual_sq == 0)
+
+
+def is_unbounded(state: TerminationState, point: Measures, sweeps: Array) -> Array:
+    """Whether the value plunges along a line, or still falls where x is about to overflow."""
+    escaped = has_escaped(point.largest, point.value) & (state.fell.sweeps == sweeps)
+    plunged = point.value < -_PLUNGE * jnp.abs(state.straight)
+    plunged &= state.straight_checks >= _STRAIGHT_CHECKS
+    return (point.gap == jnp.inf) & (sweeps > 0) & (plunged | escaped)
 
 
 def is_sliding(state: TerminationState, point: Measures) -> Array:
     """Whether a negative value has been falling markedly along a path without curvature."""
-    return (state.straight_checks >= 3) & (point.value < jnp.minimum(1.01 * state.straight, 0))
+    fell = point.value < jnp.minimum(_SLIDE * state.straight, 0)
+    return (state.straight_checks >= _STRAIGHT_CHECKS) & fell
+
+
+def is_nonconvex(state: TerminationState, old: Measures, new: Measures, path: Secant) -> Array:
+    """Whether f fell below a tangent plane, by far more than rounding explains."""
+    rise, after, eps = new.smooth - old.smooth, path.slope + path.curvature, _eps(new)
+    allowance = _ACCUSATION * (old.noise + new.noise + _curvature_rounding(old, new, path))
+    # Terms as large as the first value may still cancel inside a value that is now tiny.
+    allowance += ULPS * eps * state.first
+    # Values can hide a large constant that gradients do not see, so they need a wider margin.
+    margin = allowance + _SLOPE_ERROR * (jnp.abs(path.slope) + jnp.abs(after))
+    margin += eps**0.5 * (old.x_norm_sq + new.x_norm_sq + jnp.abs(old.smooth))
+    below = (path.curvature < -allowance) | (rise < path.slope - margin) | (rise > after + margin)
+    return new.finite & (new.concave | below)
+
+
+def _eps(point: Measures) -> float:
+    return float(jnp.finfo(point.value.dtype).eps)
+
+
+def _curvature_rounding(old: Measures, new: Measures, path: Secant) -> Array:
+    return ULPS**2 * _eps(new) * (path.size + old.x_norm_sq + new.x_norm_sq)
 
 
 def observe(
@@ -106,58 +201,22 @@ def observe(
     best: Measures,
     path: Secant,
     sweeps: Array,
+    stepped: Array,
 ) -> TerminationState:
-    """Updates the memory after a check that replaced the best point `old` by `best`."""
+    """Updates the state after a check that replaced the best point `old` by `best`."""
     now, last = Snapshot(sweeps, best.value, best.residual_sq, best.gap), state.improved
-    fell = best.value < state.fell.value - jnp.maximum(limits.target(best.value), best.rounding)
-    closing = best.residual_sq < last.residual_sq / 2
-    improved = closing | (best.value < last.value - 2 * best.rounding) | (best.gap < 0.7 * last.gap)
+    fell = best.value < state.fell.value - jnp.maximum(target(limits, best), best.rounding)
+    halved = best.residual_sq < last.residual_sq / 2
+    improved = halved | (best.value < last.value - 2 * best.rounding)
+    improved |= best.gap < _GAP_FALL * last.gap
     lowest = Snapshot(sweeps, *map(jnp.minimum, now[1:], last[1:]))
-    straight = path.bend <= _curvature_rounding(old, best, path)
+    straight = path.curvature <= _curvature_rounding(old, best, path)
     straight &= (best.value < old.value - best.rounding) & (best.gap == jnp.inf)
     return TerminationState(
         optax.tree.where(fell, now, state.fell),
         optax.tree.where(improved, lowest, last),
         jnp.where(straight, state.straight, best.value),
         jnp.where(straight, state.straight_checks + 1, 0),
-        closing,
+        halved | (state.contracting & ~stepped),
         jnp.where(state.first == jnp.inf, jnp.abs(best.value), state.first),
     )
-
-
-def terminate(
-    state: TerminationState, limits: Limits, point: Measures, sweeps: Array, trust: Trust
-) -> tuple[Array, Array]:
-    """Returns the status for the best point so far, and the gap to report with it."""
-    dtype, size, target = point.value.dtype, jnp.abs(point.value), limits.target(point.value)
-    residual_sq, floor_sq = point.residual_sq, point.floor_sq
-    at_floor, near_floor = residual_sq <= floor_sq, residual_sq <= NEAR_FLOOR * floor_sq
-    idle = sweeps - state.improved.sweeps
-    stalled = idle >= jnp.where(at_floor, 0.1 * sweeps + 20, 0.5 * sweeps + 200)
-    stalled |= residual_sq == 0
-
-    # Without a gap: the residual is small, and the value has not moved for a third of the run.
-    small = has_small_residual(limits, point.value, residual_sq, floor_sq)
-    small &= point.rounding <= target
-    settled = (sweeps >= settling_time(state.fell.sweeps)) | (residual_sq == 0)
-    # A gap falls like the residual at best. One that could not close before the floor is no use.
-    hopeless = stalled | (point.gap * jnp.sqrt(floor_sq) > 1e3 * target * jnp.sqrt(residual_sq))
-    # A residual that is small but stays put is the slope of a long valley, unless it is rounding.
-    vanishing = state.closing | at_floor | (stalled & near_floor)
-    stationary = small & settled & vanishing & ((hopeless & trust.loose) | (point.gap == jnp.inf))
-    stalled &= settled | ~small  # A run that is about to succeed gets the time to show it.
-    zero = (size <= point.rounding) & at_floor
-    zero &= trust.rounding | (size <= jnp.finfo(dtype).eps ** 0.5 * state.first)
-
-    escaped = has_escaped(point.largest, point.value) & (state.fell.sweeps == sweeps)
-    plunged = (state.straight_checks >= 3) & (point.value < -1e3 * jnp.abs(state.straight))
-    unbounded = (point.gap == jnp.inf) & (sweeps > 0) & (plunged | escaped)
-
-    certified = is_certified(limits, point)
-    status = first_status(
-        (certified | zero | stationary, Status.CONVERGED),
-        (unbounded, Status.UNBOUNDED),
-        (stalled & near_floor, Status.PRECISION_LIMIT),
-        (stalled, Status.STALLED),
-    )
-    return status, jnp.where(stationary & ~certified & ~zero, jnp.inf, point.gap)

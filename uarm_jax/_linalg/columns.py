@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from uarm_jax._linalg.summation import accurate_sum
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.validation import AnyArray, namespace
 from uarm_jax._utils.xla import kernel_loop
 
 # Takes the two products on some rows, and those rows (None for all). Returns weights for the rows.
 RowWeights = Callable[[Array, Array, Array | None], Array]
+
+SHORT_SUM = 64  # Up to this many terms, a sum loses no more than a few units in the last place.
 
 
 def einsum_highest(subscripts: str, *operands: Any) -> Array:
@@ -91,6 +94,42 @@ class Columns(LinearOperator):
         """The block that each chunk belongs to. None if every block has exactly one."""
         return None
 
+    def accurate_matvec(self, x: Array) -> tuple[Array, Array]:
+        """Returns `matvec(x)` rounded once, and its error."""
+        high, low = lax.map(self._accurate_matvec, x.T)  # So memory does not grow with k.
+        return high, low
+
+    def accurate_rmatvec(self, z: Array) -> Array:
+        """Returns `rmatvec(z)` without the error of long sums."""
+        if self.shape[0] <= SHORT_SUM:
+            return self.rmatvec(z)
+        owner = self.block_of_chunk
+
+        def total(terms: Array) -> Array:
+            return self.collect(terms.sum(axis=2))
+
+        def spread(sums: Array) -> Array:
+            return (sums if owner is None else at_rows(sums, owner))[:, :, None]
+
+        def of_row(z: Array) -> Array:
+            factors = jnp.asarray(self.values), self.spread(z)[:, None]
+            return accurate_sum(*factors, total, spread, self.shape[0])[0].ravel()
+
+        return lax.map(of_row, z).T
+
+    def _accurate_matvec(self, x: Array) -> tuple[Array, Array]:
+        x, owner = x.reshape(-1, self.width, 1), self.block_of_chunk
+        factors = jnp.asarray(self.values), x if owner is None else at_rows(x, owner)
+        return accurate_sum(*factors, self.row_sums, lambda z: self.spread(z)[:, None], x.size)
+
+    def row_sums(self, terms: Array) -> Array:
+        """Adds up an array shaped like `values` along each row of the matrix."""
+        raise NotImplementedError
+
+    def to_dense(self) -> "DenseColumns":
+        """Returns the same matrix with its zeros stored."""
+        raise NotImplementedError
+
     def spread(self, z: Array) -> Array:
         """Lines up one value for each row with the chunks: `(m,)` becomes `(chunks or 1, W)`."""
         raise NotImplementedError
@@ -149,6 +188,12 @@ class DenseColumns(Columns):
 
     def rmatvec(self, z: Array) -> Array:
         return einsum_highest("nm,km->nk", self._transposed, z)
+
+    def row_sums(self, terms: Array) -> Array:
+        return terms.reshape(-1, terms.shape[2]).sum(axis=0)
+
+    def to_dense(self) -> "DenseColumns":
+        return self
 
     def spread(self, z: Array) -> Array:
         return z[None]
@@ -220,6 +265,17 @@ class SparseColumns(Columns):
     def rmatvec(self, z: Array) -> Array:
         terms = self.values[:, :, :, None] * at_rows(z.T, self.rows)[:, None]
         return self.collect(jnp.sum(terms, axis=2)).reshape(-1, len(z))
+
+    def row_sums(self, terms: Array) -> Array:
+        return add_at(jnp.zeros(self.shape[0], terms.dtype), self.rows, terms.sum(axis=1))
+
+    def to_dense(self) -> DenseColumns:
+        m, size = self.shape
+        owner = jnp.arange(len(self.rows), dtype=jnp.int32) if self.owner is None else self.owner
+        columns = owner[:, None] * self.width + jnp.arange(self.width, dtype=jnp.int32)[None]
+        zeros = jnp.zeros((size, m), self.values.dtype)
+        values = zeros.at[columns[:, :, None], self.rows[:, None]].add(self.values)
+        return DenseColumns(values.reshape(-1, self.width, m))
 
     def spread(self, z: Array) -> Array:
         return at_rows(z, self.rows)

@@ -1,5 +1,7 @@
 """The cost model, in arithmetic operations. It spaces the checks and chooses the default step."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -20,8 +22,51 @@ CPU_STEP = 2**18
 ACCELERATOR_STEP = 2**24
 
 ENTRY_COST = 4  # A step multiplies and adds each entry of its columns twice.
+LOSS_COST = 8  # That of a loss with an exponential or a power, for one row.
+SCATTER_COST = 4  # A sparse entry, over a dense one.
+MATMUL_GAIN = 5  # Products of two matrices do this many more operations in the same time.
+CHECK_PRODUCTS = 3  # A check costs about as much as this many Hessian products.
 
 
-def operand_size(problem: Problem) -> int:
+def operand_size(problem: Any) -> int:
     """Returns the count of numbers that one gradient reads."""
-    return problem.space.size + sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem))
+    data = problem._replace(original=None) if hasattr(problem, "original") else problem
+    return problem.space.size + sum(jnp.size(leaf) for leaf in jax.tree.leaves(data))
+
+
+def hvp(problem: Any) -> int:
+    """Returns the cost of a product with the Hessian, which is about that of a gradient."""
+    if not problem.structured:
+        return BATCH_OVERHEAD + ENTRY_COST * (
+            operand_size(problem) + LOSS_COST * problem.space.size
+        )
+    columns, k = problem.columns, problem.n_rhs
+    entry = max(k / MATMUL_GAIN, 1) if columns.dense else k * SCATTER_COST
+    return BATCH_OVERHEAD + int(ENTRY_COST * (entry * columns.values.size + 4 * problem.space.size))
+
+
+def check(problem: Problem) -> int:
+    """Returns the cost of a check."""
+    return CHECK_OVERHEAD + CHECK_PRODUCTS * hvp(problem)
+
+
+def hessian(problem: Any) -> int:
+    """Returns the cost of forming the Hessian."""
+    size = problem.space.size
+    if problem.structured and problem.objective is None:
+        return ENTRY_COST * size**2
+    if problem.structured and problem.factors_by_gram:
+        return 2 * problem.columns.shape[0] * size * (size // MATMUL_GAIN + ENTRY_COST)
+    return max(size // MATMUL_GAIN, 1) * hvp(problem)
+
+
+def cholesky(size: int) -> int:
+    """Returns the cost of building and factoring a matrix, and of the search that follows."""
+    return 2 * BATCH_OVERHEAD + 20 * size**2 + size**3 // (3 * MATMUL_GAIN)
+
+
+def block_step(problem: Any) -> int:
+    """Returns the cost of a step on one block, which evaluates the loss on all rows it meets."""
+    groups = problem.columns.shape[1] // problem.columns.width
+    entry = ENTRY_COST + (0 if problem.quadratic else LOSS_COST // problem.columns.width)
+    return BLOCK_OVERHEAD + entry * problem.n_rhs * problem.columns.values.size // groups

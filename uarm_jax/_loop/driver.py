@@ -101,7 +101,7 @@ _progress_of = jax.jit(progress_of)
 def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
     history = jnp.full((3, _HISTORY), jnp.nan, run.problem.dtype)
     return _Loop(
-        _pinned(run, run.start(run.problem.project(x), as_key(key))),
+        _pinned(run, run.start(run.problem.from_user(run.problem.project(x)), as_key(key))),
         jnp.int32(0),
         history,
         jnp.asarray(valid),
@@ -149,7 +149,7 @@ def _pinned(run: Run, state: Any) -> Any:
 def _result(run: Run, loop: _Loop) -> Result:
     report, valid = run.report(loop.state), loop.valid
     return Result(
-        run.problem.space.join(report.x),
+        run.problem.space.join(run.problem.to_user(report.x)),
         jnp.where(valid, report.value, jnp.nan),
         jnp.where(valid, report.gap, jnp.inf),
         jnp.where(valid, report.residual, jnp.nan),

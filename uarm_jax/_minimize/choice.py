@@ -8,19 +8,24 @@ from uarm_jax._estimation.matrix_norms import WIDEST_GRAM
 from uarm_jax._exact.batch_stepper import BatchStepper
 from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.full_stepper import FullStepper
+from uarm_jax._exact.newton import Newton
 from uarm_jax._exact.oracle_stepper import OracleStepper
 from uarm_jax._exact.run import ExactRun
 from uarm_jax._exact.stepper import Stepper
 from uarm_jax._inexact.run import InexactRun
+from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ACCELERATOR_STEP, CPU_STEP
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits, Run
+from uarm_jax._objectives.centring import centred
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.oracles import Block, Full, Oracle
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import is_traced
 
 _MIN_BATCHES = 4  # With fewer batches in an epoch, whole gradients with backtracking gain more.
+# What an epoch is worth in gradients. Where Newton steps need no face to be found, it is little.
+_EPOCH_GAIN, _WORKING_SET_GAIN = 0.5, 8
 
 
 def default_oracle(problem: Any, start: Blocks, lipschitz: PerBlock | None) -> Oracle:
@@ -34,7 +39,7 @@ def default_oracle(problem: Any, start: Blocks, lipschitz: PerBlock | None) -> O
     elif on_cpu and not split.axes:
         # One block, or blocks too wide for a sharp constant, gain more from backtracking.
         sharp = problem.columns.width <= WIDEST_GRAM and n > 1
-        return Block() if sharp or lipschitz is not None else Full()
+        return Block() if lipschitz is not None or (sharp and _blocks_pay(problem)) else Full()
     else:
         work = problem.columns.values.size * problem.n_rhs * problem._blocks_in_a_column
         step = (CPU_STEP if on_cpu else ACCELERATOR_STEP) * split.parts(split.axes)
@@ -42,14 +47,31 @@ def default_oracle(problem: Any, start: Blocks, lipschitz: PerBlock | None) -> O
     return Full() if batch * _MIN_BATCHES > n and lipschitz is None else Block(batch)
 
 
+def _blocks_pay(problem: Any) -> bool:
+    """Whether an epoch of block steps is worth its cost in whole gradients."""
+    if problem.quadratic and problem._blocks_in_a_column == 1:
+        return True
+    gain = _EPOCH_GAIN if problem.space.smooth else _WORKING_SET_GAIN
+    return problem.space.n_blocks * cost.block_step(problem) <= gain * cost.hvp(problem)
+
+
 def choose_run(
-    problem: Problem, oracle: Oracle, lipschitz: PerBlock | None, restart: Restart, limits: Limits
+    problem: Problem,
+    oracle: Oracle | None,
+    start: Blocks,
+    lipschitz: PerBlock | None,
+    restart: Restart,
+    limits: Limits,
 ) -> Run:
     """Returns the run that takes the steps of `oracle` at the least cost."""
+    # Whoever names the steps, their constants or their restarts gets those and nothing else.
+    free_hand = oracle is None and lipschitz is None and restart._adaptive
+    oracle = oracle or default_oracle(problem, start, lipschitz)
     if oracle.derivative is not None:
         return InexactRun(problem, limits, oracle, lipschitz, restart)
+    problem = centred(problem) if free_hand else problem
     stepper = _stepper(problem, oracle, lipschitz is None, restart._adaptive)
-    return ExactRun(problem, limits, stepper, lipschitz, restart)
+    return ExactRun(problem, limits, stepper, lipschitz, restart, Newton.of(problem, free_hand))
 
 
 def _stepper(problem: Any, oracle: Oracle, estimated: bool, working_sets: bool) -> Stepper:

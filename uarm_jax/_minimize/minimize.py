@@ -9,7 +9,7 @@ from uarm_jax._linalg.split import Split
 from uarm_jax._loop.driver import drive
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
-from uarm_jax._minimize.choice import choose_run, default_oracle
+from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options
@@ -94,7 +94,6 @@ def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -
     if split.axes:
         problem, start = shard_problem(fun, split, problem, start)
 
-    oracle = oracle or default_oracle(problem, start, lipschitz)
-    run = choose_run(*stop_gradients(problem, (problem, oracle, lipschitz, restart, limits)))
-    result = drive(run, stop_gradients(problem, start), key, checks.valid, options.progress)
+    inputs = stop_gradients(problem, (problem, oracle, start, lipschitz, restart, limits))
+    result = drive(choose_run(*inputs), inputs[2], key, checks.valid, options.progress)
     return with_implicit_jvp(problem, result)

@@ -1,5 +1,6 @@
 """The objective loss(Ax) + ⟨linear, x⟩."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
-from uarm_jax._linalg.columns import DenseColumns
+from uarm_jax._linalg.columns import DenseColumns, einsum_highest
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.packing import checked
 from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._linalg.summation import ACCURATE_SHARE
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.losses import Squared
+from uarm_jax._objectives.problem import Evaluation, Problem
+from uarm_jax._objectives.rounding import has_kinks
 from uarm_jax._objectives.structured import (
     Mix,
     StructuredObjective,
@@ -30,6 +34,10 @@ from uarm_jax._utils.validation import Checks, as_parameter
 
 _TALL = 4  # Rows for each column, from which steps on the Gram matrix pay.
 _LARGEST_GRAM = 512  # Forming it costs an epoch for about every 30 columns.
+_DENSIFIED, _SMALL = (
+    12,
+    2**20,
+)  # A sparse matrix is made dense at this many times its size, or this.
 
 
 class LinearComposite(StructuredObjective):
@@ -148,14 +156,63 @@ class CompositeProblem(StructuredProblem):
         direct = super().duality_gap(x, Ax, gradient)
         return jnp.minimum(direct, rescaled_dual_gap(self, x, Ax, gradient))
 
-    def magnitude(self, x: Blocks, Ax: Array, value: Array, x_norm_sq: Array) -> Array:
-        losses = jnp.sum(jnp.abs(self.objective.value(Ax)))
-        # The errors of many entries of Ax partly cancel, but each is given its last place in full.
-        effects = jnp.abs(self.objective._slope(Ax) * Ax)
-        terms = losses + jnp.clip(4 * norm(effects), jnp.sum(effects) / 4, jnp.sum(effects))
-        # Ax is itself a sum whose terms may cancel. Their size is in `x_norm_sq`.
-        products = super().magnitude(x, Ax, losses, x_norm_sq)
-        return terms + products + jnp.sum(jnp.abs(self.linear * self.flatten(x)))
+    def hessian(self, x: Blocks, Ax: Array, scale: Array) -> Array:
+        if not self.factors_by_gram:
+            return super().hessian(x, Ax, scale)
+        weights = jax.jvp(self.objective._slope, (Ax,), (jnp.ones_like(Ax),))[1]
+        roots = jnp.sqrt(jnp.where(weights > 0, weights, 0))
+        a = self.columns.to_dense().values.reshape(len(scale), -1) * scale[:, None] * roots
+        return einsum_highest("im,jm->ij", a, a)
+
+    @property
+    def factors_by_gram(self) -> bool:
+        """Whether the Hessian is formed as one dense product, for which zeros must be few."""
+        dense_size = math.prod(self.columns.shape)
+        return self.n_rhs == 1 and dense_size <= max(_DENSIFIED * self.columns.values.size, _SMALL)
+
+    @functools.cached_property
+    def has_hessian(self) -> bool:  # type: ignore[override]
+        return self.convex or Problem.has_hessian.func(self)
+
+    @functools.cached_property
+    def has_kinks(self) -> bool:  # type: ignore[override]
+        like_Ax = jax.ShapeDtypeStruct((self.n_rhs, self.columns.shape[0]), self.dtype)
+        return not self.convex and has_kinks(self.objective.value, like_Ax)
+
+    @property
+    def convex(self) -> bool:
+        return self.objective._built_in
+
+    def constant(self) -> Array:
+        return self._total(self.objective._least((self.n_rhs, self.columns.shape[0]), self.dtype))
+
+    def check(self, x: Blocks) -> Evaluation:
+        loss, columns, flat = self.objective, self.columns, self.flatten(x)
+        Ax, error = (
+            columns.accurate_matvec(flat) if self.sums_accurately else (self.matvec(x), None)
+        )
+        (losses, magnitude), slope = loss._excess(Ax), loss._slope(Ax)
+        linear, effects, slack = self.linear * flat, jnp.abs(slope * Ax), 0.0
+        value, size = self._total(losses) + self._total(linear), jnp.sum(effects)
+        if error is None:
+            # The errors of many entries of Ax partly cancel, but each is given its last place.
+            magnitude += jnp.clip(4 * norm(effects), size / 4, size)
+            gradient, slack = columns.rmatvec(slope), self._long_sum_error(size)  # type: ignore[assignment]
+        else:
+            value, magnitude = value + jnp.sum(slope * error), magnitude + ACCURATE_SHARE * size
+            change = jax.jvp(loss._slope, (Ax,), (error,))[1] if self.has_hessian else 0 * error
+            gradient = columns.accurate_rmatvec(slope + jnp.where(jnp.isfinite(change), change, 0))
+        magnitude += jnp.abs(value) + jnp.sum(jnp.abs(linear))
+        return Evaluation(value, self.unflatten(gradient + self.linear), Ax, magnitude, slack)
+
+    def hidden_magnitude(self, x: Blocks, value: Array, x_norm_sq: Array) -> Array:
+        # Ax is itself a sum whose terms may cancel.
+        losses = jnp.abs(value - jnp.sum(self.linear * self.flatten(x)))
+        return (
+            jnp.sqrt(losses)
+            * jnp.sqrt(x_norm_sq)
+            * (ACCURATE_SHARE**2 if self.sums_accurately else 1)
+        )
 
     def expanded(self, gradient: Blocks) -> Self:
         loss = _Centred(jnp.zeros((), self.dtype), self.objective.weight)

@@ -32,7 +32,7 @@ def rescaled_dual_gap(problem: StructuredProblem, x: Blocks, Ax: Array, gradient
         theta, slope, ignored = _orthogonalize(problem, x, Ax, theta, slope)
     scale = jnp.min(jnp.concatenate(space.map(BlockProx.dual_scale, base, slope)))
     theta = scale * theta
-    slack = jnp.sum(loss.value(Ax)) + jnp.sum(loss.conjugate(theta) - theta * Ax)
+    slack = loss._fenchel_young(Ax, theta)
     scaled = space.sum(lambda prox, x, b, s: prox.gap(x, b + scale * s), x, base, slope)
     feasible = (scale > 0) & jnp.isfinite(slack)
     return jnp.where(feasible, scaled + jnp.maximum(slack, 0), jnp.inf) + ignored

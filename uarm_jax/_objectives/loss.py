@@ -2,17 +2,28 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._linalg.columns import at_rows
+from uarm_jax._objectives.rounding import with_magnitude
 from uarm_jax._prox.layout import broadcasts
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
+
+Value = TypeVar("Value", bound=Callable[..., Array])
+_BUILT_IN: set[Callable[..., Array]] = set()
+
+
+def built_in(value: Value) -> Value:
+    """Marks the `value` of a loss of ours. A subclass that overrides it loses the mark."""
+    _BUILT_IN.add(value)
+    return value
 
 
 def as_rhs_rows(array: AnyArray) -> AnyArray:
@@ -63,6 +74,27 @@ class Loss(Module):
             if not needs_forward_mode(error):
                 raise
         return jax.jvp(self.value, (z,), (jnp.ones_like(z),))[1]
+
+    @property
+    def _built_in(self) -> bool:
+        """Whether `value` is one of ours: convex, and with derivatives that are right everywhere."""
+        return type(self).value in _BUILT_IN
+
+    def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+        """The constants that `_excess` leaves out, for z of this `shape`."""
+        return jnp.zeros((), dtype)
+
+    def _excess(self, z: Array) -> tuple[Array, Array]:
+        """Returns `value` less `_least`, and the size of the terms that cancel in their sum."""
+        if self._built_in:
+            return (values := self.value(z)), jnp.sum(values)
+        return self.value(z), with_magnitude(lambda z: jnp.sum(self.value(z)), z)[2]
+
+    def _fenchel_young(self, z: Array, theta: Array) -> Array:
+        """Returns Σ ℓ(z) + ℓ*(θ) − θz ≥ 0, with room for the rounding of terms that cancel."""
+        values, conjugates, products = self.value(z), self.conjugate(theta), theta * z
+        size = jnp.sum(jnp.abs(conjugates)) + jnp.sum(jnp.abs(products))
+        return jnp.sum(values) + jnp.sum(conjugates - products) + jnp.finfo(z.dtype).eps * size
 
     def _curvature(self, z: Array) -> Array:
         """A diagonal that bounds the Hessian near z."""

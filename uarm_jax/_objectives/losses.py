@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from uarm_jax._objectives.loss import Loss
+from uarm_jax._objectives.loss import Loss, built_in
 from uarm_jax._utils.module import static
-from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.tracing import trace
 from uarm_jax._utils.validation import Checks, as_parameter
 
@@ -38,6 +38,7 @@ class Squared(Loss):
     def __init__(self, target: Any, weight: Any = 1) -> None:
         self._set(**_parameters("Squared", target=target, weight=weight))
 
+    @built_in
     def value(self, z: Array) -> Array:
         return self.weight * jnp.square(z - self.target) / 2
 
@@ -46,6 +47,12 @@ class Squared(Loss):
 
     def _slope(self, z: Array) -> Array:
         return self.weight * (z - self.target)
+
+    def _fenchel_young(self, z: Array, theta: Array) -> Array:
+        if not self._built_in:
+            return super()._fenchel_young(z, theta)
+        difference = theta - self._slope(z)
+        return jnp.sum(difference * safe_divide(difference, self.weight)) / 2
 
     def _max_curvature(self) -> Any:
         return self.weight
@@ -78,6 +85,7 @@ class Huber(Loss):
         error = z - self.target
         return jnp.where(jnp.abs(error) <= self.delta, error, jnp.sign(error) * self.delta)
 
+    @built_in
     def value(self, z: Array) -> Array:
         inner = self._clipped(z)
         return self.weight * inner * (z - self.target - inner / 2)
@@ -88,6 +96,11 @@ class Huber(Loss):
 
     def _slope(self, z: Array) -> Array:
         return self.weight * self._clipped(z)
+
+    def _fenchel_young(self, z: Array, theta: Array) -> Array:
+        if not self._built_in:
+            return super()._fenchel_young(z, theta)
+        return Loss._fenchel_young(self._replace(target=0.0), z - self.target, theta)
 
     def _curvature(self, z: Array) -> Array:
         # The parabola that touches at z and lies above the loss. The Hessian itself may be 0.
@@ -123,6 +136,7 @@ class Logistic(Loss):
     def __init__(self, labels: Any, weight: Any = 1) -> None:
         self._set(**_parameters("Logistic", labels=labels, weight=weight))
 
+    @built_in
     def value(self, z: Array) -> Array:
         return self.weight * jnp.logaddexp(0, jnp.where(self.labels > 0, -z, z))
 
@@ -169,12 +183,31 @@ class Poisson(Loss):
     def __init__(self, counts: Any) -> None:
         self._set(**_parameters("Poisson", counts=counts))
 
+    @built_in
     def value(self, z: Array) -> Array:
         return jnp.exp(z) - self.counts * z
 
     def conjugate(self, theta: Array) -> Array:
         mean = theta + self.counts
         return _x_log_x(mean) - mean
+
+    def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+        if not self._built_in:
+            return super()._least(shape, dtype)
+        return jnp.broadcast_to(self.counts - _x_log_x(self.counts), shape)
+
+    def _excess(self, z: Array) -> tuple[Array, Array]:
+        if not self._built_in:
+            return super()._excess(z)
+        values = _half_deviance(z, self.counts)
+        # The logarithm of a count is rounded like z.
+        return values, jnp.sum(values) + norm(self._slope(z) * (1 + jnp.abs(z)))
+
+    def _fenchel_young(self, z: Array, theta: Array) -> Array:
+        if not self._built_in:
+            return super()._fenchel_young(z, theta)
+        mean = theta + self.counts
+        return jnp.sum(jnp.where(mean >= 0, _half_deviance(z, mean), jnp.inf))
 
 
 class Multinomial(Loss):
@@ -201,6 +234,7 @@ class Multinomial(Loss):
         classes = jnp.arange(len(z), dtype=z.dtype)[:, None]
         return (classes == self.labels).astype(z.dtype)
 
+    @built_in
     def value(self, z: Array) -> Array:
         # With the row's own class kept apart, a tiny loss is not lost beside 1.
         is_own = self._one_hot(z)
@@ -289,6 +323,13 @@ class Separable(Loss):
 
 def _parameters(owner: str, **values: Any) -> dict[str, Any]:
     return {name: as_parameter(value, f"{owner}.{name}") for name, value in values.items()}
+
+
+def _half_deviance(z: Array, y: Array) -> Array:
+    """Returns exp(z) − y·z above its least value, without the cancellation of large counts."""
+    log_ratio = z - jnp.log(jnp.where(y > 0, y, 1))
+    near = y * (jnp.expm1(log_ratio) - log_ratio)
+    return jnp.where((y > 0) & (log_ratio < 1), near, jnp.exp(z) - y * (1 + log_ratio))
 
 
 def _x_log_x(x: Array) -> Array:

@@ -1,16 +1,19 @@
 """A `Problem`: an objective on a space of blocks, built from the arguments of a solve."""
 
-from typing import Any, ClassVar
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.sparse import MAX_INDEX
 from uarm_jax._linalg.split import Split
+from uarm_jax._objectives.rounding import has_kinks, hides_sums, with_magnitude
 from uarm_jax._prox.space import Space, build_space, is_array_literal
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.module import Module, static
@@ -18,6 +21,7 @@ from uarm_jax._utils.tracing import Function, is_numeric, trace
 from uarm_jax._utils.tree import Blocks, inner
 from uarm_jax._utils.validation import Checks, as_array, is_traced
 
+_PRODUCTS_AT_ONCE = 48  # More would gain little speed, and take that many times f's memory.
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -38,6 +42,24 @@ class Objective(Module):
     def _problem(self, space: Space, dtype: Any) -> "Problem":
         """Joins a bound objective to its space."""
         return Problem(space, self, dtype)
+
+
+class Evaluation(NamedTuple):
+    """f at a point that is being checked, as accurately as can be.
+
+    Attributes:
+        value: f(x), less `Problem.constant`.
+        gradient: ∇f(x).
+        Ax: See `Problem.matvec`.
+        magnitude: The size of the terms that add up to `value`.
+        slack: What long sums may add to the duality gap.
+    """
+
+    value: Array
+    gradient: Blocks
+    Ax: Any
+    magnitude: Array
+    slack: Array | float = 0.0
 
 
 class Problem(Module):
@@ -101,21 +123,77 @@ class Problem(Module):
         """Like `hvp`, for a matrix that bounds the Hessian: near x if `local`, else everywhere."""
         return self.hvp(x, Ax)
 
-    def has_hessian(self, x: Blocks) -> bool:
+    def hessian(self, x: Blocks, Ax: Any, scale: Array) -> Array:
+        """Returns diag(scale)·∇²f(x)·diag(scale), over the entries of x."""
+        hvp, unravel = self.hvp(x, Ax), ravel_pytree(x)[1]
+
+        def row(v: Array) -> Array:
+            return scale * ravel_pytree(hvp(unravel(v)))[0]
+
+        # Batches of one size, so that the product is compiled once.
+        n, batches = len(scale), -(-len(scale) // _PRODUCTS_AT_ONCE)
+        vectors = jnp.eye(batches * -(-n // batches), n, dtype=scale.dtype) * scale[None]
+        try:
+            return lax.map(jax.vmap(row), vectors.reshape(batches, -1, n)).reshape(-1, n)[:n]
+        except (AssertionError, NotImplementedError):  # Not all functions can be mapped.
+            return lax.map(row, vectors[:n])
+
+    @functools.cached_property
+    def has_hessian(self) -> bool:
         """False for a function whose custom gradient has no derivative."""
         try:
-            jax.eval_shape(lambda x: self.hvp(x, self.matvec(x))(x), x)
+            jax.eval_shape(lambda x: self.hvp(x, self.matvec(x))(x), self._like_x)
         except (TypeError, ValueError, NotImplementedError):
             return False
         return True
 
+    @functools.cached_property
+    def has_kinks(self) -> bool:
+        """Whether f has branches, so that autodiff may be wrong at special points."""
+        return has_kinks(self.value, self._like_x)
+
+    @property
+    def _like_x(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return tuple(jax.ShapeDtypeStruct((v.n, v.p), self.dtype) for v in self.space.leaves)
+
+    @property
+    def convex(self) -> bool:
+        """Whether f is known to be."""
+        return False
+
+    def constant(self) -> Array:
+        """Returns what `check` and `accurate_value` leave out of f."""
+        return jnp.zeros((), self.dtype)
+
+    def accurate_value(self, x: Blocks) -> Array:
+        """Returns the `value` of `check`."""
+        return self.value(x)
+
+    def check(self, x: Blocks) -> Evaluation:
+        """Evaluates f for the duality gap."""
+        value, gradient, magnitude = with_magnitude(self.value, x)
+        return Evaluation(value, gradient, (), magnitude)
+
+    def hidden_magnitude(self, x: Blocks, value: Array, x_norm_sq: Array) -> Array | float:
+        """Estimates the terms that `check` does not see, as if f were a sum of squares."""
+        hidden = hides_sums(self.value, x)
+        return jnp.sqrt(jnp.abs(value)) * jnp.sqrt(x_norm_sq) if hidden else 0.0
+
+    def rounded_sizes(self, x: Blocks) -> Blocks:
+        """Returns the sizes whose last digits the entries of x are uncertain by."""
+        return x
+
+    def to_user(self, x: Blocks) -> Blocks:
+        """Undoes a change of variables, if the problem has made one."""
+        return x
+
+    def from_user(self, x: Blocks) -> Blocks:
+        """Makes that change."""
+        return x
+
     def duality_gap(self, x: Blocks, Ax: Any, gradient: Blocks) -> Array:
         """Bounds F(x) − F*, but for rounding, by the Frank–Wolfe gap. It may be `inf`."""
         return self.space.sum(lambda prox, x, g: prox.gap(x, g), x, gradient)
-
-    def magnitude(self, x: Blocks, Ax: Any, value: Array, x_norm_sq: Array) -> Array:
-        """Estimates the size of the terms that cancel within f(x). `x_norm_sq` is Σ L_i‖x_i‖²."""
-        return jnp.sqrt(jnp.abs(value)) * jnp.sqrt(x_norm_sq)  # As in a sum of squares.
 
     def penalty(self, x: Blocks) -> Array:
         """Returns h(x)."""

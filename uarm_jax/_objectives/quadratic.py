@@ -13,6 +13,8 @@ from uarm_jax._linalg.columns import Columns
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.packing import checked
 from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._linalg.summation import ACCURATE_SHARE
+from uarm_jax._objectives.problem import Evaluation
 from uarm_jax._objectives.structured import (
     Mix,
     StructuredObjective,
@@ -92,8 +94,24 @@ class QuadraticProblem(StructuredProblem):
     def hvp(self, x: Blocks, Ax: Array) -> Operator:
         return lambda v: self.unflatten(self.matvec(v).T)
 
-    def magnitude(self, x: Blocks, Ax: Array, value: Array, x_norm_sq: Array) -> Array:
-        return x_norm_sq + jnp.sum(jnp.abs(self.flatten(x)) * (jnp.abs(Ax.T) + abs(self.linear)))
+    def hessian(self, x: Blocks, Ax: Array, scale: Array) -> Array:
+        return self.columns.to_dense().values.reshape(len(scale), -1) * scale[:, None] * scale[None]
+
+    def check(self, x: Blocks) -> Evaluation:
+        flat, q = self.flatten(x), self.linear
+        Px, error = (
+            self.columns.accurate_matvec(flat) if self.sums_accurately else (self.matvec(x), 0.0)
+        )
+        gradient, terms = (Px + q.T + error).T, flat * (Px / 2 + q.T + error / 2).T
+        size = jnp.sum(jnp.abs(flat * Px.T))
+        if self.sums_accurately:
+            magnitude = jnp.sum(jnp.abs(terms)) + size * ACCURATE_SHARE
+            return Evaluation(self._total(terms), self.unflatten(gradient), Px, magnitude)
+        magnitude, slack = size + jnp.sum(jnp.abs(flat * q)), self._long_sum_error(size)
+        return Evaluation(jnp.sum(terms), self.unflatten(gradient), Px, magnitude, slack)
+
+    def hidden_magnitude(self, x: Blocks, value: Array, x_norm_sq: Array) -> Array:
+        return x_norm_sq * (ACCURATE_SHARE if self.sums_accurately else 1)
 
     def batch_gradient(self, batch: ColumnBatch, Ax: Callable[[Array | None], Array]) -> Array:
         width, m = batch.columns.width, batch.columns.shape[0]

@@ -10,9 +10,10 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from uarm_jax._linalg.column_batch import ColumnBatch
-from uarm_jax._linalg.columns import Columns, DenseColumns, row
+from uarm_jax._linalg.columns import SHORT_SUM, Columns, DenseColumns, row
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.split import Split
+from uarm_jax._linalg.summation import accurate_sum
 from uarm_jax._objectives.problem import Objective, Problem, build_problem
 from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.space import Space
@@ -98,6 +99,33 @@ class StructuredProblem(Problem):
 
     def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
         return self.evaluate(x, self.matvec(x))
+
+    @property
+    def has_hessian(self) -> bool:  # type: ignore[override]
+        return True
+
+    @property
+    def has_kinks(self) -> bool:  # type: ignore[override]
+        return False
+
+    @property
+    def sums_accurately(self) -> bool:
+        """Whether checks take products in twice the precision. float64 has digits to spare."""
+        return jnp.finfo(self.dtype).bits < 64
+
+    def accurate_value(self, x: Blocks) -> Array:
+        return self.check(x).value
+
+    def _total(self, terms: Array) -> Array:
+        """Adds up the terms of the value."""
+        if not self.sums_accurately or terms.size <= SHORT_SUM:
+            return jnp.sum(terms)
+        return accurate_sum(terms, jnp.ones((), self.dtype), jnp.sum, lambda s: s, terms.size)[0]
+
+    def _long_sum_error(self, size: Array) -> Array | float:
+        """Bounds the error of plain sums along the rows of M, whose results have this `size`."""
+        length = self.columns.shape[1]
+        return 0.0 if length <= 4 * SHORT_SUM else length / 4 * jnp.finfo(self.dtype).eps * size
 
     def row_curvature(self, Ax: Array, *, local: bool) -> tuple[Array, Array] | None:
         """Returns D ≥ 0 with ∇²f ⪯ MᵀDM, and whether it was negative. None if ∇²f is M itself."""

@@ -7,6 +7,7 @@ defaults are built from the public ones, and the built-in classes have sharper f
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from uarm_jax._prox.layout import BlockModule
@@ -85,6 +86,23 @@ class Penalty(BlockModule):
         margin = 1 - 8 * float(jnp.finfo(base.dtype).eps)
         scale = largest_where(lambda t: self.conjugate(-base - t * slope) < jnp.inf, base.dtype)
         return jnp.where(scale == 1, 1, scale * margin)
+
+    @property
+    def _smooth(self) -> bool:
+        """Whether h is known to be twice differentiable."""
+        return False
+
+    @property
+    def _pinned(self) -> Array | np.bool_:
+        """Marks the entries that an infinite weight holds at 0."""
+        return np.False_
+
+    def _pin(self, x: Array) -> Array:
+        return jnp.where(self._pinned, 0, x)
+
+    def _has_kink(self, x: Array) -> Array | bool:
+        """Marks the entries whose penalty is known to have a kink at 0."""
+        return False
 
     def _absent(self, x: Array) -> Array:
         """Marks the entries on which h is known not to depend."""

@@ -11,6 +11,8 @@ from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._utils.module import Module
 
+_PERTURBATION = 4  # In last digits. Fewer could be rounded away within the function.
+
 
 class BlockProx(Module):
     """The domain and the penalty h of one block. Vectors have the shape `(p,)`.
@@ -58,7 +60,7 @@ class BlockProx(Module):
 
     def project(self, v: Array) -> Array:
         """Returns the nearest feasible point: `v` itself if it is feasible up to rounding."""
-        return self.domain._enter(v)
+        return self.domain._enter(v if self.penalty is None else self.penalty._pin(v))
 
     def inward(self, x: Array) -> Array:
         """Moves a feasible point a little away from the boundary, if the domain knows how."""
@@ -82,6 +84,42 @@ class BlockProx(Module):
         V is the Bregman divergence. u is given as `m`, and x returned, in mirror coordinates.
         """
         return self.domain._prox(m, g, jnp.asarray(step, m.dtype), self.penalty)
+
+    def scaled_step(self, x: Array, g: Array, steps: Array) -> Array:
+        """The Euclidean prox step with a length for each entry, which `pool` must have allowed."""
+        prox = self.euclidean()
+        if prox.is_simplex:
+            return prox.domain._scaled_prox(x, g, steps, prox.penalty)  # type: ignore[attr-defined]
+        return prox.step(x, g, steps if prox.separable else steps[0])
+
+    def pool(self, curvatures: Array) -> Array:
+        """Gives all entries the largest curvature, if they must share one step."""
+        if self.euclidean().separable or self.is_simplex:
+            return curvatures
+        return jnp.full_like(curvatures, curvatures.max())
+
+    def truncate(self, x: Array, to: Array) -> Array:
+        """Projects the end of a move from x, and stops it at the kinks of the L1 penalty."""
+        if self.penalty is not None and not self.is_simplex:
+            to = jnp.where(self.penalty._has_kink(x) & (x * jnp.sign(to) < 0), 0, to)
+        return self.project(to)
+
+    def perturb(self, x: Array, scale: Array, direction: Array) -> Array:
+        """Moves into the domain by a few last digits of max(|x|, scale), in no special direction."""
+        unit = _PERTURBATION * jnp.finfo(x.dtype).eps
+        move = 3 * unit * jnp.maximum(jnp.abs(x), scale) * direction
+        ahead, behind = self.domain.project(x + move), self.domain.project(x - move)
+        moved = behind + (ahead - behind) * (2 / 3)
+        return self.domain._inward(moved, unit) if self.is_simplex else moved
+
+    def unrestricted(self, x: Array) -> Array:
+        """Marks the entries that neither the domain nor the penalty depends on."""
+        far = jnp.finfo(x.dtype).max
+        lower, upper = self.bounding_box(x)
+        unbounded = (
+            (lower == -far) & (upper == far) & (self.domain._separable or self.unconstrained)
+        )
+        return unbounded if self.penalty is None else unbounded & self.penalty._absent(x)
 
     def value(self, x: Array) -> Array:
         """Returns h(x)."""
@@ -122,6 +160,12 @@ def build_prox(domain: Domain, penalty: Penalty | None, layout: Layout) -> Block
         return BlockProx(domain, None)
     penalty = penalty._lay_out(layout)
     refusal = domain._refusal(penalty)
+    if isinstance(domain, Box) and not refusal:
+        message = "An infinite weight of the `penalty` pins an entry at 0, outside its `Box`."
+        ends = domain.lower, domain.upper, penalty._pinned
+        layout.checks.require(
+            lambda a, b, pinned: ~pinned | ((a <= 0) & (b >= 0)), *ends, message=message
+        )
     if 0 < penalty.block_ndim < len(layout.block):
         refusal = "their blocks differ; lower the domain's `block_ndim`"
     if isinstance(penalty, PenaltySum):

@@ -6,8 +6,8 @@ from jax import Array
 
 from uarm_jax._prox.base import Penalty
 from uarm_jax._prox.layout import Layout
-from uarm_jax._prox.penalty_sum import PenaltySum
-from uarm_jax._utils.validation import AnyArray, as_parameter
+from uarm_jax._prox.penalty_sum import PenaltySum, infinite_weight
+from uarm_jax._utils.validation import AnyArray, as_parameter, namespace
 
 
 class _BuiltIn(Penalty):
@@ -44,7 +44,10 @@ class _BuiltIn(Penalty):
         for part in self._parts():
             name = f"{part._name}.weight"
             spread = layout.blocks if part._slot == "group" else layout.entries
-            weights.append(spread(part.weight, name))
+            weight = spread(part.weight, name)
+            if part._slot != "entropy":
+                weight = namespace(weight).minimum(weight, infinite_weight(layout.dtype))
+            weights.append(weight)
             layout.checks.nonnegative(weights[-1], name)
         return self._merged(weights)
 
@@ -76,7 +79,7 @@ class L1(_Single):
     """The lasso penalty h(x) = Σ w·|x|. Add `SquaredL2` for the elastic net.
 
     Args:
-        weight: w ≥ 0, which broadcasts against x. An entry of 0 leaves that variable free.
+        weight: w ≥ 0, which broadcasts against x. 0 leaves an entry free, and `inf` pins it at 0.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm

@@ -1,8 +1,11 @@
 """The mathematics of the built-in penalties: one form that holds any sum of them."""
 
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from uarm_jax._prox.base import Penalty
@@ -22,6 +25,11 @@ _NAMES = {"l1": "L1", "l2": "SquaredL2", "group": "GroupL2", "entropy": "Entropy
 def is_uniform(weight: Any) -> bool:
     """Whether a laid-out weight is absent, or the same for all entries of a block."""
     return weight is None or jnp.shape(weight)[-1:] in ((), (1,))
+
+
+def infinite_weight(dtype: jnp.dtype) -> float:
+    """Stands in for infinity: no gradient outweighs it, and its products with 0 are 0."""
+    return 2.0 ** (jnp.finfo(dtype).maxexp * 3 // 4)
 
 
 def or_zero(weight: Any) -> Any:
@@ -52,6 +60,19 @@ class PenaltySum(Penalty):
     def _ridge(self) -> Array | None:
         alone = self.l1 is None and self.group is None and self.entropy is None
         return jnp.squeeze(self.l2) if alone and is_uniform(self.l2) else None
+
+    @property
+    def _smooth(self) -> bool:
+        return self.l1 is None and self.group is None and self.entropy is None
+
+    @property
+    def _pinned(self) -> Array | np.bool_:
+        weights = [w for w in (self.l1, self.l2) if w is not None]
+        pinned = (w >= infinite_weight(w.dtype) for w in weights if hasattr(w, "dtype"))
+        return functools.reduce(operator.or_, pinned, np.False_)
+
+    def _has_kink(self, x: Array) -> Array | bool:
+        return self.l1 is not None and self.l1 > 0
 
     def _conflict(self) -> str | None:
         """Says why the terms have no joint prox, if they have none."""
@@ -99,7 +120,7 @@ class PenaltySum(Penalty):
             right, left = m - step * (g + self.l1), m - step * (g - self.l1)
             x = jnp.where(right >= 0, right, jnp.where(left > 0, 0, left))
         if self.group is None:
-            return clip(x if self.l2 is None else x / curvature, lower, upper)
+            return clip(x if self.l2 is None else self._pin(x / curvature), lower, upper)
         x = clip(x, lower, upper)
         length, threshold = norm(x), step * self.group
         x = jnp.where(length < threshold, 0, x - threshold * safe_divide(x, length))

@@ -38,6 +38,15 @@ class Leaf(Module):
     n: int = static()
     p: int = static()
 
+    @property
+    def may_have_free_entries(self) -> bool:
+        """False if one bound, or one weight of the penalty, holds for all blocks alike."""
+        in_domain = len(jax.tree.leaves(self.prox.domain))
+        unbounded = self.prox.unconstrained or (
+            self.prox.separable and any(self.varies[:in_domain])
+        )
+        return unbounded and (not self.prox.penalized or any(self.varies[in_domain:]))
+
     def _with_rows(self, choose: Callable[[Array], Array]) -> BlockProx:
         arrays, structure = jax.tree.flatten(self.prox)
         pairs = zip(arrays, self.varies, strict=True)
@@ -79,6 +88,28 @@ class Space(Module):
     def size(self) -> int:
         """The paper's p, the number of entries."""
         return sum(leaf.n * leaf.p for leaf in self.leaves)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether there is neither a constraint nor a kink, and so no face to be found."""
+        proxes = [leaf.prox for leaf in self.leaves]
+        return all(p.unconstrained and (p.penalty is None or p.penalty._smooth) for p in proxes)
+
+    def is_differentiable(self, dtype: jnp.dtype) -> bool:
+        """False if a user's projection or prox has no forward derivative."""
+
+        def derivative(x: Blocks) -> Blocks:
+            return jax.jvp(lambda x: self.map(BlockProx.scaled_step, x, x, x), (x,), (x,))[1]
+
+        proxes = [leaf.prox for leaf in self.leaves]
+        pieces = [piece for p in proxes for piece in (p.domain, p.penalty) if piece is not None]
+        if all(type(piece).__module__.startswith(__package__) for piece in pieces):
+            return True
+        try:
+            jax.eval_shape(derivative, tuple(jnp.ones((v.n, v.p), dtype) for v in self.leaves))
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
 
     def split(self, tree: ArrayTree) -> Blocks:
         """Reshapes a pytree like x into blocks."""

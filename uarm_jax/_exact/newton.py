@@ -1,0 +1,190 @@
+"""Newton steps between the accelerated stages: a candidate, and evidence of how much is left."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from uarm_jax._estimation.lipschitz import fallback_lipschitz
+from uarm_jax._exact.newton_dense import ModelSolution, convexity_modulus, minimize_model
+from uarm_jax._exact.newton_krylov import step_on_face
+from uarm_jax._exact.point import Point
+from uarm_jax._loop import cost
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks, max_abs
+
+_LARGEST_DENSE = 512  # Entries of x. A Cholesky factor of this size takes a few milliseconds.
+_FACTORIZATIONS = 10  # What finding a face typically takes.
+_KRYLOV_STEPS = 30  # What a truncated step typically takes; it may always take as many.
+_LOOSEST_FORCING, _EVIDENT_FORCING = 0.3, 0.01  # Only the second says much about what is left.
+_MAX_TRIALS = 16
+_ARMIJO = 1e-4
+_LONGEST_MOVE = 1e3  # In units of max(|x|, 1). Curvature that vanishes would allow any.
+
+
+class Outcome(NamedTuple):
+    """What a Newton step found.
+
+    Attributes:
+        decrement: The fall that the quadratic model predicts.
+        solved: Whether the model was minimized, so that `decrement` estimates the error.
+        gain: The fall that the line search found.
+        trials: The values that it took.
+        products: The work, in products with the Hessian.
+        cost: The same in arithmetic operations.
+    """
+
+    decrement: Array
+    solved: Array
+    gain: Array
+    trials: Array
+    products: Array
+    cost: Array
+
+
+class Newton(Module):
+    """Proximal Newton steps.
+
+    Attributes:
+        dense: Whether the Hessian is formed and factored, or only multiplied with.
+        adopted: Whether the run goes on from their points, or only asks them for evidence.
+    """
+
+    dense: bool = static()
+    adopted: bool = static()
+
+    @classmethod
+    def of(cls, problem: Problem, adopted: bool) -> "Newton":
+        """Factors the Hessian if that costs no more than a few truncated steps."""
+        small = problem.space.size <= _LARGEST_DENSE and not problem.split.axes
+        limit = max(3 * _KRYLOV_STEPS * cost.hvp(problem), cost.ROUND_BUDGET)
+        return cls(small and cost.hessian(problem) <= limit, adopted)
+
+    def typical_cost(self, problem: Problem) -> float:
+        """The operations that a step should be expected to take."""
+        smooth, size = problem.space.smooth, problem.space.size
+        if self.dense:
+            return cost.hessian(problem) + (1 if smooth else _FACTORIZATIONS) * cost.cholesky(size)
+        return _KRYLOV_STEPS * cost.hvp(problem) / (3 if smooth else 1)
+
+    def least_calls(self, problem: Problem) -> int:
+        """The calls of the objective that must be left for a step and its check."""
+        return _MAX_TRIALS + 4 + self._dense_products(problem)
+
+    def certifies(self, problem: Problem) -> bool:
+        """Whether steps also prove a modulus of strong convexity, which gives a duality gap."""
+        boxes = all(
+            leaf.prox.separable and not leaf.prox.penalized for leaf in problem.space.leaves
+        )
+        return self.dense and self.adopted and problem.quadratic and boxes
+
+    def _dense_products(self, problem: Problem) -> int:
+        if not self.dense:
+            return 0
+        return (
+            -(-cost.hessian(problem) // cost.hvp(problem))
+            if problem.structured
+            else problem.space.size
+        )
+
+    def step(
+        self, problem: Problem, point: Point, tol: Array, work: Array, calls: Array
+    ) -> tuple[Blocks, Outcome, Blocks | None]:
+        """Returns a candidate, the outcome, and the modulus if the step `certifies`.
+
+        `work` is that of the run so far, and `calls` are those of the objective that are left.
+        """
+        dtype, modulus = problem.dtype, None
+        if self.dense:
+            model, modulus = self._factored(problem, point)
+            products = jnp.int32(self._dense_products(problem))
+            spent = cost.hessian(problem) + model.steps.astype(dtype) * cost.cholesky(
+                problem.space.size
+            )
+        else:
+            model = self._truncated(problem, point, tol, work, calls - self.least_calls(problem))
+            products = model.steps + 1
+            spent = products.astype(dtype) * float(cost.hvp(problem))
+        x, gain, trials = _line_search(problem, point, model)
+        solved = model.solved & jnp.isfinite(model.decrement)
+        if not problem.quadratic:
+            # Beside a bound, as with x·log x, the curvature can fall as fast as x grows.
+            for leaf, before, after in zip(problem.space.leaves, point.x, model.x, strict=True):
+                solved &= leaf.prox.unconstrained or ~((before > 0) & (after > 2 * before)).any()
+        spent += (trials.astype(dtype) + cost.CHECK_PRODUCTS) * float(cost.hvp(problem))
+        return x, Outcome(model.decrement, solved, gain, trials, products, spent), modulus
+
+    def _factored(self, problem: Problem, point: Point) -> tuple[ModelSolution, Blocks | None]:
+        def by_entry(per_block: tuple[Array, ...]) -> Array:
+            pairs = zip(per_block, point.x, strict=True)
+            return ravel_pytree([jnp.broadcast_to(v[:, None], rows.shape) for v, rows in pairs])[0]
+
+        scale = lax.rsqrt(by_entry(point.lipschitz))
+        hessian = problem.hessian(point.interior or point.x, point.Ax, scale)
+        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)  # Only on a bound, where x stays.
+        fallback = fallback_lipschitz(problem, point.x, point.measures.smooth, point.gradient)
+        fallback = jnp.finfo(problem.dtype).eps ** 0.5 * by_entry(fallback) * scale * scale
+        model = minimize_model(problem.space, point, hessian, scale, fallback)
+        if not self.certifies(problem):
+            return model, None
+        modulus = convexity_modulus(hessian, point.Ax.shape[1]) / scale / scale
+        return model, ravel_pytree(point.x)[1](modulus)
+
+    def _truncated(
+        self, problem: Problem, point: Point, tol: Array, work: Array, calls: Array
+    ) -> ModelSolution:
+        measures, product = point.measures, float(cost.hvp(problem))
+        # Eisenstat and Walker: the forcing term follows the residual, for superlinear convergence.
+        relative = safe_divide(measures.residual_sq, jnp.abs(measures.value), 1)
+        small = (relative <= tol**2) | (measures.residual_sq <= measures.floor_sq)
+        forcing = jnp.clip(relative**0.25, _EVIDENT_FORCING, _LOOSEST_FORCING)
+        forcing = jnp.where(small, _EVIDENT_FORCING, forcing)
+        steps = jnp.minimum(work / 2, 10.0 * cost.ROUND_BUDGET) / product
+        steps = jnp.minimum(jnp.maximum(steps, _KRYLOV_STEPS).astype(jnp.int32), calls)
+        hvp = problem.hvp(point.interior or point.x, point.Ax)
+        model = step_on_face(
+            problem.space,
+            point,
+            lambda v: tuple(jnp.where(jnp.isfinite(h), h, 0) for h in hvp(v)),
+            forcing,
+            steps,
+        )
+        # What a truncated solve leaves can hide a long valley, unless it was small to begin with.
+        return model._replace(solved=model.solved & small)
+
+
+def _line_search(
+    problem: Problem, point: Point, model: ModelSolution
+) -> tuple[Blocks, Array, Array]:
+    """Backtracks on the projected path to the model's minimizer. Also returns the fall and count."""
+    measures, space = point.measures, problem.space
+    Trial = tuple[Array, Array, Array, Blocks, Array]
+
+    def attempt(trial: Trial) -> Trial:
+        _, count, t, _, _ = trial
+        x = jax.tree.map(lambda a, b: jnp.where(t == 1, b, a + t * (b - a)), point.x, model.x)
+        x = space.map(BlockProx.truncate, point.x, x)
+        gain = measures.value - (problem.accurate_value(x) + problem.penalty(x))
+        enough = gain >= _ARMIJO * t * model.decrement - measures.noise
+        # The minimum of the parabola through this value, with the slope that the model has.
+        shrink = jnp.nan_to_num(1 / (2 - gain / (t * model.decrement)), nan=0)
+        return enough, count + 1, t * jnp.clip(shrink, 0.1, 0.5), x, gain
+
+    zero = jnp.zeros((), problem.dtype)
+    length = max_abs(jax.tree.map(jnp.subtract, model.x, point.x))
+    longest = safe_divide(_LONGEST_MOVE * jnp.maximum(measures.largest, 1), length, 1)
+    first = zero + 1 if problem.quadratic else jnp.minimum(longest, 1)
+    found, count, _, x, gain = lax.while_loop(
+        lambda trial: ~trial[0] & (trial[1] < _MAX_TRIALS),
+        attempt,
+        (jnp.bool_(False), jnp.int32(0), first, point.x, zero),
+    )
+    x = jax.tree.map(lambda new, old: jnp.where(found, new, old), x, point.x)
+    # A shortened step says nothing of what the whole would gain.
+    gain = jnp.where((first < 1) & (count == 1), jnp.maximum(gain, model.decrement), gain)
+    return x, jnp.where(found, gain, 0), count

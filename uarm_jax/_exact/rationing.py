@@ -1,0 +1,53 @@
+"""When to take Newton steps: while they beat the accelerated ones, and otherwise ever more rarely."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from uarm_jax._exact.newton import Outcome
+from uarm_jax._exact.point import Measures
+
+_BACKOFF = 8  # After a poor Newton step, accelerated ones get this many times its cost.
+_MANY_TRIALS = 3  # A line search that needs more has a poor model.
+
+
+class Ration(NamedTuple):
+    """The account of both kinds of step, in arithmetic operations.
+
+    Attributes:
+        work: That of the accelerated steps and their checks.
+        newton_work: That of the Newton steps.
+        due: The `work` from which the next Newton step may be taken.
+        fall_rate: The fall of the value for each operation, in the last accelerated round.
+        log_fall: By how much accelerated steps have lowered the logarithm of the residual.
+    """
+
+    work: Array
+    newton_work: Array
+    due: Array
+    fall_rate: Array
+    log_fall: Array
+
+    def after_steps(self, old: Measures, best: Measures, cost: Array) -> "Ration":
+        """Enters an accelerated round."""
+        return self._replace(
+            work=self.work + cost,
+            fall_rate=jnp.maximum(old.value - best.value, 0) / cost,
+            log_fall=jnp.maximum(self.log_fall + _log_fall(old, best), 0),
+        )
+
+    def after_newton(self, old: Measures, best: Measures, step: Outcome) -> "Ration":
+        """Enters a Newton step, and puts off the next unless this one paid."""
+        fall, log_fall = old.value - best.value, _log_fall(old, best)
+        by_value = (fall > best.rounding) & (fall >= self.fall_rate * step.cost)
+        by_value &= step.trials <= _MANY_TRIALS
+        by_residual = (log_fall > 1) & (log_fall * self.work >= self.log_fall * step.cost)
+        later = self.work + jnp.maximum(self.work / 2, _BACKOFF * step.cost)
+        due = jnp.where(by_value | by_residual, 0, later)
+        return self._replace(newton_work=self.newton_work + step.cost, due=due)
+
+
+def _log_fall(old: Measures, best: Measures) -> Array:
+    before, after = (jnp.log(m.residual_sq + m.floor_sq) for m in (old, best))
+    return jnp.nan_to_num(before - after, posinf=0, neginf=0)

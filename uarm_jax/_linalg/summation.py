@@ -1,0 +1,50 @@
+"""Sums of products in about twice the working precision, whatever the order of the additions.
+
+Factors are split in halves, whose leading product is exact, as in Dekker's multiplication. Products
+are then rounded to a common grid, on which they add up without error, as in the summation of Rump,
+Ogita and Oishi. What both steps leave over is small, and is summed apart.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MAX_LEVELS = 4  # Enough for a million terms in float32.
+_LEFT_OVER = 0.25  # The terms times the share left over, at which a plain sum errs by ε/16.
+ACCURATE_SHARE = _LEFT_OVER / 16  # That error, over the 4ε that a plain sum is taken to lose.
+
+
+def accurate_sum(
+    a: Array, b: Array, total: Callable[[Array], Array], spread: Callable[[Array], Array], n: int
+) -> tuple[Array, Array]:
+    """Returns `total(a * b)` as a rounded sum and its error.
+
+    Args:
+        a: One factor of each term.
+        b: The other, which broadcasts against it.
+        total: Adds up the terms of each sum.
+        spread: Broadcasts one number for each sum against the terms.
+        n: The most terms that a sum has.
+    """
+    info = jnp.finfo(a.dtype)
+    a_high, b_high = (lax.reduce_precision(v, info.nexp, info.nmant // 2) for v in (a, b))
+    terms, rest = a_high * b_high, a_high * (b - b_high) + (a - a_high) * b
+    parts, share = [], 1.0
+    while not parts or (n * share > _LEFT_OVER and len(parts) < _MAX_LEVELS):
+        power_of_two = lax.reduce_precision(total(jnp.abs(terms)), info.nexp, 0)
+        grid = jnp.maximum(2 * info.eps * power_of_two, info.tiny)
+        on_grid = jnp.rint(terms * spread(1 / grid)) * spread(grid)
+        terms = terms - on_grid if parts else terms - on_grid + rest
+        share = share * n * float(info.eps) + (0 if parts else 2.0 ** -(info.nmant // 2))
+        parts.append(total(on_grid))
+    high, low = parts[0], sum(reversed(parts[1:]), total(terms))
+    return two_sum(high, low)
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Returns a + b, and the error of that addition."""
+    a, b = lax.optimization_barrier((a, b))  # XLA would simplify the error away beside a constant.
+    rounded = a + b
+    b_part = rounded - a
+    return rounded, (a - (rounded - b_part)) + (b - b_part)
