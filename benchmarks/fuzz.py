@@ -2,44 +2,126 @@
 
 import argparse
 import collections
+import functools
+import itertools
+import multiprocessing
 import random
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from benchmarks.generated.promises import examine
-from benchmarks.generated.recipes import draw_instance, draw_kind
+from benchmarks.generated.instances import Instance, Kind
+from benchmarks.generated.kinds import HAZARDS, draw_kind
+from benchmarks.generated.promises import Outcome, examine
+from benchmarks.generated.recipes import draw_instance
 
-_INSTANCES = 40  # For each kind, since they share a compilation.
+# The problems of one kind share a compilation, which costs as much as dozens of small ones.
+_INSTANCES, _LONG_INSTANCES = 50, 5
+
+
+class _Batch(NamedTuple):
+    seed: int
+    kind: Kind
+    size: int
+
+
+class _Record(NamedTuple):
+    hazard: str
+    ending: tuple[str, str, str]
+    broken: bool
+    unsolved: bool
 
 
 def main() -> None:
     """Prints each broken promise and a tally. Exits with an error if there was one."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kinds", type=int, default=50, help=f"each gives {_INSTANCES} problems")
+    parser.add_argument("--problems", type=int, default=3000)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first kind")
-    parser.add_argument("--verbose", action="store_true", help="also print runs that failed")
+    parser.add_argument("--hazard", choices=HAZARDS, nargs="+", help="take these in turn")
+    parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
+    parser.add_argument("--verbose", action="store_true", help="also report unsolved problems")
+    parser.add_argument("--save", type=Path, help="a folder for the problems that are reported")
+    parser.add_argument("--replay", type=Path, nargs="+", help="solve saved problems instead")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    tally: collections.Counter[tuple[str, str, str]] = collections.Counter()
-    faults = 0
-    for seed in range(options.first, options.first + options.kinds):
-        choices = random.Random(seed)
-        kind = draw_kind(choices)
-        for number in range(_INSTANCES):
-            result, optimum, broken = examine(draw_instance(kind, choices))
-            truth = {None: "Clarabel failed", -np.inf: "unbounded"}.get(optimum, "has an optimum")
-            ending = result.status.name + (" with a gap" if result.gap < np.inf else "")
-            tally[truth, kind.dtype, ending] += 1
-            faults += bool(broken)
-            if broken or (options.verbose and not result.success and truth == "has an optimum"):
-                print(f"{seed}/{number}", *broken, ending, *kind, sep=", ", flush=True)
-        jax.clear_caches()
-    print(f"\nJAX {jax.__version__}: {tally.total():,} problems, {faults} broke a promise")
-    for (truth, dtype, ending), count in sorted(tally.items()):
-        print(f"{truth:17}{dtype:9}{ending:28}{count:6}")
-    if faults:
+    began = time.perf_counter()
+    records = list(map(_replay, options.replay) if options.replay else _fuzz(options))
+    _print_tally(records, time.perf_counter() - began)
+    if any(record.broken for record in records):
         raise SystemExit(1)
+
+
+def _fuzz(options: argparse.Namespace) -> Iterator[_Record]:
+    if options.save:
+        options.save.mkdir(parents=True, exist_ok=True)
+    solve = functools.partial(_solve_batch, verbose=options.verbose, folder=options.save)
+    batches = _batches(options.first, options.problems, options.hazard or [None])
+    # JAX's threads do not survive a fork.
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        for records in pool.map(solve, batches):
+            yield from records
+
+
+def _batches(seed: int, problems: int, hazards: list[str | None]) -> Iterator[_Batch]:
+    while problems > 0:
+        kind = draw_kind(random.Random(seed), hazards[seed % len(hazards)])
+        size = min(_LONG_INSTANCES if kind.long else _INSTANCES, problems)
+        yield _Batch(seed, kind, size)
+        seed, problems = seed + 1, problems - size
+
+
+def _solve_batch(batch: _Batch, verbose: bool, folder: Path | None) -> list[_Record]:
+    records = []
+    for number in range(batch.size):
+        name = f"{batch.seed}-{number}"
+        instance = draw_instance(batch.kind, random.Random(name))
+        outcome = examine(instance)
+        records.append(_record(batch.kind, outcome))
+        if outcome.broken or (verbose and outcome.unsolved):
+            _report(name, instance, outcome)
+            if folder:
+                instance.save(folder / f"{name}.npz")
+    jax.clear_caches()
+    return records
+
+
+def _replay(path: Path) -> _Record:
+    instance = Instance.load(path)
+    outcome = examine(instance)
+    _report(path.stem, instance, outcome)
+    return _record(instance.kind, outcome)
+
+
+def _record(kind: Kind, outcome: Outcome) -> _Record:
+    result, optimum = outcome.result, outcome.optimum
+    truth = "has an optimum" if optimum.attained else "may have no minimizer"
+    truth = {None: "Clarabel failed", -np.inf: "unbounded"}.get(optimum.value, truth)
+    ending = result.status.name + (" with a gap" if result.gap < np.inf else "")
+    return _Record(kind.hazard, (truth, kind.dtype, ending), bool(outcome.broken), outcome.unsolved)
+
+
+def _report(name: str, instance: Instance, outcome: Outcome) -> None:
+    result = outcome.result
+    value, gap = (float(number) / instance.scale for number in (result.value, result.gap))
+    numbers = f"value {value:.9g}, gap {gap:.3g}, optimum {outcome.optimum.value}"
+    print(name, *outcome.broken, result.status.name, numbers, *instance.kind, sep=", ", flush=True)
+
+
+def _print_tally(records: list[_Record], seconds: float) -> None:
+    faults = sum(record.broken for record in records)
+    summary = f"{len(records):,} problems in {seconds:.0f} s, {faults} broke a promise"
+    print(f"\nJAX {jax.__version__}: {summary}")
+    endings = collections.Counter(record.ending for record in records)
+    for (truth, dtype, ending), count in sorted(endings.items()):
+        print(f"{truth:23}{dtype:9}{ending:28}{count:6}")
+    print(f"\n{'hazard':23}{'problems':>9}{'broken':>9}{'unsolved':>9}")
+    for hazard, group in itertools.groupby(sorted(records), lambda record: record.hazard):
+        counts = np.sum([(1, record.broken, record.unsolved) for record in group], axis=0)
+        print(f"{hazard:23}" + "".join(f"{count:9}" for count in counts))
 
 
 if __name__ == "__main__":

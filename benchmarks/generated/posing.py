@@ -9,20 +9,37 @@ import numpy as np
 import scipy.sparse
 
 import uarm_jax as uarm
-from benchmarks.generated.recipes import Instance, Kind, pattern, penalty_weights
+from benchmarks.generated.formulas import formula
+from benchmarks.generated.instances import Instance, Kind
 from uarm_jax import losses, oracles
+
+# A long problem that fails would take minutes to reach the default limit.
+_LONG_STEPS = {"function": 20_000, "dense": 2_000_000, "sparse": 2_000_000}
 
 
 def arguments(instance: Instance, form: str) -> dict[str, Any]:
-    """Poses the scaled problem with a `"dense"` or `"sparse"` matrix, or as a `"function"`."""
-    kind, objective = instance.kind, _objective(instance, form == "sparse")
+    """Poses the scaled problem.
+
+    The `form` is a `"dense"` or `"sparse"` objective, a `"function"` that calls the dense one, or a
+    `"formula"` that uses nothing of this package.
+    """
+    kind = instance.kind
+    if form == "formula":
+        data = instance.data | {"scale": instance.scale, "units": instance.units}
+        data = {name: np.asarray(value, kind.dtype) for name, value in data.items()}
+        fun, args = functools.partial(formula, kind), (data,)
+    elif form == "function":
+        fun, args = _call, (_objective(instance, sparse=False),)
+    else:
+        fun, args = _objective(instance, sparse=form == "sparse"), ()
     return {
-        "fun": _call if form == "function" else objective,
-        "args": (objective,) if form == "function" else (),
+        "fun": fun,
+        "args": args,
         "x0": (instance.data["x0"] * instance.units).astype(kind.dtype),
         "domain": _domain(instance),
-        "penalty": _penalty(instance),
+        "penalty": None if kind.hazard == "x log x" else _penalty(instance),
         "oracle": _oracle(kind),
+        "max_steps": _LONG_STEPS[form] if kind.long else None,
     }
 
 
@@ -34,10 +51,18 @@ def _soft_absolute(z: Any, target: Any, weight: Any) -> Any:
     return weight * jnp.sqrt(1 + (z - target) ** 2)
 
 
+def _negative_log(z: Any, weight: Any) -> Any:
+    return -weight * jnp.log(z)
+
+
 def _objective(instance: Instance, sparse: bool) -> Any:
     kind, data, scale = instance.kind, instance.data, instance.scale
     units = instance.units if kind.by_rows else np.broadcast_to(instance.units, (kind.n, kind.p))
-    A, stored = data["A"] / units.ravel(), pattern(kind)
+
+    def copied(rows: np.ndarray) -> np.ndarray:
+        return np.concatenate([rows] * kind.copies)
+
+    A, stored = copied(data["A"] / units.ravel()), copied(data["stored"] == 1)
     if kind.loss == "quadratic":
         A, stored = scale * A.T @ A, stored.T @ stored
     A, linear = A.astype(kind.dtype), (scale * data["linear"] / instance.units).astype(kind.dtype)
@@ -45,7 +70,7 @@ def _objective(instance: Instance, sparse: bool) -> Any:
         A = scipy.sparse.coo_array((A[stored], np.nonzero(stored)), A.shape)
     if kind.loss == "quadratic":
         return uarm.Quadratic(A, linear)
-    target = data["target"].astype(kind.dtype)
+    target = copied(data["target"]).astype(kind.dtype) if "target" in data else None
     loss = {
         "squared": lambda: losses.Squared(target, scale),
         "logistic": lambda: losses.Logistic(target, scale),
@@ -53,6 +78,7 @@ def _objective(instance: Instance, sparse: bool) -> Any:
         "poisson": lambda: losses.Poisson(target),
         "multinomial": lambda: losses.Multinomial(target, scale),
         "separable": lambda: losses.Separable(_soft_absolute, target, scale),
+        "mixture": lambda: losses.Separable(_negative_log, scale),
     }
     return uarm.LinearComposite(A, loss[kind.loss](), linear)
 
@@ -74,7 +100,7 @@ def _penalty(instance: Instance) -> Any:
     divisors = {"L1": units, "SquaredL2": units**2, "GroupL2": units[:, 0], "Entropy": 1}
     terms = [
         getattr(uarm, name)(instance.scale * weight / divisors[name])
-        for name, weight in penalty_weights(instance).items()
+        for name, weight in instance.penalty_weights.items()
     ]
     return functools.reduce(operator.add, terms) if terms else None
 

@@ -1,79 +1,29 @@
-"""Draws random problems. A `Kind` fixes all that a compilation depends on."""
+"""Draws the numbers of a problem of a given kind."""
 
-import dataclasses
 import random
-from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-LOSSES = ("squared", "quadratic", "logistic", "huber", "poisson", "multinomial", "separable")
-_ANY_PENALTY = ("none", "l1", "ridge", "elastic", "group", "intercept")
-_ON_SIMPLEX = ("none", "none", "l1", "ridge", "entropy")
-PENALTIES = {
-    "reals": _ANY_PENALTY,
-    "nonnegative": (*_ANY_PENALTY, "entropy"),
-    "box": ("none", "l1", "ridge", "elastic", "intercept"),
-    "ball": _ANY_PENALTY,
-    "simplex": _ON_SIMPLEX,
-    "entropy simplex": _ON_SIMPLEX,
-}
+from benchmarks.generated.instances import Instance, Kind, made_feasible
+from benchmarks.generated.kinds import REGRESSIONS
+
+Data = dict[str, np.ndarray]
+
 _LARGEST_EXPONENT = 40  # 2⁴⁰ is about 1e12.
-
-
-class Kind(NamedTuple):
-    """x is `(n, p)`. The matrix has `m` rows, and acts on x if `by_rows`, or else on its ravel."""
-
-    loss: str
-    domain: str
-    penalty: str
-    oracle: str
-    form: str
-    dtype: str
-    m: int
-    n: int
-    p: int
-    by_rows: bool
-
-    @property
-    def separable(self) -> bool:
-        return self.domain in ("reals", "nonnegative", "box") and self.penalty != "group"
-
-
-@dataclasses.dataclass
-class Instance:
-    """A problem F whose numbers are of ordinary size, and exact in float32.
-
-    The solver gets `scale`·F(x/`units`). Both are powers of two, so it is exactly the same problem.
-    """
-
-    kind: Kind
-    data: dict[str, Any]
-    scale: float
-    units: np.ndarray
-
-
-def draw_kind(choices: random.Random) -> Kind:
-    """Returns a pairing that the package accepts."""
-    pick = choices.choice
-    loss, domain = pick(LOSSES), pick(tuple(PENALTIES))
-    by_rows = loss == "multinomial" or (loss != "quadratic" and pick((False, False, True)))
-    sizes = pick((30, 4, 12)), pick((6, 1, 3, 10)), pick((3, 2, 5))
-    form, dtype = pick(("dense", "sparse", "function")), pick(("float64", "float32"))
-    kind = Kind(loss, domain, pick(PENALTIES[domain]), "", form, dtype, *sizes, by_rows)
-    oracles = ["default"] * 4 + ["full", "block", "batch", "differences"]
-    oracles += ["coordinate", "block direction"] if kind.separable else []
-    oracles += ["direction"] * 3 if (domain, kind.penalty) == ("reals", "none") else []
-    return kind._replace(oracle=pick(oracles))
+# Their own numbers are large, and leave float32 no room for a change of units.
+_IN_RAW_UNITS = ("uncentred", "high level", "uneven", "mixture")
+_FROM_THE_BOUNDARY = ("boundary", "mixture", "relu", "clip", "x log x")
 
 
 def draw_instance(kind: Kind, choices: random.Random) -> Instance:
     """Returns numbers for `kind`: often with zero or repeated columns, ties or an exact fit."""
-    rng = np.random.default_rng([choices.randrange(100) for _ in range(3)])
-    data = _objective(kind, rng) | _domain(kind, rng)
-    data["weight"] = 10 ** rng.uniform(-2, 1) * (rng.random() < 0.9)
-    data["ridge"] = 10 ** rng.uniform(-3, 1)
-    data["x0"] = rng.choice([0, 0.3, 1]) * rng.normal(size=(kind.n, kind.p))
-    data = {name: np.asarray(value, np.float32).astype(float) for name, value in data.items()}
+    rng = np.random.default_rng(choices.getrandbits(64))
+    data = _exact(_domain(kind, rng))
+    data |= _exact(_objective(kind, data, rng) | _weights(kind, rng))
+    data |= _exact({"x0": _start(kind, data, rng)})
+    if kind.hazard in _IN_RAW_UNITS:
+        return Instance(kind, data, 1.0, np.ones((kind.n, 1)))
 
     def exponent(largest: int) -> int:
         return choices.choice((0, choices.randint(-largest, largest)))
@@ -88,33 +38,92 @@ def draw_instance(kind: Kind, choices: random.Random) -> Instance:
     return Instance(kind, data, 2.0**scale, 2.0**units)
 
 
-def _objective(kind: Kind, rng: np.random.Generator) -> dict[str, Any]:
-    A = rng.normal(size=(kind.m, kind.n if kind.by_rows else kind.n * kind.p))
-    A += rng.choice([0, 0, 2]) * rng.normal(size=(kind.m, 1))
-    A[:, 0] = (A[:, 0], A[:, 0], 0, 1, A[:, -1])[rng.integers(5)]
-    A = np.round(8 * A) / 16 * pattern(kind)  # Few digits, so that AᵀA is exact too.
+def _exact(data: dict[str, ArrayLike]) -> Data:
+    return {name: np.asarray(value, np.float32).astype(float) for name, value in data.items()}
+
+
+def _weights(kind: Kind, rng: np.random.Generator) -> dict[str, ArrayLike]:
+    weight = 10 ** rng.uniform(-2, 1) * (rng.random() < 0.9)
+    if kind.hazard == "x log x":  # A small weight puts the optimum within rounding of the boundary.
+        weight = 10 ** rng.uniform(0.5, 1.5)
+    size = 100 if kind.hazard == "large counts" else kind.copies
+    return {"weight": size * weight, "ridge": size * 10 ** rng.uniform(-3, 1)}
+
+
+def _objective(kind: Kind, domain: Data, rng: np.random.Generator) -> dict[str, ArrayLike]:
+    stored = pattern(kind)
+    if kind.loss == "mixture":
+        likelihoods = 10 ** rng.uniform(rng.choice([-3, -10]), 0, stored.shape)
+        return {"A": likelihoods, "stored": stored, "linear": np.zeros((kind.n, kind.p))}
+    A = _matrix(kind, rng) * stored
     truth = np.round(4 * rng.normal(size=(kind.n, kind.p))) / 4
     truth *= rng.random(truth.shape) < 0.6
+    if kind.hazard in ("high level", "wide", "expanded square"):  # A close fit is feasible.
+        truth = made_feasible(kind.domain, domain, np.abs(truth) + 1 / 16).astype(float)
     z = A @ (truth if kind.by_rows else truth.ravel())
     z += rng.choice([0, 0.1, 1, 1]) * rng.normal(size=z.shape)
+    if kind.hazard == "wide":
+        z *= rng.choice([1, 0.5, 2])
+    if kind.hazard == "uncentred":
+        A[:, 1:] += rng.choice([100, 1000, 2020]) * (rng.random(kind.n - 1) < 0.7)
+        z += rng.choice([0, 1000]) * (kind.loss in REGRESSIONS)
+    if kind.hazard == "uneven":
+        A *= 2.0 ** _uneven_exponents(kind, rng)
     linear = rng.choice([0, 0, 0, 0.3]) * rng.normal(size=truth.shape)
-    if kind.loss == "quadratic":
-        return {"A": A, "linear": linear - (A.T @ (np.round(16 * z) / 16)).reshape(truth.shape)}
+    linear *= kind.hazard not in ("uncentred", "large counts")  # Plain regressions.
+    data = {"A": A, "stored": stored, "linear": linear}
+    if kind.hazard == "cancelling constant":
+        data["constant"] = rng.choice([10, 1000, 2**17])
+    if kind.loss != "quadratic":
+        return data | {"target": _target(kind, z, rng)}
+    z = np.round(16 * z) / 16
+    if kind.hazard == "expanded square":
+        data["offset"] = z @ z / 2
+    return data | {"linear": linear - (A.T @ z).reshape(truth.shape)}
+
+
+def pattern(kind: Kind) -> np.ndarray:
+    """Where the matrix may be nonzero. One kind has one pattern, and so one compilation."""
+    shape = kind.m, kind.columns
+    full = kind.form != "sparse" or kind.hazard in ("uncentred", "high level")
+    stored = np.random.default_rng(shape).random(shape) < (1 if full else 0.4)
+    stored[:, 0] |= kind.hazard == "large counts"
+    return stored
+
+
+def _matrix(kind: Kind, rng: np.random.Generator) -> np.ndarray:
+    A = rng.normal(size=(kind.m, kind.columns))
+    if kind.long and rng.random() < 0.5:  # Equal terms of one sign round the same way.
+        return 0.1 * (A > -0.5)
+    if kind.hazard == "high level":
+        return rng.choice([100, 1000]) + np.cumsum(A, axis=0)
+    A += rng.choice([0, 0, 2]) * rng.normal(size=(kind.m, 1))
+    A[:, 0] = (A[:, 0], A[:, 0], 0, 1, A[:, -1])[rng.integers(5)]
+    A = np.round(8 * A) / 16  # Few digits, so that AᵀA is exact too.
+    if kind.hazard in ("uncentred", "large counts"):
+        A[:, 0] = 1
+    return A
+
+
+def _uneven_exponents(kind: Kind, rng: np.random.Generator) -> np.ndarray:
+    """One column far from the rest, or all of them spread out."""
+    if rng.random() < 0.3:
+        return rng.integers(-7, 8, kind.columns)
+    return rng.choice([-20, -10, 10, 20]) * (np.arange(kind.columns) == rng.integers(kind.columns))
+
+
+def _target(kind: Kind, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    if kind.hazard == "large counts":
+        return rng.poisson(rng.choice([1e4, 1e5]) * np.exp(rng.choice([0.02, 0.2]) * z))
     targets = {
         "logistic": lambda: np.where(z + rng.logistic(size=z.shape) > 0, 1, -1),
         "poisson": lambda: rng.poisson(np.exp(z.clip(-3, 3))),
         "multinomial": lambda: np.argmax(z + rng.gumbel(size=z.shape), axis=1),
     }
-    return {"A": A, "linear": linear, "target": targets.get(kind.loss, lambda: z)()}
+    return targets.get(kind.loss, lambda: z)()
 
 
-def pattern(kind: Kind) -> np.ndarray:
-    """Where the matrix may be nonzero."""
-    shape = kind.m, kind.n if kind.by_rows else kind.n * kind.p
-    return np.random.default_rng(shape).random(shape) < (0.4 if kind.form == "sparse" else 1)
-
-
-def _domain(kind: Kind, rng: np.random.Generator) -> dict[str, Any]:
+def _domain(kind: Kind, rng: np.random.Generator) -> dict[str, ArrayLike]:
     shape = kind.n, kind.p
     if kind.domain == "box":
         lower = rng.normal(size=shape) - 0.5
@@ -134,15 +143,18 @@ def _domain(kind: Kind, rng: np.random.Generator) -> dict[str, Any]:
     return {}
 
 
-def penalty_weights(instance: Instance) -> dict[str, Any]:
-    """The weights of the terms in the penalty, by the name of their class."""
-    kind, weight, ridge = instance.kind, instance.data["weight"], instance.data["ridge"]
-    return {
-        "none": {},
-        "l1": {"L1": weight},
-        "ridge": {"SquaredL2": ridge},
-        "elastic": {"L1": weight, "SquaredL2": ridge},
-        "group": {"GroupL2": weight},
-        "entropy": {"Entropy": weight},
-        "intercept": {"L1": weight * (np.arange(kind.n) > 0)[:, None]},
-    }[kind.penalty]
+def _start(kind: Kind, data: Data, rng: np.random.Generator) -> np.ndarray:
+    x = rng.normal(size=(kind.n, kind.p))
+    if kind.hazard in ("uncentred", "cross-entropy"):
+        return np.zeros_like(x)
+    if kind.hazard not in _FROM_THE_BOUNDARY:
+        return rng.choice([0, 0.3, 1]) * x
+    if kind.domain == "box":
+        corner = np.where(x < rng.choice([0, np.inf]), data["lower"], data["upper"])
+        return np.where(np.isfinite(corner), corner, x)
+    if kind.domain == "ball":
+        return data["center"] + x * (data["radius"] / np.linalg.norm(x, axis=1))[:, None]
+    if "simplex" in kind.domain:
+        vertices = np.argmax(np.where(data["mask"], x, -np.inf), axis=1)
+        return data["total"][:, None] * np.eye(kind.p)[vertices]
+    return rng.choice([0, 0, 1]) * np.maximum(x, 0)

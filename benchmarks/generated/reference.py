@@ -1,23 +1,63 @@
 """The unscaled problem without this package: its optimum by CVXPY, its values by NumPy."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy.special import xlogy
 
-from benchmarks.generated.recipes import Instance, penalty_weights
+from benchmarks.generated.instances import Instance, made_feasible
 
 _ACCURACY = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+_ILL_CONDITIONED = ("uncentred", "high level", "uneven")
+# Where an infimum is only approached, Clarabel stops with exponents of 18 or more in size.
+_SATURATED = 12
 
 
-def optimum(instance: Instance) -> float | None:
-    """The value of Clarabel's point, made feasible; `-inf` if unbounded, None if Clarabel fails.
+class Optimum(NamedTuple):
+    """What the reference found.
 
-    It is never below the true optimum, so a gap that it refutes is wrong whatever its accuracy.
+    Attributes:
+        value: That of Clarabel's point, made feasible; `-inf` if unbounded, None if Clarabel fails.
+            It is never below the true optimum, so a gap that it refutes is wrong whatever its
+            accuracy.
+        attained: Whether the problem surely has a minimizer.
     """
-    x = cp.Variable((instance.kind.n, instance.kind.p))
-    problem = cp.Problem(cp.Minimize(_expression(instance, x)), _constraints(instance, x))
+
+    value: float | None
+    attained: bool = False
+
+
+def optimum(instance: Instance) -> Optimum:
+    """The best of Clarabel's answers. It must call every form of the problem unbounded."""
+    changes = [None, _whitening(instance)] if instance.kind.hazard in _ILL_CONDITIONED else [None]
+    statuses, points = zip(*(_solve(instance, change) for change in changes), strict=True)
+    if all(status == cp.UNBOUNDED for status in statuses):
+        return Optimum(-np.inf)
+    found = [(float(value(instance, x)), x) for x in points if x is not None]
+    found = [pair for pair in found if np.isfinite(pair[0])]
+    if not found:
+        return Optimum(None)
+    least, x = min(found, key=lambda pair: pair[0])
+    return Optimum(least, cp.UNBOUNDED not in statuses and _is_attained(instance, x))
+
+
+def _whitening(instance: Instance) -> np.ndarray:
+    """A change of variables that leaves the matrix no singular value above 1."""
+    _, sizes, axes = np.linalg.svd(instance.data["A"])
+    return axes.T / np.maximum(np.pad(sizes, (0, len(axes) - len(sizes))), 1)
+
+
+def _solve(instance: Instance, change: np.ndarray | None) -> tuple[str, np.ndarray | None]:
+    """Returns Clarabel's status and its point. It works on y, where x = `change` @ y."""
+    kind, A = instance.kind, instance.data["A"]
+    y = cp.Variable((kind.n, kind.p) if kind.by_rows else kind.columns)
+    x, z = (y, A @ y) if change is None else (change @ y, (A @ change) @ y)
+    x = cp.reshape(x, (kind.n, kind.p), "C")
+    # Clarabel fails on, or calls unbounded, an objective whose slopes are as large as the counts.
+    size = instance.data["target"].mean() if kind.hazard == "large counts" else kind.copies
+    problem = cp.Problem(cp.Minimize(_expression(instance, x, z) / size), _constraints(instance, x))
     for settings in (_ACCURACY, {}):
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -25,25 +65,32 @@ def optimum(instance: Instance) -> float | None:
         except cp.SolverError:
             continue
         if problem.status == cp.UNBOUNDED:
-            return -np.inf
+            return problem.status, None
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return float(value(instance, made_feasible(instance, x.value)))
-    return None
+            return problem.status, made_feasible(kind.domain, instance.data, x.value)
+    return cp.SOLVER_ERROR, None
 
 
-def made_feasible(instance: Instance, x: np.ndarray) -> np.ndarray:
-    """Moves a point that is nearly feasible into the domain."""
-    name, data, x = instance.kind.domain, instance.data, x.astype(np.longdouble)
-    if name == "ball":
-        lengths = np.sqrt(np.sum((x - data["center"]) ** 2, axis=1))
-        shrink = data["radius"] / np.maximum(lengths, data["radius"])
-        return data["center"] + (x - data["center"]) * shrink[:, None]
-    if "simplex" in name:
-        x = np.maximum(x, 0) * data["mask"]
-        return x * (data["total"] / x.sum(axis=1))[:, None]
-    return np.clip(x, data.get("lower", 0 if name == "nonnegative" else -np.inf), data.get("upper"))
+def _is_attained(instance: Instance, x: np.ndarray) -> bool:
+    """Only a loss with an exponential tail can fall for ever, where nothing holds x back."""
+    kind, data = instance.kind, instance.data
+    bounded = kind.domain not in ("reals", "nonnegative", "box")
+    bounded |= kind.domain == "box" and np.isfinite([data["lower"], data["upper"]]).all()
+    coercive = any(np.all(weight > 0) for weight in instance.penalty_weights.values())
+    if bounded or coercive or kind.loss not in ("logistic", "poisson", "multinomial"):
+        return True
+    z = data["A"] @ (x if kind.by_rows else x.ravel())
+    exponents = {"logistic": abs(z), "poisson": -z, "multinomial": np.ptp(z, axis=-1)}
+    return bool(exponents[kind.loss].max() < _SATURATED)
 
 
+def least_poisson_loss(instance: Instance) -> float:
+    """The loss of a perfect fit."""
+    counts = instance.data["target"]
+    return float(np.sum(counts - xlogy(counts, counts)))
+
+
+@np.errstate(all="ignore")
 def value(instance: Instance, x: np.ndarray) -> Any:
     """F(x), in extended precision where the platform has it."""
     kind, data, x = instance.kind, instance.data, x.astype(np.longdouble)
@@ -52,10 +99,11 @@ def value(instance: Instance, x: np.ndarray) -> Any:
         "quadratic": lambda: z**2 / 2,
         "squared": lambda: (z - target) ** 2 / 2,
         "logistic": lambda: np.logaddexp(0, -target * z),
-        "huber": lambda: ((z - target) ** 2 - np.maximum(abs(z - target) - 0.5, 0) ** 2) / 2,
+        "huber": lambda: (r := np.minimum(abs(z - target), 0.5)) * (abs(z - target) - r / 2),
         "poisson": lambda: np.exp(z) - target * z,
         "multinomial": lambda: np.logaddexp.reduce(z - z[_one_hot(instance) == 1][:, None], axis=1),
         "separable": lambda: np.sqrt(1 + (z - target) ** 2),
+        "mixture": lambda: -np.log(z),
     }
     penalties = {
         "L1": lambda: abs(x),
@@ -63,25 +111,28 @@ def value(instance: Instance, x: np.ndarray) -> Any:
         "GroupL2": lambda: np.sqrt(np.sum(x**2, axis=1)),
         "Entropy": lambda: x * np.log(np.where(x > 0, x, 1)),
     }
-    total = np.sum(losses[kind.loss]()) + np.sum(data["linear"] * x)
-    return total + sum(np.sum(w * penalties[n]()) for n, w in penalty_weights(instance).items())
+    total = kind.copies * np.sum(losses[kind.loss]()) + np.sum(data["linear"] * x)
+    total += data.get("offset", 0)
+    return total + sum(np.sum(w * penalties[n]()) for n, w in instance.penalty_weights.items())
 
 
 def _one_hot(instance: Instance) -> np.ndarray:
     return np.eye(instance.kind.p)[instance.data["target"].astype(int)]
 
 
-def _expression(instance: Instance, x: Any) -> Any:
+def _expression(instance: Instance, x: Any, z: Any) -> Any:
     kind, data = instance.kind, instance.data
-    z, target = data["A"] @ (x if kind.by_rows else cp.vec(x, "C")), data.get("target", 0)
+    target = data.get("target", 0)
+    level = np.maximum(target, 1)  # Keeps the exponentials near 1.
     losses = {
         "quadratic": lambda: cp.sum_squares(z) / 2,
         "squared": lambda: cp.sum_squares(z - target) / 2,
         "logistic": lambda: cp.logistic(cp.multiply(-target, z)),
         "huber": lambda: cp.huber(z - target, 0.5) / 2,
-        "poisson": lambda: cp.exp(z) - cp.multiply(target, z),
+        "poisson": lambda: cp.multiply(level, cp.exp(z - np.log(level))) - cp.multiply(target, z),
         "multinomial": lambda: cp.log_sum_exp(z, 1) - cp.sum(cp.multiply(_one_hot(instance), z), 1),
         "separable": lambda: cp.norm(cp.vstack([cp.vec(z - target, "C"), np.ones(z.size)]), 2, 0),
+        "mixture": lambda: -cp.log(z),
     }
     penalties = {
         "L1": lambda: cp.abs(x),
@@ -89,8 +140,8 @@ def _expression(instance: Instance, x: Any) -> Any:
         "GroupL2": lambda: cp.norm(x, 2, axis=1),
         "Entropy": lambda: -cp.entr(x),
     }
-    terms = [losses[kind.loss](), cp.multiply(data["linear"], x)]
-    terms += [cp.multiply(w, penalties[n]()) for n, w in penalty_weights(instance).items()]
+    terms = [kind.copies * losses[kind.loss](), cp.multiply(data["linear"], x)]
+    terms += [cp.multiply(w, penalties[n]()) for n, w in instance.penalty_weights.items()]
     return sum(map(cp.sum, terms))
 
 

@@ -1,56 +1,63 @@
 """Random problems of every kind keep the promises that `benchmarks.fuzz` checks at length."""
 
 import random
+from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
-from hypothesis import strategies as st
 
+from benchmarks.generated.instances import Instance
+from benchmarks.generated.kinds import HAZARDS, draw_kind
 from benchmarks.generated.promises import examine
-from benchmarks.generated.recipes import draw_instance, draw_kind
+from benchmarks.generated.recipes import draw_instance
+
+# Written by `python -m benchmarks.fuzz --save FOLDER`, and named after what went wrong.
+REGRESSIONS = sorted((Path(__file__).parent / "regressions").glob("*.npz"))
+SLOW = {"a-slow-approach-to-an-infimum"}
 
 
-def seeded(examples):
-    """Every example compiles, so shrinking would take hours."""
-    options = {"deadline": None, "suppress_health_check": list(HealthCheck), "database": None}
-    return settings(max_examples=examples, derandomize=True, phases=[Phase.generate], **options)
+def assert_solved(instance, form=None):
+    outcome = examine(instance, form)
+    assert outcome.broken == []
+    assert not outcome.unsolved, outcome.result
+    return outcome.result
 
 
-@seeded(6)
-@given(st.randoms(use_true_random=True))
-def test_results_are_feasible_and_honest(choices):
-    kind = draw_kind(choices)
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("hazard", HAZARDS)
+def test_default_settings_solve_each_hazard(hazard, dtype):
+    choices = random.Random(f"{hazard} in {dtype}")
+    kind = draw_kind(choices, hazard)._replace(oracle="default", dtype=dtype)
+    for _ in range(2 if kind.long else 6):
+        assert_solved(draw_instance(kind, choices))
+
+
+@pytest.mark.parametrize("oracle", ["full", "block", "batch", "differences"])
+def test_each_oracle_solves_ordinary_problems(oracle):
+    choices = random.Random(oracle)
+    kind = draw_kind(choices, "none")._replace(oracle=oracle)
     for _ in range(10):
-        assert examine(draw_instance(kind, choices)).broken == []
+        assert_solved(draw_instance(kind, choices))
 
 
-@seeded(2)
-@given(st.randoms(use_true_random=True))
-def test_sparse_equals_dense(choices):
-    kind = draw_kind(choices)._replace(form="sparse", oracle="default", dtype="float64")
+@pytest.mark.parametrize("seed", range(2))
+def test_sparse_equals_dense(seed):
+    choices = random.Random(seed)
+    kind = draw_kind(choices, "none")._replace(form="sparse", oracle="default", dtype="float64")
     for _ in range(5):
         instance = draw_instance(kind, choices)
-        sparse, dense = (examine(instance, form) for form in ("sparse", "dense"))
-        assert sparse.broken == dense.broken == []
-        assert sparse.result.success == dense.result.success
-        if dense.result.success:
+        sparse, dense = (assert_solved(instance, form) for form in ("sparse", "dense"))
+        assert sparse.success == dense.success
+        if dense.success:
             zero = 1e-15 * instance.scale
-            assert float(sparse.result.value) == pytest.approx(
-                float(dense.result.value), 2e-6, zero
-            )
+            assert float(sparse.value) == pytest.approx(float(dense.value), 2e-6, zero)
 
 
 @pytest.mark.parametrize(
-    ("seed", "number"),
+    "path",
     [
-        pytest.param(119, 9, id="rounding in the slope of free entries that are large"),
-        pytest.param(140, 24, id="curvature that is only rounding"),
-        pytest.param(168, 19, id="a value that cancels to zero"),
-        pytest.param(120, 9, id="a slow approach to an infimum", marks=pytest.mark.slow),
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
+        for path in REGRESSIONS
     ],
 )
-def test_problems_that_once_broke_a_promise(seed, number):
-    choices = random.Random(seed)
-    kind = draw_kind(choices)
-    instances = [draw_instance(kind, choices) for _ in range(number + 1)]
-    assert examine(instances[-1]).broken == []
+def test_problems_that_once_broke_a_promise(path):
+    assert_solved(Instance.load(path))
