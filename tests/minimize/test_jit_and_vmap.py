@@ -111,7 +111,9 @@ def test_an_eager_path_compiles_once(solve):
         return solve(A[0], B[0], x, penalty=uarm.L1(WEIGHTS[k]), tol=1e-12 / (1 + k % 2), key=k).x
 
     path = [fit(0, np.zeros(6))]
-    with counting("backend_compile", "jaxpr_trace") as later:
+    # A plain function is itself traced at every call.
+    events = "backend_compile", "jaxpr_trace" if solve is structured else "jaxpr_to_mlir"
+    with counting(*events) as later:
         for k in range(1, 50):
             path.append(fit(k, path[-1]))
         solve(A[1], B[1], np.ones(6), penalty=uarm.L1(1.0), max_steps=7)

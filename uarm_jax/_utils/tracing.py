@@ -1,68 +1,65 @@
-"""Users' functions as pytrees: a traced program, and the arrays that it reads as leaves.
+"""Users' functions as pytrees: a traced program, and the numbers that it reads as leaves.
 
 As a leaf, what a function closes over can be differentiated, and can change without a new
-compilation.
+compilation. A function is traced at every call, because nothing short of running it shows what it
+reads; equal programs then share their compilation.
 """
 
+import dataclasses
 import functools
-import types
-import zlib
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax import lax
+from jax.core import AbstractValue, Atom, ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, primitives
 
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.validation import is_traced
-
-_REMEMBERED = 32
-_DEPTH = 5
-_traced: OrderedDict[Hashable, tuple[Any, list[Any], "Program", list[Any]]] = OrderedDict()
+from uarm_jax._utils.snapshot import Equation, copy_equation, key_of
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class Program:
-    """A jaxpr that equals any other with the same equations."""
+    """A computation without its data.
 
-    def __init__(self, jaxpr: Any, output: Any) -> None:
-        self.jaxpr, self.output = jaxpr, output
-        numbers: dict[Any, int] = {}
+    Attributes:
+        jaxpr: Its `constvars` and `invars` together take a `Function`'s `closure`, then the leaves
+            of its inputs, then its `args`. Calls of `jit` are inlined.
+        output: The shapes and types of what the function returns.
+        key: What two programs must share to be equal.
+    """
 
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return atom.aval, numbers.setdefault(atom, len(numbers))
-
-        self._key: Hashable = (
-            tuple(map(name, (*jaxpr.constvars, *jaxpr.invars))),
-            *(
-                (e.primitive, tuple(e.params.items()), tuple(map(name, (*e.invars, *e.outvars))))
-                for e in jaxpr.eqns
-            ),
-            tuple(map(name, jaxpr.outvars)),
-        )
-        try:
-            self._hash = hash(self._key)
-        except TypeError:
-            self._key = self._hash = id(self)
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    output: Any = dataclasses.field(compare=False)
+    key: Hashable
 
     def __hash__(self) -> int:
         return self._hash
 
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.key)
+
+
+# With one object for equal programs, each compiled call compares them by identity.
+_programs: weakref.WeakKeyDictionary[Program, weakref.ref[Program]] = weakref.WeakKeyDictionary()
+# JAX traces a jitted function once, so the rules in it, such as softplus's, need one copy only.
+_copies: weakref.WeakKeyDictionary[Jaxpr, dict[int, Equation]] = weakref.WeakKeyDictionary()
 
 
 class Function(Module):
     """`fn(*inputs, *args)` as a function of `inputs` alone, for the shapes it was traced with."""
 
-    closure: list[Any]
-    args: list[Any]
+    closure: list[chex.Array]
+    args: list[chex.Numeric]
     program: Program = static()
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: chex.ArrayTree) -> jax.Array:
         operands = (*jax.tree.leaves(inputs), *self.args)
         return jax.core.eval_jaxpr(self.program.jaxpr, self.closure, *operands)[0]
 
@@ -72,77 +69,105 @@ class Function(Module):
         return self.program.output
 
 
-def is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: object) -> bool:
     """Whether an argument is traced. Flags, strings and other objects are fixed instead."""
     return isinstance(leaf, jax.Array | np.ndarray | np.number) or type(leaf) in (int, float)
 
 
-def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], args: tuple[Any, ...] = ()) -> Function:
-    """Traces `fn`, unless it was traced before and nothing that it refers to has changed since."""
-    structure: Any
+def trace(
+    fn: Callable[..., object], inputs: tuple[object, ...], args: tuple[object, ...] = ()
+) -> Function:
+    """Traces `fn` as it is now, with every product at the highest precision."""
     leaves, structure = jax.tree.flatten(args)
     numbers = [leaf for leaf in leaves if is_numeric(leaf)]
-    fixed = [None if is_numeric(leaf) else leaf for leaf in leaves]
-    operands, operand_structure = jax.tree.flatten((inputs, numbers))
-    identity = (id(fn.__self__), id(fn.__func__)) if isinstance(fn, types.MethodType) else id(fn)
-    types_ = tuple(map(jax.typeof, operands))
-    key = identity, structure, operand_structure, types_, jax.dtypes.canonicalize_dtype(float)
-    if key in _traced and _traced[key][0] == _fingerprint((fn, fixed), [], _DEPTH):
-        _traced.move_to_end(key)
-        _, _, program, closure = _traced[key]
-        return Function(closure, numbers, program)
 
-    def call(inputs: tuple[Any, ...], numbers: list[Any]) -> Any:
+    def call(inputs: tuple[object, ...], numbers: list[jax.Array]) -> object:
         rest = iter(numbers)
-        return fn(*inputs, *structure.unflatten([next(rest) if v is None else v for v in fixed]))
+        return fn(
+            *inputs,
+            *jax.tree.unflatten(structure, [next(rest) if is_numeric(v) else v for v in leaves]),
+        )
 
-    with jax.default_matmul_precision("highest"):
+    flat = _Flattened()
+    # With `jit` disabled, loops would be unrolled and branches could not be traced.
+    with jax.default_matmul_precision("highest"), jax.disable_jit(False):
         closed, output = jax.make_jaxpr(call, return_shape=True)(inputs, numbers)
-    program, closure = Program(closed.jaxpr, output), list(closed.consts)
-    seen: list[Any] = [fn]  # Kept alive, so that no other object takes one of their ids.
-    fingerprint = _fingerprint((fn, fixed), seen, _DEPTH)
-    if not is_traced(closure) and not any(isinstance(v, jax.core.Tracer) for v in seen):
-        _traced[key] = fingerprint, seen, program, closure
-        if len(_traced) > _REMEMBERED:
-            _traced.popitem(last=False)
-    return Function(closure, numbers, program)
+        invars = [Var(aval) for aval in closed.in_avals]
+        outvars = flat.inline(closed, invars)
+    flat.hoist_floats()
+    constvars, eqns = list(flat.closure), [eqn for eqn, _ in flat.equations]
+    names = closed.jaxpr.debug_info.with_unknown_names()
+    jaxpr = Jaxpr(constvars, invars, outvars, eqns, closed.effects, names)
+    key = key_of([*constvars, *invars], flat.equations, outvars), jax.tree.structure(output)
+    program = Program(jaxpr, output, (len(constvars), key))
+    program = _programs.setdefault(program, weakref.ref(program))() or program
+    return Function(list(flat.closure.values()), numbers, program)
 
 
-def _fingerprint(value: Any, seen: list[Any], depth: int) -> Any:
-    """Describes what a function can reach, so that a changed global or array is noticed."""
-    if value is None or isinstance(value, int | float | str | np.generic):
-        return type(value), value
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.shape, value.dtype, zlib.crc32(value.ravel("K").view(np.uint8))
-    if isinstance(value, list | tuple | dict) and depth:
-        members = (*value, *value.values()) if isinstance(value, dict) else value
-        return [_fingerprint(member, seen, depth - 1) for member in members]
-    if isinstance(value, types.MethodType):
-        return _fingerprint((value.__self__, value.__func__), seen, depth + 1)
-    seen.append(value)
-    parts = _parts(value) if depth else []
-    return id(value), [_fingerprint(part, seen, depth - 1) for part in parts]
+class _Flattened:
+    """One list of equations, and the constants that it reads."""
+
+    def __init__(self) -> None:
+        self.equations: list[Equation] = []
+        self.closure: dict[Var, chex.Array] = {}
+
+    def inline(self, closed: ClosedJaxpr, operands: Sequence[Atom]) -> list[Atom]:
+        """Appends the equations of `closed` with new variables, and returns its results."""
+        jaxpr = closed.jaxpr
+        constants = map(self._constant, closed.consts, (var.aval for var in jaxpr.constvars))
+        names = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *operands), strict=True))
+
+        def read(atoms: Sequence[Atom]) -> list[Atom]:
+            return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
+
+        copies = _copies.setdefault(jaxpr, {})
+        for k, eqn in enumerate(jaxpr.eqns):
+            if _is_plain_jit(eqn):
+                results = self.inline(eqn.params["jaxpr"], read(eqn.invars))
+            else:
+                copy, key = copies[k] = copies.get(k) or copy_equation(eqn)
+                renamed = copy.replace(read(copy.invars), [Var(var.aval) for var in eqn.outvars])
+                self.equations.append(Equation(renamed, key))
+                results = list(renamed.outvars)
+            names.update(zip(eqn.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    def hoist_floats(self) -> None:
+        """Moves literal floats to the closure. Exponents stay: XLA makes x**2.0 a product."""
+        exponents: set[Var] = set()
+        for k, (eqn, key) in reversed(list(enumerate(self.equations))):
+            operands = list(eqn.invars)
+            fixed = len(operands)
+            if eqn.primitive is lax.pow_p:
+                fixed = 1
+            elif eqn.primitive in _PASS_ON and eqn.outvars[0] in exponents:
+                fixed = 0
+            exponents.update(atom for atom in operands[fixed:] if isinstance(atom, Var))
+            operands[:fixed] = map(self._hoisted, operands[:fixed])
+            self.equations[k] = Equation(eqn.replace(invars=operands), key)
+
+    def _hoisted(self, atom: Atom) -> Atom:
+        aval = atom.aval
+        if not isinstance(atom, Literal) or not isinstance(aval, ShapedArray):
+            return atom
+        if not jnp.issubdtype(aval.dtype, jnp.floating):
+            return atom
+        with np.errstate(over="ignore"):
+            return self._constant(np.array(atom.val, aval.dtype), aval.update(weak_type=False))
+
+    def _constant(self, value: chex.Array, aval: AbstractValue) -> Var:
+        var = Var(aval)
+        self.closure[var] = value
+        return var
 
 
-def _parts(value: Any) -> list[Any]:
-    """The objects that `value` refers to, libraries' own aside."""
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    library = str(getattr(value, "__module__", "")).partition(".")[0] in ("jax", "jaxlib", "numpy")
-    if library or isinstance(value, jax.Array | type | types.ModuleType):
-        return []
-    if not isinstance(value, types.FunctionType):
-        return list(getattr(value, "__dict__", {}).values())
-    parts = [value.__defaults__, value.__kwdefaults__]
-    parts += [value.__globals__.get(name) for name in _names(value.__code__)]
-    for cell in value.__closure__ or ():
-        try:
-            parts.append(cell.cell_contents)
-        except ValueError:  # A variable that is not assigned yet.
-            parts.append(None)
-    return parts
+# They hand a number on unchanged, but for its type or shape.
+_PASS_ON = (lax.convert_element_type_p, lax.broadcast_in_dim_p)
 
 
-def _names(code: types.CodeType) -> list[str]:
-    inner = (_names(const) for const in code.co_consts if isinstance(const, types.CodeType))
-    return [*code.co_names, *(name for names in inner for name in names)]
+def _is_plain_jit(eqn: JaxprEqn) -> bool:
+    """Whether `eqn` is a call of `jit` that places nothing."""
+    if eqn.primitive is not primitives.jit_p:
+        return False
+    shardings = *eqn.params["in_shardings"], *eqn.params["out_shardings"]
+    return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)

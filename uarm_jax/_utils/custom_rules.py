@@ -1,0 +1,143 @@
+"""The rules of a `custom_jvp` or `custom_vjp` call as jaxprs, and a call that is made of them.
+
+JAX keeps such rules as Python functions and traces them when a derivative is first taken. Until
+then nothing can compare them, and they may read data that has since changed.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import ParamDict, ShapedArray
+from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, primitives
+
+
+class Signature(NamedTuple):
+    """The types of a call. Its first `n_closed` operands are what its function closes over."""
+
+    operands: list[ShapedArray]
+    results: list[ShapedArray]
+    n_closed: int
+
+    @classmethod
+    def of(cls, eqn: JaxprEqn) -> "Signature":
+        body = eqn.params["call_jaxpr"]
+        return cls(body.in_avals, body.out_avals, eqn.params["num_consts"])
+
+    @property
+    def moving(self) -> list[int]:
+        """The operands that the rules differentiate."""
+        return [k for k in _inexact(self.operands) if k >= self.n_closed]
+
+
+def has_custom_rule(eqn: JaxprEqn) -> bool:
+    """Whether `eqn` calls a `custom_jvp` or a `custom_vjp` function."""
+    return eqn.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
+
+
+def trace_rules(eqn: JaxprEqn) -> list[ClosedJaxpr]:
+    """Returns the jvp rule of `eqn`, or its forward and its backward rule."""
+    signature = Signature.of(eqn)
+    moving, outputs = signature.moving, _inexact(signature.results)
+
+    def call(operands: list[Array], *moved: Array) -> list[Array]:
+        replaced = dict(zip(moving, moved, strict=True))
+        operands = [replaced.get(k, operand) for k, operand in enumerate(operands)]
+        return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+
+    def jvp(operands: list[Array], tangents: list[Array]) -> list[Array]:
+        primals = [operands[k] for k in moving]
+        results, changes = jax.jvp(functools.partial(call, operands), primals, tangents)
+        return [*results, *(changes[k] for k in outputs)]
+
+    if eqn.primitive is primitives.custom_jvp_call_p:
+        return [jax.make_jaxpr(jvp)(signature.operands, [signature.operands[k] for k in moving])]
+
+    def forward(operands: list[Array]) -> tuple[list[Array], Callable[..., tuple[Array, ...]]]:
+        return jax.vjp(functools.partial(call, operands), *(operands[k] for k in moving))
+
+    # A pullback is a pytree whose leaves are the residuals.
+    forward_jaxpr, (_, pullback) = jax.make_jaxpr(forward, return_shape=True)(signature.operands)
+
+    def backward(residuals: list[Array], cotangents: list[Array]) -> tuple[Array, ...]:
+        pull = jax.tree.unflatten(jax.tree.structure(pullback), residuals)
+        return pull(_with_float0(signature.results, cotangents))
+
+    residuals = forward_jaxpr.out_avals[len(signature.results) :]
+    cotangents = [signature.results[k] for k in outputs]
+    return [forward_jaxpr, jax.make_jaxpr(backward)(residuals, cotangents)]
+
+
+def params_with_rules(eqn: JaxprEqn, body: ClosedJaxpr, rules: list[ClosedJaxpr]) -> ParamDict:
+    """Parameters for `eqn` that refer to `body` and `rules` alone.
+
+    `rules` is read when a derivative is taken, so a rule that calls its own function can be
+    added afterwards.
+    """
+    signature = Signature.of(eqn)
+    define = _with_jvp if eqn.primitive is primitives.custom_jvp_call_p else _with_vjp
+    (call,) = jax.make_jaxpr(define(signature, body, rules))(*signature.operands).eqns
+    return call.params
+
+
+def _with_jvp(
+    signature: Signature, body: ClosedJaxpr, rules: list[ClosedJaxpr]
+) -> Callable[..., list[Array]]:
+    function, n = jax.custom_jvp(_as_function(body)), len(signature.results)
+
+    @function.defjvp
+    def jvp(operands: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list]:
+        outputs = jaxpr_as_fun(rules[0])(*operands, *(tangents[k] for k in signature.moving))
+        return outputs[:n], _with_float0(signature.results, outputs[n:])
+
+    return function
+
+
+def _with_vjp(
+    signature: Signature, body: ClosedJaxpr, rules: list[ClosedJaxpr]
+) -> Callable[..., list[Array]]:
+    function, n = jax.custom_vjp(_as_function(body)), len(signature.results)
+
+    def forward(*operands: CustomVJPPrimal) -> tuple[list[Array], list[Array]]:
+        if any(operand.perturbed for operand in operands[: signature.n_closed]):
+            raise TypeError(
+                "A `custom_vjp` function cannot be differentiated with respect to a value that it "
+                "closes over. Pass the value as an argument."
+            )
+        outputs = jaxpr_as_fun(rules[0])(*(operand.value for operand in operands))
+        return outputs[:n], outputs[n:]
+
+    def backward(residuals: list[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
+        given = [_instantiated(cotangents[k]) for k in _inexact(signature.results)]
+        found = dict(zip(signature.moving, jaxpr_as_fun(rules[1])(*residuals, *given), strict=True))
+        return tuple(map(found.get, range(len(signature.operands))))
+
+    function.defvjp(forward, backward, symbolic_zeros=True)
+    return function
+
+
+def _as_function(jaxpr: ClosedJaxpr) -> Callable[..., list[Array]]:
+    return lambda *operands: jaxpr_as_fun(jaxpr)(*operands)  # JAX needs a signature to inspect.
+
+
+def _inexact(avals: Sequence[ShapedArray]) -> list[int]:
+    return [k for k, aval in enumerate(avals) if jnp.issubdtype(aval.dtype, jnp.inexact)]
+
+
+def _with_float0(avals: Sequence[ShapedArray], tangents: Sequence[Array]) -> list:
+    """Adds the empty tangents of integers to those of the floats among `avals`."""
+    given = dict(zip(_inexact(avals), tangents, strict=True))
+    return [
+        given[k] if k in given else np.zeros(aval.shape, jax.dtypes.float0)
+        for k, aval in enumerate(avals)
+    ]
+
+
+def _instantiated(cotangent: Array | SymbolicZero) -> Array:
+    is_zero = isinstance(cotangent, SymbolicZero)
+    return jnp.zeros(cotangent.shape, cotangent.dtype) if is_zero else cotangent  # type: ignore[return-value]
