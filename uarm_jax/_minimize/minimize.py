@@ -13,6 +13,7 @@ from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options
+from uarm_jax._objectives.black_box import lent
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._sharding.meshes import mesh_of
@@ -95,5 +96,6 @@ def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -
         problem, start = shard_problem(fun, split, problem, start)
 
     inputs = stop_gradients(problem, (problem, oracle, start, lipschitz, restart, limits))
-    result = drive(choose_run(*inputs), inputs[2], key, checks.valid, options.progress)
+    with lent(choose_run(*inputs)) as run:
+        result = drive(run, inputs[2], key, checks.valid, options.progress)
     return with_implicit_jvp(problem, result)

@@ -1,9 +1,11 @@
 """Objectives that JAX cannot trace, called on the host."""
 
+import contextlib
 import functools
+import itertools
 import types
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +13,19 @@ import numpy as np
 from jax import Array
 
 from uarm_jax._objectives.problem import Objective
+from uarm_jax._utils.callback import call_on_host, packed
 from uarm_jax._utils.module import static
-from uarm_jax._utils.validation import Checks
+from uarm_jax._utils.validation import Checks, is_eager
+
+Tree = TypeVar("Tree")
 
 
 def black_box(fn: Callable[..., Any]) -> "BlackBox":
     """Wraps plain Python or NumPy code, such as a simulator, for `minimize`, `UARM` and `NRBCD`.
 
-    `fn(x, *args)` gets x as NumPy arrays of its own, and returns a number. It is never called
-    outside a box or a simplex. An exception from it ends the solve with an error that holds its
-    text. A black box works under `jit`, and refuses `vmap` and `grad`.
+    `fn(x, *args)` gets x as NumPy arrays of its own and `args` as they were given, and returns a
+    number. It is never called outside a box or a simplex. An exception from it ends the solve with
+    an error that holds its text. A black box works under `jit`, and refuses `vmap` and `grad`.
 
     Examples:
         >>> import numpy as np, uarm_jax as uarm
@@ -67,7 +72,7 @@ def _to_float(number: Any) -> float:
 
 
 def _to_array(array: Any) -> np.ndarray:
-    return np.array(array)
+    return np.asarray(array)
 
 
 def _identity(value: Any) -> Any:
@@ -83,14 +88,15 @@ class BlackBox(Objective):
 
     Attributes:
         numbers: The arguments that are arrays or floats. New values do not compile again.
-        host: The function and its other arguments.
+        host: The function and its other arguments. None while they are `lent`, and then the first
+            of `numbers` is their ticket.
         keywords: Which of `key` and `accuracy` it takes.
         size: How many numbers it returns.
         name: What messages call it.
     """
 
     numbers: list[Any]
-    host: _Host = static()
+    host: _Host | None = static()
     keywords: tuple[str, ...] = static(default=())
     size: int = static(default=1)
     name: str = static(default="`fun`")
@@ -99,7 +105,9 @@ class BlackBox(Objective):
         box = self.given(args) if args else self
         x = jax.tree.map(jnp.asarray, x)
         dtype = jnp.result_type(float, *jax.tree.leaves(x))
-        return box.sample((x,), jax.random.key(0), jnp.zeros((), dtype))[0]
+        with lent(box) as box:
+            values = box.sample((x,), jax.random.key(0), jnp.zeros((), dtype))
+            return jax.block_until_ready(values)[0]
 
     def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> "BlackBox":
         return self.given(args)
@@ -109,11 +117,12 @@ class BlackBox(Objective):
         leaves, structure = jax.tree.flatten(args)
         fixed, numbers = [], []
         for leaf in leaves:
-            is_array = isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype.kind in "biuf"
-            if is_array or isinstance(leaf, float | np.floating):
-                numbers.append(leaf)
+            is_array = isinstance(leaf, jax.Array) or type(leaf) is np.ndarray
+            if (is_array and leaf.dtype.kind in "biuf") or isinstance(leaf, float | np.floating):
+                numbers.append(leaf if isinstance(leaf, jax.Array) else packed(np.asarray(leaf)))
                 leaf = _to_array if is_array else _to_float
             fixed.append(leaf)
+        assert self.host is not None
         return self._replace(numbers=numbers, host=_Host(self.host.fn, structure, tuple(fixed)))
 
     def sample(self, inputs: tuple[Any, ...], key: Array, accuracy: Array) -> Array:
@@ -122,7 +131,34 @@ class BlackBox(Objective):
         call = functools.partial(_call, self._replace(numbers=[]), result.dtype)
         offered = {"key": jax.random.key_data(key), "accuracy": accuracy}
         operands = inputs, self.numbers, {name: offered[name] for name in self.keywords}
-        return jax.pure_callback(call, result, *_guard(operands))
+        return call_on_host(call, result, *_guard(operands))
+
+
+_lent: dict[int, _Host] = {}
+_tickets = itertools.count()
+
+
+@contextlib.contextmanager
+def lent(tree: Tree) -> Iterator[Tree]:
+    """Swaps the function of each black box in `tree` for a ticket that is valid within the block.
+
+    What is compiled then holds nothing of the user's, and serves any function. The block must wait
+    for its results. Under `jit` the calls come later, so `tree` stays as it is.
+    """
+    tickets = []
+
+    def lend(node: object) -> object:
+        if not isinstance(node, BlackBox) or node.host is None or not is_eager():
+            return node
+        tickets.append(ticket := next(_tickets) % 2**32)
+        _lent[ticket] = node.host
+        return node._replace(host=None, numbers=[np.array(ticket, np.uint32), *node.numbers])
+
+    try:
+        yield jax.tree.map(lend, tree, is_leaf=lambda node: isinstance(node, BlackBox))
+    finally:
+        for ticket in tickets:
+            del _lent[ticket]
 
 
 def _call(
@@ -130,7 +166,8 @@ def _call(
 ) -> np.ndarray:
     convert = {"key": _to_array, "accuracy": _to_float}
     keywords = {name: convert[name](value) for name, value in keywords.items()}
-    output = box.host.fn(*jax.tree.map(_to_array, inputs), *box.host.arguments(numbers), **keywords)
+    host, numbers = (box.host, numbers) if box.host else (_lent[int(numbers[0])], numbers[1:])
+    output = host.fn(*inputs, *host.arguments(numbers), **keywords)
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(output)]
     if sum(map(len, leaves)) != box.size or any(leaf.dtype.kind not in "biuf" for leaf in leaves):
         wanted = "one real number" if box.size == 1 else f"{box.size} real numbers"

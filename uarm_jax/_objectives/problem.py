@@ -13,13 +13,14 @@ from jax.flatten_util import ravel_pytree
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.sparse import MAX_INDEX
 from uarm_jax._linalg.split import Split
+from uarm_jax._objectives.arguments import as_arguments, check_arguments, trace_with_arguments
 from uarm_jax._objectives.rounding import has_kinks, hides_sums, with_magnitude
 from uarm_jax._prox.space import Space, build_space, is_array_literal
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.tracing import Function, is_numeric, trace
+from uarm_jax._utils.tracing import Function, is_numeric
 from uarm_jax._utils.tree import Blocks, inner
-from uarm_jax._utils.validation import Checks, as_array, is_traced
+from uarm_jax._utils.validation import Checks, as_array
 
 _PRODUCTS_AT_ONCE = 48  # More would gain little speed, and take that many times f's memory.
 _UNTRACEABLE = (
@@ -245,37 +246,11 @@ def build_problem(
     for array in jax.tree.leaves(x0):
         checks.finite(array, "x0")
     if isinstance(objective, Function):
-        _check_arguments(objective, x0)
+        check_arguments(fun, objective, x0, args)
     space = build_space(x0, domain, penalty, dtype, checks, coordinates=coordinates)
     if isinstance(objective, Objective):
         return objective._problem(space, dtype), space.split(x0)
     return Problem(space, objective, dtype), space.split(x0)
-
-
-def _check_arguments(function: Function, x0: Any) -> None:
-    """Refuses NaN and infinity in `args`, unless the function copes, as with missing data."""
-    if is_traced(function, x0):
-        return
-    try:
-        for array in function.args:
-            Checks().finite(as_array(array, "args"), "args")
-    except ValueError:
-        with jax.ensure_compile_time_eval():
-            if not jnp.isfinite(function(x0)):
-                raise
-
-
-def as_arguments(args: Any) -> tuple[Any, ...]:
-    """Returns the objective's extra arguments as a tuple. A lone one need not be in one."""
-    return jax.tree.map(_as_argument, tuple(args) if isinstance(args, tuple | list) else (args,))
-
-
-def _as_argument(leaf: Any) -> Any:
-    """Makes plain arrays of numeric array-likes, such as `np.matrix` and data frames."""
-    if isinstance(leaf, jax.Array) or not hasattr(leaf, "__array__") or np.isscalar(leaf):
-        return leaf
-    array = np.asarray(leaf)
-    return array if array.dtype.kind in "biuf" else leaf
 
 
 def _working_dtype(leaves: list[Any]) -> Any:
@@ -292,7 +267,7 @@ def _working_dtype(leaves: list[Any]) -> Any:
 
 def _trace_objective(fun: Any, x0: Any, args: tuple[Any, ...]) -> Function:
     try:
-        function = trace(fun, (x0,), args)
+        function = trace_with_arguments(fun, (x0,), args)
     except _UNTRACEABLE as error:
         raise TypeError(
             "JAX cannot trace `fun`. Write it with `jax.numpy` and without Python branches on "

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
+from uarm_jax._objectives.arguments import as_arguments
 from uarm_jax._objectives.black_box import BlackBox
-from uarm_jax._objectives.problem import Objective, Problem, as_arguments, build_problem
+from uarm_jax._objectives.problem import Objective, Problem, build_problem
 from uarm_jax._oracles.derivatives import DerivativeSource, Gradient
 from uarm_jax._oracles.differences import FiniteDifference
 from uarm_jax._oracles.evaluator import TracedFunction, bind

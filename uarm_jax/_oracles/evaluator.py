@@ -8,12 +8,13 @@ import optax
 from chex import Numeric, PRNGKey
 from jax import Array, lax
 
+from uarm_jax._objectives.arguments import trace_with_arguments
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.lines import clip_to_bounds
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tracing import Function, trace
+from uarm_jax._utils.tracing import Function
 from uarm_jax._utils.tree import Blocks, all_finite, inner
 from uarm_jax._utils.validation import AnyArray
 
@@ -44,7 +45,7 @@ def bind(
         return fn.given(args)._replace(keywords=keywords, size=size, name=name)
     accuracy = jax.ShapeDtypeStruct((), jax.tree.leaves(inputs)[0].dtype)
     key = jax.eval_shape(jax.random.key, 0)
-    function = trace(_as_vector, (inputs, key, accuracy), (fn, keywords, args))
+    function = trace_with_arguments(_as_vector, (inputs, key, accuracy), (fn, keywords, args))
     if function.output.size != size:
         raise ValueError(f"{name} must return {size} numbers, not {function.output.size}.")
     return TracedFunction(function)

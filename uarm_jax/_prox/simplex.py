@@ -1,5 +1,6 @@
 """The simplex, in the Euclidean and the entropy geometry."""
 
+import warnings
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
@@ -64,6 +65,12 @@ class Simplex(Domain):
         layout.checks.nonnegative(total, "Simplex.total")
         if 0 in layout.block and 0 not in layout.grid:
             raise ValueError(f"A Simplex needs an entry, but the last axis of {layout.where} is 0.")
+        if layout.block == (1,) and len(layout.grid) == 1 and layout.grid[0] > 1:
+            warnings.warn(
+                f"A Simplex lies along the last axis, so each row of {layout.where}, of shape "
+                f"{layout.grid + layout.block}, is fixed at its total. For one simplex, ravel it.",
+                stacklevel=2,
+            )
         if mask is not None:
             mask, require = layout.entries(mask, "Simplex.mask"), layout.checks.require
             require(lambda m: (m == 0) | (m == 1), mask, message="`Simplex.mask` must be boolean.")

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from uarm_jax._estimation.calibration import given_lipschitz
+from uarm_jax._objectives.arguments import as_arguments
 from uarm_jax._objectives.black_box import BlackBox
-from uarm_jax._objectives.problem import Objective, Problem, as_arguments
+from uarm_jax._objectives.problem import Objective, Problem
 from uarm_jax._objectives.structured import StructuredObjective
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.derivatives import as_pytree

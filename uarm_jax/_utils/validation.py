@@ -15,6 +15,7 @@ import numpy as np
 AnyArray = Any
 
 _SMALL = 4096
+MASKED_ADVICE = "Drop them, or fill them in and give them a weight of 0."
 
 
 def is_traced(*values: Any) -> bool:
@@ -46,6 +47,8 @@ def as_array(value: Any, name: str, dtype: Any = None) -> AnyArray:
         isinstance(value, jax.core.Tracer) or value.size > _SMALL or value.committed
     ):
         array: AnyArray = value
+    elif _has_masked_entries(value):
+        raise ValueError(f"`{name}` has masked or missing entries. {MASKED_ADVICE}")
     else:
         try:
             array = np.asarray(value)
@@ -61,6 +64,19 @@ def as_array(value: Any, name: str, dtype: Any = None) -> AnyArray:
         return array
     with np.errstate(over="ignore"):  # What overflows is caught by the checks for finiteness.
         return array.astype(dtype)
+
+
+def _has_masked_entries(value: object) -> bool:
+    """Whether `np.asarray` would drop a mask: NumPy's, or that of pandas' nullable types."""
+    if isinstance(value, np.ndarray):
+        return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
+    if isinstance(value, list | tuple):
+        return any(_has_masked_entries(v) for v in value if type(v) not in (int, float))
+    if not hasattr(value, "isna"):
+        return False
+    dtypes = getattr(value, "dtypes", getattr(value, "dtype", None))
+    nullable = any(hasattr(v, "na_value") for v in (dtypes if np.iterable(dtypes) else [dtypes]))
+    return nullable and bool(np.asarray(value.isna()).any())
 
 
 def as_parameter(value: Any, name: str) -> AnyArray:
