@@ -131,7 +131,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_is_unbiased_and_differences_stay_within_their_level(name):
     kind, options, config, expected_rho, entries = CASES[name]
-    fun, gradient, lipschitz = quadratic(config, kind()._whole)
+    fun, gradient, lipschitz = quadratic(config, kind()._moves_all_blocks)
     rho, exact = answers(fun, config, kind(**options), lipschitz, 4000)
     assert rho == pytest.approx(expected_rho)
     standard_error = rho * exact.std(axis=0) / np.sqrt(len(exact))
@@ -165,7 +165,7 @@ def test_central_differences_stay_within_their_level_and_are_exact_on_parabolas(
 @pytest.mark.parametrize("name", ["full", "block", "batch", "block-direction"])
 def test_own_derivatives_give_what_autodiff_gives(name):
     kind, options, config, *_ = CASES[name]
-    fun, _, lipschitz = quadratic(config, kind()._whole)
+    fun, _, lipschitz = quadratic(config, kind()._moves_all_blocks)
     _, exact = answers(fun, config, kind(**options), lipschitz, 50)
     starts = jnp.array([at.start for at in slices(config)])
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from uarm_jax._algorithms.uarm import OracleOutput, primal, prox_step
+from uarm_jax._algorithms.uarm import OracleOutput, prox_step
 from uarm_jax._oracles.subspace import Subspace
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
@@ -45,15 +45,15 @@ def model_step(
     eps = jnp.finfo(mirror[0].dtype).eps
 
     def gradient(m: Blocks) -> Blocks:
-        return subspace.project(space, jax.grad(model)(primal(space, m)))
+        return subspace.project(space, jax.grad(model)(from_mirror(space, m)))
 
     def improve(now: _InnerState) -> _InnerState:
         share = 1 / (1 + now.curvature)
         centre = lerp(now.mirror, mirror, share)
         step_sizes = tuple(share / L for L in lipschitz)
         moved = prox_step(space, subspace, centre, now.gradient, step_sizes)
-        z, slope = primal(space, moved), gradient(moved)
-        move = optax.tree.sub(z, primal(space, now.mirror))
+        z, slope = from_mirror(space, moved), gradient(moved)
+        move = optax.tree.sub(z, from_mirror(space, now.mirror))
         slope_change = inner(optax.tree.sub(slope, now.gradient), move)
         secant = safe_divide(slope_change, space.norm_sq(move, lipschitz))
         block = subspace.project(space, z)

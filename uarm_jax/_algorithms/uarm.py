@@ -47,7 +47,7 @@ class OracleOutput(NamedTuple):
     evaluations: Array
 
 
-def primal(space: Space, mirror: Blocks) -> Blocks:
+def from_mirror(space: Space, mirror: Blocks) -> Blocks:
     """Returns the point with these mirror coordinates."""
     return space.map(BlockProx.from_mirror, mirror)
 
@@ -55,7 +55,7 @@ def primal(space: Space, mirror: Blocks) -> Blocks:
 def start(space: Space, x: Blocks, rho: Numeric) -> Iterate:
     """Returns x_0 = u_0 for a feasible x."""
     u = space.map(BlockProx.to_mirror, x)
-    return Iterate(primal(space, u), u, first_weights(rho, x[0].dtype))
+    return Iterate(from_mirror(space, u), u, first_weights(rho, x[0].dtype))
 
 
 def step(
@@ -70,12 +70,12 @@ def step(
     """Takes one step, with at most `allowed` values of f; the gradient is NaN if it needs more."""
     space, rho = problem.space, oracle._rho(problem.space)
     weights = next_weights(iterate.weights, rho)
-    u = primal(space, iterate.u)
+    u = from_mirror(space, iterate.u)
     y = clip_to_bounds(space, query_point(weights, iterate.x, u))
     output = call_oracle(problem, oracle, calibration, y, key, allowed, sweep_position)
     step_sizes = tuple(rho * weights.alpha / L for L in calibration.lipschitz)
     mirror = prox_step(space, output.subspace, iterate.u, output.gradient, step_sizes)
-    x = clip_to_bounds(space, next_point(weights, rho, y, u, primal(space, mirror)))
+    x = clip_to_bounds(space, next_point(weights, rho, y, u, from_mirror(space, mirror)))
     return Iterate(x, mirror, weights), output
 
 

@@ -10,7 +10,6 @@ from uarm_jax._estimation.local_model import fit_local_model, no_spacings
 from uarm_jax._estimation.noise import estimate_noise
 from uarm_jax._estimation.overapproximation import batch_lipschitz
 from uarm_jax._objectives.problem import Problem
-from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._oracles.derivatives import Calibration, Controlled, source_of
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._oracles.oracles import Oracle
@@ -65,16 +64,16 @@ def calibrate(problem: Problem, oracle: Oracle, given: PerBlock | None, x: Block
         blockwise = fit_local_model(evaluator, x, value, noise, spacings, used)[0].lipschitz_upper
     elif given is not None:
         blockwise = given
-    elif oracle._whole:
+    elif oracle._moves_all_blocks:
         whole = global_lipschitz(problem, x)
         blockwise = tuple(whole * one for one in ones)
     else:
         blockwise = block_lipschitz(problem, x)
     blockwise = positive(blockwise)
     # Over τ blocks the Hessian is at most τ times its diagonal blocks. A matrix tells more.
-    width = 1 if oracle._whole and not needs_model else oracle._width(space)
+    width = 1 if oracle._moves_all_blocks and not needs_model else oracle._batch_size(space)
     lipschitz = tuple(width * L for L in blockwise)
-    if width > 1 and oracle._uniform_blocks and isinstance(problem, StructuredProblem):
+    if width > 1 and oracle._uniform_blocks and problem.structured:
         lipschitz = batch_lipschitz(problem, x, blockwise, width)
     # Values that are exactly constant show no noise, yet a step must not be 0.
     steps = source._steps(jnp.where(noise > 0, noise, eps), blockwise) if differences else ones

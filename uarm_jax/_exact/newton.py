@@ -161,7 +161,7 @@ class Newton(Module):
 def _line_search(
     problem: Problem, point: Point, model: ModelSolution
 ) -> tuple[Blocks, Array, Array]:
-    """Backtracks on the projected path to the model's minimizer. Also returns the fall and count."""
+    """Backtracks along the path to the model's minimizer. Returns x, its gain, and trials."""
     measures, space = point.measures, problem.space
     Trial = tuple[Array, Array, Array, Blocks, Array]
 

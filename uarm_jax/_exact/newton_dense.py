@@ -60,7 +60,7 @@ class _Iterate(NamedTuple):
     sigma: Array
     damping: Array  # Levenberg's, as a share of the diagonal.
     p: Array
-    count: Array
+    steps: Array
     solved: Array
 
 
@@ -127,14 +127,14 @@ def minimize_model(
         solved = factored & (left <= goal) & (outside <= goal)
         multipliers = now.multipliers + jnp.where(stationary, violation * stiffness, 0)
         sigma = jnp.where(stationary, jnp.minimum(_SIGMA_GROWTH * now.sigma, largest), now.sigma)
-        lost = (now.count == _ACTIVE_SET_STEPS - 1) & ~stationary
+        lost = (now.steps == _ACTIVE_SET_STEPS - 1) & ~stationary
         sigma = jnp.where(lost, _FIRST_SIGMA, sigma)
         damping = jnp.where(factored, now.damping, 16 * now.damping)
-        return _Iterate(d, multipliers, sigma, damping, p, now.count + 1, solved)
+        return _Iterate(d, multipliers, sigma, damping, p, now.steps + 1, solved)
 
     damping = jnp.asarray(2 * eps * len(x) ** 0.5, x.dtype)
     first = _Iterate(0 * x, -g, largest, damping, x, jnp.int32(0), jnp.bool_(False))
-    last = lax.while_loop(lambda s: ~s.solved & (s.count < _MAX_FACTORIZATIONS), improve, first)
+    last = lax.while_loop(lambda s: ~s.solved & (s.steps < _MAX_FACTORIZATIONS), improve, first)
     # By the model's optimality condition its decrease is between ½ and 1 times this, plus a gap.
     d = (last.p - x) / scale
     curvature = jnp.sum(d * einsum_highest("ij,j->i", hessian, d)) / 2
@@ -142,7 +142,7 @@ def minimize_model(
     fall = next(penalties) - next(penalties) - jnp.sum(g * (last.p - x)) - curvature
     curvature += last.damping * jnp.sum(diagonal * d * d)
     decrement = jnp.maximum(fall - measures.rounding, curvature)
-    return ModelSolution(unravel(last.p), decrement, last.solved, last.count)
+    return ModelSolution(unravel(last.p), decrement, last.solved, last.steps)
 
 
 def _with_jacobian(space: Space, x: Blocks, g: Blocks, steps: Blocks) -> tuple[Array, Array]:

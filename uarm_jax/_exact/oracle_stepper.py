@@ -71,16 +71,16 @@ class OracleStepper(Stepper):
 
         A random direction needs no factor: on average it meets only the diagonal's curvature.
         """
-        if self.oracle._directional or (self.oracle._whole and not self.estimated):
+        if self.oracle._directional or (self.oracle._moves_all_blocks and not self.estimated):
             return 1
-        return self.oracle._width_of(sum(map(len, stage.lipschitz)))
+        return self.oracle._batch_size_of(sum(map(len, stage.lipschitz)))
 
     def reset_momentum(self, problem: Problem, stage: OracleStage) -> OracleStage:
         rho = self.oracle._rho(problem.space)
         return stage._replace(iterate=uarm.start(problem.space, stage.iterate.x, rho))
 
     def candidate(self, problem: Problem, stage: OracleStage, swept: Array) -> Blocks:
-        return problem.project(uarm.primal(problem.space, stage.iterate.u))
+        return problem.project(uarm.from_mirror(problem.space, stage.iterate.u))
 
     def specs(self, split: Split) -> OracleStage:
         blocks, whole = split.by_block, PartitionSpec()

@@ -1,4 +1,4 @@
-"""When to take Newton steps: while they beat the accelerated ones, and otherwise ever more rarely."""
+"""When to take Newton steps: while they beat the accelerated ones, and else ever more rarely."""
 
 from typing import NamedTuple
 

@@ -183,7 +183,7 @@ class ExactRun(Run):
         return steps - state.control.origin.steps
 
     def _boosts(self, state: State, new: Point, control: ControlState) -> PerBlock:
-        """Raises the factors on the constants after a failed stage, and lowers them after others."""
+        """Raises the factors on the constants after a failed stage, and else lowers them."""
         ended = (state.control.action == STEPS) & control.restart
 
         def adjusted(boost: Array, seen: Array, used: Array) -> Array:
@@ -243,7 +243,7 @@ class ExactRun(Run):
 
 
 def _when(condition: Array, update: Callable[[State], State], state: State) -> State:
-    """Updates the state if `condition`. Unlike `cond`, under `vmap` it runs only if a member asks."""
+    """Updates the state if `condition`. Under `vmap`, unlike `cond`, only if a member asks."""
     return lax.while_loop(
         lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (condition, state)
     )[1]

@@ -84,16 +84,18 @@ class Config(Run):
 
     def step_lipschitz(self, model: LocalModel, scale: LipschitzScale) -> PerBlock:
         """The L_i to step with. On τ blocks the Hessian is at most τ times its block diagonal."""
-        width = self.oracle._width(self.problem.space)
+        width = self.oracle._batch_size(self.problem.space)
         if self.lipschitz is not None:
-            return tuple((1 if self.oracle._whole else width) * L for L in self.lipschitz)
+            return tuple(
+                (1 if self.oracle._moves_all_blocks else width) * L for L in self.lipschitz
+            )
         pairs = zip(model.lipschitz_lower, model.lipschitz_upper, strict=True)
         return tuple(jnp.maximum(lower, scale.value * width * upper) for lower, upper in pairs)
 
     def min_scale(self, model: LocalModel) -> Array:
         """The scale below which `step_lipschitz` no longer changes."""
         ratios = jnp.concatenate(optax.tree.div(model.lipschitz_lower, model.lipschitz_upper))
-        return ratios.min() / self.oracle._width(self.problem.space)
+        return ratios.min() / self.oracle._batch_size(self.problem.space)
 
     def level(self, state: State) -> Array:
         """The error level that the user stated, or that a controlled function is asked for."""

@@ -30,7 +30,8 @@ def accurate_sum(
     info = jnp.finfo(a.dtype)
     a_high, b_high = (lax.reduce_precision(v, info.nexp, info.nmant // 2) for v in (a, b))
     terms, rest = a_high * b_high, a_high * (b - b_high) + (a - a_high) * b
-    parts, share = [], 1.0
+    parts: list[Array] = []
+    share = 1.0
     while not parts or (n * share > _LEFT_OVER and len(parts) < _MAX_LEVELS):
         power_of_two = lax.reduce_precision(total(jnp.abs(terms)), info.nexp, 0)
         grid = jnp.maximum(2 * info.eps * power_of_two, info.tiny)

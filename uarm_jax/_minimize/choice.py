@@ -79,7 +79,7 @@ def _stepper(problem: Any, oracle: Oracle, estimated: bool, working_sets: bool) 
         return FullStepper(estimated)
     if not (oracle._uniform_blocks and problem.steppable):
         return OracleStepper(oracle, estimated)
-    batch, split = oracle._width(problem.space), problem.split
+    batch, split = oracle._batch_size(problem.space), problem.split
     if batch == 1 and not split.axes:
         return BlockStepper(working_sets, problem.gram())
     return BatchStepper(working_sets, -(-batch // split.parts(split.blocks)), estimated)

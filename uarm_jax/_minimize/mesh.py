@@ -18,7 +18,7 @@ from uarm_jax._prox.space import is_array_literal
 from uarm_jax._sharding import local_problem
 from uarm_jax._sharding.meshes import on_automatic_axes, on_explicit_axes, sharding_of
 from uarm_jax._sharding.shard_sparse import shard_sparse
-from uarm_jax._sharding.sharded_columns import ShardedColumns, divided, placed
+from uarm_jax._sharding.sharded_columns import ShardedColumns, shard_array, shard_dense
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import is_eager, is_traced
 
@@ -73,7 +73,7 @@ def shard_problem(fun: Any, split: Split, problem: Any, start: Blocks) -> tuple[
         return problem, start
 
     def place(array: Any, spec: PartitionSpec) -> Any:
-        return placed(array, split, spec) if any(spec) else array
+        return shard_array(array, split, spec) if any(spec) else array
 
     return jax.tree.map(place, (problem, start), (local_problem.specs(problem), (split.by_block,)))
 
@@ -81,7 +81,7 @@ def shard_problem(fun: Any, split: Split, problem: Any, start: Blocks) -> tuple[
 def _divided(matrix: Any, problem: StructuredProblem, split: Split) -> Any:
     columns: Any = problem.columns
     if columns.dense:
-        return divided(columns, split)
+        return shard_dense(columns, split)
     concrete = isinstance(split.mesh, Mesh) and is_eager() and not is_traced(matrix)
     if not isinstance(matrix, Sparse) or not concrete:
         return columns

@@ -18,7 +18,7 @@ from uarm_jax._linalg.summation import ACCURATE_SHARE
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.losses import Squared
-from uarm_jax._objectives.problem import Evaluation, Problem
+from uarm_jax._objectives.problem import Evaluation
 from uarm_jax._objectives.rounding import has_kinks
 from uarm_jax._objectives.structured import (
     Mix,
@@ -172,7 +172,7 @@ class CompositeProblem(StructuredProblem):
 
     @functools.cached_property
     def has_hessian(self) -> bool:  # type: ignore[override]
-        return self.convex or Problem.has_hessian.func(self)
+        return self.convex or self._can_differentiate_twice()
 
     @functools.cached_property
     def has_kinks(self) -> bool:  # type: ignore[override]

@@ -77,7 +77,7 @@ class Loss(Module):
 
     @property
     def _built_in(self) -> bool:
-        """Whether `value` is one of ours: convex, and with derivatives that are right everywhere."""
+        """Whether `value` is one of ours: convex, with derivatives that are right everywhere."""
         return type(self).value in _BUILT_IN
 
     def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:

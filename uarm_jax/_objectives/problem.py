@@ -16,6 +16,7 @@ from uarm_jax._linalg.split import Split
 from uarm_jax._objectives.arguments import as_arguments, check_arguments, trace_with_arguments
 from uarm_jax._objectives.rounding import has_kinks, hides_sums, with_magnitude
 from uarm_jax._prox.space import Space, build_space, is_array_literal
+from uarm_jax._utils.arguments import check_callable, working_dtype
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tracing import Function, is_numeric
@@ -142,6 +143,9 @@ class Problem(Module):
     @functools.cached_property
     def has_hessian(self) -> bool:
         """False for a function whose custom gradient has no derivative."""
+        return self._can_differentiate_twice()
+
+    def _can_differentiate_twice(self) -> bool:
         try:
             jax.eval_shape(lambda x: self.hvp(x, self.matvec(x))(x), self._like_x)
         except (TypeError, ValueError, NotImplementedError):
@@ -216,8 +220,7 @@ def build_problem(
     coordinates: bool = False,
 ) -> tuple[Problem, Blocks]:
     """Checks and converts a user's arguments. Also returns the start, not yet projected."""
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function or an objective, not {type(fun).__name__}.")
+    check_callable(fun, "fun", "a function or an objective")
     args = as_arguments(args)
     data = jax.tree.leaves(fun) if isinstance(fun, Objective) else []
     structure: Any
@@ -255,14 +258,9 @@ def build_problem(
 
 def _working_dtype(leaves: list[Any]) -> Any:
     """The widest float type among `leaves`, float32 at least. Python numbers have no say."""
-    widths = []
-    for leaf in leaves:
-        if not is_numeric(leaf) and hasattr(leaf, "__array__"):
-            leaf = np.asarray(leaf)
-        dtype = getattr(leaf, "dtype", None)
-        if isinstance(dtype, np.dtype) and not getattr(leaf, "weak_type", False):
-            widths += [dtype.itemsize] if jnp.issubdtype(dtype, jnp.floating) else []
-    return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
+    arrays = (np.asarray(v) if not is_numeric(v) and hasattr(v, "__array__") else v for v in leaves)
+    dtypes = (getattr(v, "dtype", None) for v in arrays if not getattr(v, "weak_type", False))
+    return working_dtype(dtype for dtype in dtypes if isinstance(dtype, np.dtype))
 
 
 def _trace_objective(fun: Any, x0: Any, args: tuple[Any, ...]) -> Function:

@@ -113,7 +113,7 @@ def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Arra
 def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
     """Evaluates one equation."""
     inputs = [Var(atom.aval) for atom in equation.invars]
-    alone = equation.replace(invars=inputs)
+    alone = equation.replace(invars=[*inputs])
     names = jax.api_util.debug_info("equation", _apply, (), {}).with_unknown_names()
     return jax.core.eval_jaxpr(
         Jaxpr([], inputs, alone.outvars, [alone], alone.effects, names), [], *operands

@@ -126,7 +126,7 @@ def _restart(space: Space, rho: Numeric, x: Blocks) -> Iterate:
 
 def _query(space: Space, rho: float, iterate: Iterate) -> tuple[Weights, Blocks, Blocks]:
     """Returns the weights of the coming step, u as a point, and y."""
-    weights, u = next_weights(iterate.weights, rho), uarm.primal(space, iterate.u)
+    weights, u = next_weights(iterate.weights, rho), uarm.from_mirror(space, iterate.u)
     return weights, u, clip_to_bounds(space, query_point(weights, iterate.x, u))
 
 
@@ -182,7 +182,7 @@ def _step(
     def advance(rate: Array) -> Iterate:
         step_sizes = tuple(rho * weights.alpha * rate / L for L in lipschitz)
         mirror = uarm.prox_step(space, subspace, iterate.u, gradient, step_sizes)
-        x = next_point(weights, rho, y, u, uarm.primal(space, mirror))
+        x = next_point(weights, rho, y, u, uarm.from_mirror(space, mirror))
         return Iterate(clip_to_bounds(space, x), mirror, weights)
 
     def trial(rate: Array) -> tuple[Array, Array]:

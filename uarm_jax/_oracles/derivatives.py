@@ -223,7 +223,7 @@ class PartialDerivative(UserDerivative):
         return self._replace(fn=bind(self.fn, inputs, args, self._keywords, size, name))
 
     def _calls(self, oracle: Oracle, space: Space) -> int:
-        return 1 if oracle._directional else oracle._width(space)
+        return 1 if oracle._directional else oracle._batch_size(space)
 
     def _measure(
         self, evaluator: CountingEvaluator, y: Blocks, subspace: Subspace, steps: PerBlock

@@ -79,7 +79,7 @@ class FiniteDifference(DerivativeSource):
 
     def _calls(self, oracle: Oracle, space: Space) -> int:
         widest = max(leaf.p for leaf in space.leaves)
-        lines = 1 if oracle._directional else min(oracle._width(space) * widest, space.size)
+        lines = 1 if oracle._directional else min(oracle._batch_size(space) * widest, space.size)
         return 1 + (2 if self.central else 1) * lines
 
     def _allowed(
@@ -87,10 +87,10 @@ class FiniteDifference(DerivativeSource):
     ) -> Array:
         if oracle._directional:
             entries = 1
-        elif oracle._whole:
+        elif oracle._moves_all_blocks:
             entries = sum(leaf.n * _entries(leaf) for leaf in space.leaves)
         else:
-            entries = oracle._width(space) * max(map(_entries, space.leaves))
+            entries = oracle._batch_size(space) * max(map(_entries, space.leaves))
         if self.central and not all(leaf.prox.unconstrained for leaf in space.leaves):
             entries *= 4  # The one-sided formula has up to twice the error.
         return theory.allowed_noise(goal.target, oracle._rho(space), goal.radius, entries)

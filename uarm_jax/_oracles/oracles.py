@@ -102,31 +102,31 @@ class Oracle(Module):
         return type(self).direction is not Oracle.direction
 
     @property
-    def _whole(self) -> bool:
+    def _moves_all_blocks(self) -> bool:
         """Whether a step can move every block, so that L must bound the whole gradient."""
         return type(self).blocks is Oracle.blocks
 
     @property
     def _full_gradient(self) -> bool:
         """Whether it draws nothing, as `Full` does."""
-        return self._whole and not self._directional
+        return self._moves_all_blocks and not self._directional
 
     @property
     def _uniform_blocks(self) -> bool:
         """Whether it draws as `Block` or `Coordinate` does, so that a run may draw for it."""
         return type(self).blocks in (Block.blocks, Coordinate.blocks) and not self._directional
 
-    def _width(self, space: Space) -> int:
+    def _batch_size(self, space: Space) -> int:
         """The number of blocks that one step moves."""
-        return self._width_of(space.n_blocks)
+        return self._batch_size_of(space.n_blocks)
 
-    def _width_of(self, n: int) -> int:
+    def _batch_size_of(self, n: int) -> int:
         blocks = jax.eval_shape(lambda: self.blocks(jax.random.key(0), n))
         return n if blocks is None else blocks.size
 
     def _rho(self, space: Space) -> float:
         """The paper's ρ."""
-        rho = space.size if self._directional else space.n_blocks / max(self._width(space), 1)
+        rho = space.size if self._directional else space.n_blocks / max(self._batch_size(space), 1)
         return float(max(rho, 1))
 
     def _draw(
@@ -138,7 +138,7 @@ class Oracle(Module):
             assert_size(entries, space.size, custom_message=f"From {self._name}.direction.")
             return Subspace(None, line(space, as_blocks(space, entries), lipschitz))
         if sweep is not None and self._uniform_blocks:
-            return Subspace(sweep.of(space.n_blocks, self._width(space)), None)
+            return Subspace(sweep.of(space.n_blocks, self._batch_size(space)), None)
         blocks = self.blocks(key, space.n_blocks)
         return Subspace(None if blocks is None else jnp.ravel(blocks).astype(jnp.int32), None)
 
@@ -222,7 +222,7 @@ class Block(Oracle):
                 f"{space.n_blocks} blocks."
             )
 
-    def _width_of(self, n: int) -> int:
+    def _batch_size_of(self, n: int) -> int:
         return self.batch
 
 
@@ -249,7 +249,7 @@ class Coordinate(Oracle):
             if leaf.p > 1:
                 self._refuse(leaf, "the entries of a block cannot move one at a time", "Block()")
 
-    def _width_of(self, n: int) -> int:
+    def _batch_size_of(self, n: int) -> int:
         return 1
 
 
@@ -276,10 +276,10 @@ class BlockDirection(Oracle):
         return True
 
     @property
-    def _whole(self) -> bool:
+    def _moves_all_blocks(self) -> bool:
         return False
 
-    def _width_of(self, n: int) -> int:
+    def _batch_size_of(self, n: int) -> int:
         return 1
 
     def _draw(

@@ -105,7 +105,7 @@ class BlockProx(Module):
         return self.project(to)
 
     def perturb(self, x: Array, scale: Array, direction: Array) -> Array:
-        """Moves into the domain by a few last digits of max(|x|, scale), in no special direction."""
+        """Moves into the domain by a few last digits of max(|x|, scale), in a generic direction."""
         unit = _PERTURBATION * jnp.finfo(x.dtype).eps
         move = 3 * unit * jnp.maximum(jnp.abs(x), scale) * direction
         ahead, behind = self.domain.project(x + move), self.domain.project(x - move)

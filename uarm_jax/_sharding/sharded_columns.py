@@ -93,14 +93,14 @@ def split_of(columns: Columns | None) -> Split:
     return columns.split if isinstance(columns, ShardedColumns) else Split()
 
 
-def divided(columns: DenseColumns, split: Split) -> ShardedColumns:
+def shard_dense(columns: DenseColumns, split: Split) -> ShardedColumns:
     """Places a dense matrix as `split` says. That moves nothing if it lies there already."""
-    values = placed(columns.values, split, _dense_spec(split))
+    values = shard_array(columns.values, split, _dense_spec(split))
     layout = columns._replace(values=None)
     return ShardedColumns(values, layout, split, columns.shape, 1, split.mesh)
 
 
-def placed(array: Any, split: Split, spec: PartitionSpec) -> Array:
+def shard_array(array: Any, split: Split, spec: PartitionSpec) -> Array:
     """Shards an array, whether or not it is traced."""
     sharding = NamedSharding(split.mesh, spec)
     if isinstance(array, jax.core.Tracer):

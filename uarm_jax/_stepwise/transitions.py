@@ -54,8 +54,8 @@ def step_uarm(
 
 def takes_one_block(problem: Problem, oracle: Oracle) -> bool:
     """Whether a step can cost one block's columns."""
-    single = oracle._uniform_blocks and oracle._width(problem.space) == 1
-    steppable = isinstance(problem, StructuredProblem) and problem.steppable
+    single = oracle._uniform_blocks and oracle._batch_size(problem.space) == 1
+    steppable = problem.steppable
     return single and steppable and oracle.derivative is None
 
 
@@ -76,7 +76,7 @@ def step_block(
 ) -> tuple[BlockState, StepInfo]:
     space = problem.space
     if state.images is None:
-        u, w = uarm.primal(space, (state.pairs[:, 0],)), (state.pairs[:, 1],)
+        u, w = uarm.from_mirror(space, (state.pairs[:, 0],)), (state.pairs[:, 1],)
         state = state._replace(images=problem.columns.pack(problem.matvec(u), problem.matvec(w)))
     arrays = state.pairs, state.images, state.block, state.pair, state.move, state.lag
     before = uarm_block.BlockIterate(Weights(state.alpha, state.total, state.lost), *arrays)
@@ -116,7 +116,7 @@ def step_nrbcd(
     steps = jnp.minimum(state.steps, np.iinfo(np.int32).max - 1) + 1
     average = jax.tree.map(lambda mean, x: mean + (x - mean) / steps.astype(x.dtype), average, x)
     state = state._replace(
-        x=space.join(uarm.primal(space, mirror)),
+        x=space.join(uarm.from_mirror(space, mirror)),
         average=space.join(clip_to_bounds(space, average)),
         mirror=space.join(mirror),
         steps=steps,
