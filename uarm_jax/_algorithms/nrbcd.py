@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from uarm_jax._algorithms.uarm import OracleOutput, prox_step
+from uarm_jax._algorithms.uarm import OracleOutput, from_mirror, prox_step
 from uarm_jax._oracles.subspace import Subspace
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
