@@ -10,6 +10,8 @@ from scipy.special import xlogy
 from benchmarks.generated.instances import Instance, made_feasible
 
 _ACCURACY = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+# Where Clarabel gives up, its last point still bounds the optimum from above.
+_CAUTION = {"max_step_fraction": 0.8, "accept_unknown": True}
 _ILL_CONDITIONED = ("uncentred", "high level", "uneven")
 # Where an infimum is only approached, Clarabel stops with exponents of 18 or more in size.
 _SATURATED = 12
@@ -57,8 +59,11 @@ def _solve(instance: Instance, change: np.ndarray | None) -> tuple[str, np.ndarr
     x = cp.reshape(x, (kind.n, kind.p), "C")
     # Clarabel fails on, or calls unbounded, an objective whose slopes are as large as the counts.
     size = instance.data["target"].mean() if kind.hazard == "large counts" else kind.copies
-    problem = cp.Problem(cp.Minimize(_expression(instance, x, z) / size), _constraints(instance, x))
-    for settings in (_ACCURACY, {}):
+    ordinary = made_feasible(kind.domain, instance.data, np.ones((kind.n, kind.p)))
+    large = np.fmax(size, np.nan_to_num(abs(float(value(instance, ordinary))), posinf=size))
+    objective, constraints = _expression(instance, x, z), _constraints(instance, x)
+    for divisor, settings in ((size, _ACCURACY), (size, {}), (large, _ACCURACY), (size, _CAUTION)):
+        problem = cp.Problem(cp.Minimize(objective / divisor), constraints)
         try:
             with warnings.catch_warnings(action="ignore"):
                 problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, **settings)
