@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -16,7 +17,7 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks, max_abs
+from uarm_jax._utils.tree import Blocks, inner, max_abs
 
 _LARGEST_DENSE = 512  # Entries of x. A Cholesky factor of this size takes a few milliseconds.
 _FACTORIZATIONS = 10  # What finding a face typically takes.
@@ -24,6 +25,7 @@ _KRYLOV_STEPS = 30  # What a truncated step typically takes; it may always take 
 _LOOSEST_FORCING, _EVIDENT_FORCING = 0.3, 0.01  # Only the second says much about what is left.
 _MAX_TRIALS = 16
 _ARMIJO = 1e-4
+_STEEPEST = 10  # The change of slope along a step, over its gain. A parabola has 2.
 _LONGEST_MOVE = 1e3  # In units of max(|x|, 1). Curvature that vanishes would allow any.
 
 
@@ -62,6 +64,7 @@ class Newton(Module):
     def of(cls, problem: Problem, adopted: bool) -> "Newton":
         """Factors the Hessian if that costs no more than a few truncated steps."""
         small = problem.space.size <= _LARGEST_DENSE and not problem.split.axes
+        small &= all(leaf.prox.polyhedral for leaf in problem.space.leaves)
         limit = max(3 * _KRYLOV_STEPS * cost.hvp(problem), cost.ROUND_BUDGET)
         return cls(small and cost.hessian(problem) <= limit, adopted)
 
@@ -110,7 +113,7 @@ class Newton(Module):
             model = self._truncated(problem, point, tol, work, calls - self.least_calls(problem))
             products = model.steps + 1
             spent = products.astype(dtype) * float(cost.hvp(problem))
-        x, gain, trials = _line_search(problem, point, model)
+        x, gain, trials = _line_search(problem, point, model, truncated=not self.dense)
         solved = model.solved & jnp.isfinite(model.decrement)
         if not problem.quadratic:
             # Beside a bound, as with x·log x, the curvature can fall as fast as x grows.
@@ -159,7 +162,7 @@ class Newton(Module):
 
 
 def _line_search(
-    problem: Problem, point: Point, model: ModelSolution
+    problem: Problem, point: Point, model: ModelSolution, *, truncated: bool
 ) -> tuple[Blocks, Array, Array]:
     """Backtracks along the path to the model's minimizer. Returns x, its gain, and trials."""
     measures, space = point.measures, problem.space
@@ -168,9 +171,14 @@ def _line_search(
     def attempt(trial: Trial) -> Trial:
         _, count, t, _, _ = trial
         x = jax.tree.map(lambda a, b: jnp.where(t == 1, b, a + t * (b - a)), point.x, model.x)
-        x = space.map(BlockProx.truncate, point.x, x)
+        x = space.map(BlockProx.truncate, point.x, x) if truncated else problem.project(x)
         gain = measures.value - (problem.accurate_value(x) + problem.penalty(x))
         enough = gain >= _ARMIJO * t * model.decrement - measures.noise
+        if not problem.convex and not problem.quadratic:
+            # At a barrier, such as a logarithm's, no step could leave the point that was reached.
+            move = optax.tree.sub(x, point.x)
+            turn = inner(optax.tree.sub(problem.value_and_grad(x)[1], point.gradient), move)
+            enough &= ~(turn > _STEEPEST * (jnp.abs(gain) + model.decrement + measures.noise))
         # The minimum of the parabola through this value, with the slope that the model has.
         shrink = jnp.nan_to_num(1 / (2 - gain / (t * model.decrement)), nan=0)
         return enough, count + 1, t * jnp.clip(shrink, 0.1, 0.5), x, gain

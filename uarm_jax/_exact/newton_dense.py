@@ -1,21 +1,16 @@
-"""Minimizes a small quadratic model together with the domain and the penalty.
+"""Minimizes a small quadratic model over boxes and simplices, with L1 and ridge penalties.
 
-The model ⟨g, d⟩ + ½⟨d, Hd⟩ + h(x + d) is split into its smooth part and the rest, which an
-augmented Lagrangian joins. With multipliers λ and steps S = 1/(σ·diag H), its gradient is
-
-    g + Hd + λ⁺,  where λ⁺ = λ + (x + d − p)/S and p = prox_S(x + d + Sλ).
-
-Semismooth Newton steps find its zero, with the matrix H + (I − J)/S for the Jacobian J of the prox.
-So the method needs nothing but the prox, and serves every domain and penalty. With a large σ it is
-the primal-dual active-set method, which ends at once near the right face. Otherwise σ is lowered
-and raised again, which follows a path to that face as an interior-point method would.
+This is Mehrotra's predictor-corrector method. It finds the face in a dozen factorizations however
+alike the columns are, where active-set methods take hundreds. Each entry has four slacks s with
+multipliers z: those of its bounds, and the two parts of x + d = u − v for its L1 penalty. All are
+eliminated, so the matrix is H plus a diagonal. Entries are scaled to give H a unit diagonal.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
@@ -27,41 +22,44 @@ from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks
 
-_ACTIVE_SET_STEPS = 4  # Tries with the largest σ, before the path is followed.
-_FIRST_SIGMA = 1e-3
-_SIGMA_GROWTH = 10.0
-_MAX_FACTORIZATIONS = 80
-_ACCURACY = 1e-6  # Of the model's decrease.
-_SEARCH_STEPS = 30
-_FLAT = 0.01  # The share of its first slope at which a line search ends.
-
-T = TypeVar("T")
+_MAX_FACTORIZATIONS = 50
+_TO_BOUNDARY = 0.995  # The share of the way to the boundary that a step may go.
+_DAMPING_GROWTH = 16  # After a factorization that rounding made fail.
 
 
 class ModelSolution(NamedTuple):
-    """A minimizer of a quadratic model.
-
-    Attributes:
-        x: The point.
-        decrement: By how much the model falls there.
-        solved: Whether the minimization converged.
-        steps: The number of factorizations, or of Krylov steps.
-    """
+    """A minimizer of a quadratic model."""
 
     x: Blocks
-    decrement: Array
+    decrement: Array  # By how much the model falls there.
     solved: Array
-    steps: Array
+    steps: Array  # Factorizations, or Krylov steps.
+
+
+class _Program(NamedTuple):
+    """Minimize ⟨g, d⟩ + ½⟨d, Hd⟩ + Σ l1·|x + d| with −below ≤ d ≤ above and Ed = 0."""
+
+    H: Array
+    g: Array
+    x: Array
+    l1: Array
+    below: Array
+    above: Array
+    E: Array
+
+    @property
+    def present(self) -> Array:
+        """Marks the slacks that exist."""
+        return jnp.stack([self.below < jnp.inf, self.above < jnp.inf, self.l1 > 0, self.l1 > 0])
 
 
 class _Iterate(NamedTuple):
     d: Array
-    multipliers: Array
-    sigma: Array
-    damping: Array  # Levenberg's, as a share of the diagonal.
-    p: Array
+    s: Array
+    z: Array
+    infeasibility: Array  # The share that is left of the first residuals, which all fall alike.
+    damping: Array  # Levenberg's.
     steps: Array
-    solved: Array
 
 
 def minimize_model(
@@ -76,111 +74,138 @@ def minimize_model(
         scale: See `hessian`.
         fallback: The curvature that entries without any are given, in the same units.
     """
-    (x, unravel), g = ravel_pytree(point.x), ravel_pytree(point.gradient)[0]
-    info, measures = jnp.finfo(x.dtype), point.measures
-    eps, identity = float(info.eps), jnp.eye(len(x), dtype=x.dtype)
-    diagonal = jnp.diagonal(hessian)
-    added = jnp.where(diagonal > 0, 0, fallback)
-    hessian, diagonal = hessian + jnp.diag(added), jnp.maximum(diagonal, 0) + added
-    shared = ravel_pytree(space.map(BlockProx.pool, unravel(diagonal)))[0]
-    floor = measures.resolution
-    # The prox adds σ times the gradient's rounding error, which must stay below the residual.
-    largest = jnp.clip(0.01 * jnp.sqrt(measures.residual_sq / floor), 1, eps**-0.375)
-    largest = jnp.nan_to_num(largest, nan=1)
+    x, unravel = ravel_pytree(point.x)
+    by_leaf = space.map(BlockProx.as_polyhedral, point.x, point.gradient)
+    lower, upper, g, l1, l2 = (ravel_pytree(parts)[0] for parts in zip(*by_leaf, strict=True))
+    free, diagonal = lower < upper, jnp.diagonal(hessian)
+    added = l2 * scale * scale
+    added += jnp.where(diagonal + added > 0, 0, fallback - diagonal)
+    roots = jnp.where(free, lax.rsqrt(diagonal + added), 0)
+    H = jnp.where(jnp.eye(len(x), dtype=bool), 1, hessian * roots[:, None] * roots[None])
+    scale = scale * roots
+    below, above = (safe_divide(room, scale, jnp.inf) for room in (x - lower, upper - x))
+    sums = _simplex_rows(space, x.dtype) * scale[None]
+    sums = safe_divide(sums, jnp.max(sums, axis=1, keepdims=True))
+    program = _Program(H, scale * g, safe_divide(x, scale), scale * l1, below, above, sums)
+
+    last, solved = _interior_point(program, point.measures.residual_sq, point.measures.resolution)
+    # A slack below its multiplier costs less to close than the complementarity that is left.
+    at_lower, at_upper, *at_kink = program.present & (last.s < last.z)
+    to = jnp.where(at_kink[0] & at_kink[1], 0, jnp.clip(x + scale * last.d, lower, upper))
+    to = jnp.where(at_lower, lower, jnp.where(at_upper, upper, to))
+    d, sign = last.d, jnp.sign(program.x)
+    growth = jnp.where(
+        sign * (program.x + d) > 0, sign * d, jnp.abs(program.x + d) - sign * program.x
+    )
+    fall = -jnp.sum(d * (program.g + (_times(H, d) + last.damping * d) / 2) + program.l1 * growth)
+    decrement = jnp.maximum(fall, 0) + _complementarity(program, last.s, last.z)
+    return ModelSolution(
+        space.map(BlockProx.renormalize, unravel(to)), decrement, solved, last.steps
+    )
+
+
+def _simplex_rows(space: Space, dtype: jnp.dtype) -> Array:
+    """Returns a row of ones for each simplex."""
+    leaves = [jnp.eye(leaf.n, dtype=dtype).repeat(leaf.p, axis=1) for leaf in space.leaves]
+    pairs = zip(space.leaves, leaves, strict=True)
+    return block_diag(*(rows if leaf.prox.is_simplex else rows[:0] for leaf, rows in pairs))
+
+
+def _times(matrix: Array, v: Array) -> Array:
+    return einsum_highest("ij,j->i", matrix, v)
+
+
+def _complementarity(program: _Program, s: Array, z: Array) -> Array:
+    return jnp.sum(jnp.where(program.present, s * z, 0))
+
+
+def _centred_start(program: _Program, mu: Array) -> tuple[Array, Array]:
+    """Returns slacks with s·z = μ, as near to d = 0 and to the gradient as that allows."""
+    _, g, x, l1, below, above, _ = program
+    least = mu / jnp.maximum(jnp.abs(g), jnp.sqrt(mu))
+    width = safe_divide(mu, l1, 1)
+    both = width + jnp.hypot(width, x)
+    large = (both + jnp.abs(x)) / 2
+    small = width * (both / (2 * large))
+    parts = jnp.where(x > 0, large, small), jnp.where(x > 0, small, large)
+    s = jnp.stack([jnp.maximum(below, least), jnp.maximum(above, least), *parts])
+    return jnp.where(program.present, s, 1), jnp.where(program.present, mu / s, 1)
+
+
+def _interior_point(program: _Program, size: Array, floor: Array) -> tuple[_Iterate, Array]:
+    """Solves to a small share of the fall, which is at least about `size`, or to the `floor`."""
+    H, g, _, _, below, above, E = program
+    info, present = jnp.finfo(g.dtype), program.present
+    eps, count = float(info.eps), jnp.maximum(present.sum(dtype=g.dtype), 1)
+    size = jnp.maximum(jnp.maximum(size, floor), info.tiny / eps**3)
+    s, z = _centred_start(program, size)
+    first_residuals = jnp.where(present[:2], jnp.stack([below, above]) - s[:2], 0)
+    definite = H + einsum_highest("ki,kj->ij", E, E)  # The same on the simplices.
 
     def improve(now: _Iterate) -> _Iterate:
-        steps = jnp.minimum(scale * (scale / (now.sigma * shared)), eps * info.max)
-        stiffness = scale / steps
+        d, s, z = now.d, now.s, now.z
+        ratios, residuals = jnp.where(present, z / s, 0), now.infeasibility * first_residuals
+        kink = jnp.where(present[2], 1 / (s[2] / z[2] + s[3] / z[3]), 0)
+        matrix = definite + jnp.diag(ratios[0] + ratios[1] + kink + now.damping)
+        solve = _constrained_solver(matrix, E)
+        held = jnp.where(present, z, 0)
+        gradient = g + _times(H, d) + now.damping * d - held[0] + held[1] + (held[3] - held[2]) / 2
 
-        def prox(d: Array) -> Array:
-            rows = map(unravel, (x + scale * d, -now.multipliers, steps))
-            return ravel_pytree(space.map(BlockProx.scaled_step, *rows))[0]
+        def newton(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+            """From no move, this gives the predictor; and from that, the corrector."""
+            ds, dz, length, centring = carry[1:]
+            products = jnp.where(present, centring - s * z - ds * dz * length, 0)
+            bounds = products[:2] / s[:2] - ratios[:2] * residuals
+            offset = products[3] / z[3] - products[2] / z[2]
+            move = solve(bounds[0] - bounds[1] - kink * offset - gradient, -_times(E, d))
+            moves, slope = jnp.stack([move, -move]), kink * (move + offset)
+            dz = jnp.concatenate([bounds - ratios[:2] * moves, jnp.stack([-slope, slope])])
+            ds = jnp.concatenate([moves + residuals, (products[2:] - s[2:] * dz[2:]) / z[2:]])
+            ds = jnp.where(present, ds, 0)
+            length = 1 / jnp.maximum(jnp.max(jnp.maximum(-ds / s, -dz / z)) / _TO_BOUNDARY, 1)
+            before = _complementarity(program, s, z)
+            after = _complementarity(program, s + length * ds, z + length * dz)
+            return (move, ds, dz, length, safe_divide(after, before) ** 3 * before / count), None
 
-        def gradient(d: Array, Hd: Array, p: Array) -> Array:
-            return scale * (g + now.multipliers) + Hd + stiffness * (x + scale * d - p)
-
-        model = hessian + jnp.diag(now.damping * diagonal)
-        p, jacobian = _with_jacobian(
-            space, *map(unravel, (x + scale * now.d, -now.multipliers, steps))
+        no_move: tuple[Array, ...] = 0 * d, 0 * s, 0 * z, 0 * size, 0 * size
+        move, ds, dz, length, _ = lax.scan(newton, no_move, length=2)[0]
+        moved = (
+            d + length * move,
+            s + length * ds,
+            z + length * dz,
+            (1 - length) * now.infeasibility,
         )
-        Hd = einsum_highest("ij,j->i", model, now.d)
-        residual = gradient(now.d, Hd, p)
-        matrix = model + stiffness[:, None] * (identity - jacobian) * scale[None]
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False), True
-        move = -cho_solve(factor, residual)
-        factored = jnp.isfinite(move).all()
-        move = jnp.where(factored, move, 0)
-        curvature = einsum_highest("ij,j->i", model, move)
+        damped = now._replace(damping=_DAMPING_GROWTH * now.damping)
+        finite = jnp.isfinite(move).all() & jnp.isfinite(length)
+        following = optax.tree.where(finite, _Iterate(*moved, now.damping, now.steps), damped)
+        return following._replace(steps=now.steps + 1)
 
-        def slope(t: Array) -> tuple[Array, tuple[Array, Array]]:
-            p = prox(d := now.d + t * move)
-            residual = gradient(d, Hd + t * curvature, p)
-            return jnp.sum(residual * move), (p, residual)
+    def is_solved(now: _Iterate) -> Array:
+        goal = eps**0.75 * jnp.maximum(size, jnp.abs(jnp.sum(g * now.d)))
+        return (_complementarity(program, now.s, now.z) <= goal) & (now.infeasibility <= eps**0.5)
 
-        t, (p, residual) = _line_search(slope, jnp.sum(residual * move), (p, residual))
-        d = now.d + t * move
-        violation = (x + scale * d - p) / scale
-        goal = jnp.maximum(_ACCURACY * jnp.abs(jnp.sum(d * (Hd + t * curvature))), floor)
-        left = jnp.sum(residual * cho_solve(factor, residual))
-        outside = jnp.sum(diagonal * violation**2)
-        stationary = factored & (left <= jnp.maximum(goal, 0.01 * now.sigma * outside))
-        solved = factored & (left <= goal) & (outside <= goal)
-        multipliers = now.multipliers + jnp.where(stationary, violation * stiffness, 0)
-        sigma = jnp.where(stationary, jnp.minimum(_SIGMA_GROWTH * now.sigma, largest), now.sigma)
-        lost = (now.steps == _ACTIVE_SET_STEPS - 1) & ~stationary
-        sigma = jnp.where(lost, _FIRST_SIGMA, sigma)
-        damping = jnp.where(factored, now.damping, 16 * now.damping)
-        return _Iterate(d, multipliers, sigma, damping, p, now.steps + 1, solved)
-
-    damping = jnp.asarray(2 * eps * len(x) ** 0.5, x.dtype)
-    first = _Iterate(0 * x, -g, largest, damping, x, jnp.int32(0), jnp.bool_(False))
-    last = lax.while_loop(lambda s: ~s.solved & (s.steps < _MAX_FACTORIZATIONS), improve, first)
-    # By the model's optimality condition its decrease is between ½ and 1 times this, plus a gap.
-    d = (last.p - x) / scale
-    curvature = jnp.sum(d * einsum_highest("ij,j->i", hessian, d)) / 2
-    penalties = (space.sum(BlockProx.value, rows) for rows in (point.x, unravel(last.p)))
-    fall = next(penalties) - next(penalties) - jnp.sum(g * (last.p - x)) - curvature
-    curvature += last.damping * jnp.sum(diagonal * d * d)
-    decrement = jnp.maximum(fall - measures.rounding, curvature)
-    return ModelSolution(unravel(last.p), decrement, last.solved, last.steps)
+    damping = jnp.asarray(2 * eps * len(g) ** 0.5, g.dtype)
+    first = _Iterate(0 * g, s, z, jnp.ones_like(size), damping, jnp.int32(0))
+    last = lax.while_loop(
+        lambda it: ~is_solved(it) & (it.steps < _MAX_FACTORIZATIONS), improve, first
+    )
+    return last, is_solved(last)
 
 
-def _with_jacobian(space: Space, x: Blocks, g: Blocks, steps: Blocks) -> tuple[Array, Array]:
-    """Returns the prox step from x, and its derivative in x as one block-diagonal matrix."""
+def _constrained_solver(matrix: Array, E: Array) -> Callable[[Array, Array], Array]:
+    """Returns the solver of matrix·d + Eᵀν = b with Ed = c, by the Schur complement."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False), True
+    if not len(E):
+        return lambda b, c: cho_solve(factor, b)
+    responses = cho_solve(factor, E.T)
+    schur = einsum_highest("ki,il->kl", E, responses) + jnp.diag(~E.any(axis=1)).astype(E.dtype)
+    schur_factor = lax.linalg.cholesky(schur, symmetrize_input=False), True
 
-    def of_block(prox: BlockProx, x: Array, g: Array, steps: Array) -> tuple[Array, Array]:
-        return jax.jacfwd(lambda x: (prox.scaled_step(x, g, steps),) * 2, has_aux=True)(x)
+    def solve(b: Array, c: Array) -> Array:
+        d = cho_solve(factor, b)
+        return d - _times(responses, cho_solve(schur_factor, _times(E, d) - c))
 
-    blocks, points = zip(*space.map(of_block, x, g, steps), strict=True)
-    leaves = []
-    for stack in blocks:
-        n, p, _ = stack.shape
-        same = jnp.eye(n, dtype=bool)[:, None, :, None]
-        leaves.append(jnp.where(same, jnp.nan_to_num(stack)[:, :, None], 0).reshape(n * p, n * p))
-    return ravel_pytree(points)[0], block_diag(*leaves)
-
-
-def _line_search(
-    slope: Callable[[Array], tuple[Array, T]], first: Array, at_zero: T
-) -> tuple[Array, T]:
-    """Finds a t ≤ 1 at which the rising `slope` is near 0, by the Illinois secant method."""
-
-    def narrow(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, count, t, _, low, high = carry
-        share = safe_divide(low[1], low[1] - high[1], 0.5)
-        t = jnp.where(count == 0, 1, low[0] + jnp.clip(share, 0, 1) * (high[0] - low[0]))
-        found, aux = slope(t)
-        done = (jnp.abs(found) <= -_FLAT * first) | ((count == 0) & (found <= 0)) | (first >= 0)
-        here, halve = jnp.stack([t, found]), jnp.asarray([1, 0.5], t.dtype)
-        low, high = (
-            jnp.where(found > 0, low * halve, here),
-            jnp.where(found > 0, here, high * halve),
-        )
-        return done, count + 1, t, aux, low, high
-
-    end = jnp.stack([0 * first, first])
-    start = jnp.bool_(False), jnp.int32(0), jnp.zeros_like(first), at_zero, end, end
-    return lax.while_loop(lambda c: ~c[0] & (c[1] < _SEARCH_STEPS), narrow, start)[2:4]
+    return solve
 
 
 def convexity_modulus(hessian: Array, terms: int) -> Array:

@@ -100,9 +100,15 @@ class Penalty(BlockModule):
     def _pin(self, x: Array) -> Array:
         return jnp.where(self._pinned, 0, x)
 
-    def _has_kink(self, x: Array) -> Array | bool:
-        """Marks the entries whose penalty is known to have a kink at 0."""
-        return False
+    @property
+    def _l1(self) -> Array | None:
+        """The weight of h's L1 term, if it has one."""
+        return None
+
+    @property
+    def _elastic_net(self) -> tuple[Array, Array] | None:
+        """The L1 and ridge weights, if h has no other terms."""
+        return None
 
     def _absent(self, x: Array) -> Array:
         """Marks the entries on which h is known not to depend."""

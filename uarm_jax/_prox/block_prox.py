@@ -10,6 +10,7 @@ from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._utils.module import Module
+from uarm_jax._utils.numerics import safe_divide
 
 _PERTURBATION = 4  # In last digits. Fewer could be rounded away within the function.
 
@@ -85,24 +86,41 @@ class BlockProx(Module):
         """
         return self.domain._prox(m, g, jnp.asarray(step, m.dtype), self.penalty)
 
-    def scaled_step(self, x: Array, g: Array, steps: Array) -> Array:
-        """The Euclidean prox step with a length for each entry, which `pool` must have allowed."""
-        prox = self.euclidean()
-        if prox.is_simplex:
-            return prox.domain._scaled_prox(x, g, steps, prox.penalty)  # type: ignore[attr-defined]
-        return prox.step(x, g, steps if prox.separable else steps[0])
+    @property
+    def polyhedral(self) -> bool:
+        """Whether the block is a box or a simplex, with no penalties but L1 and ridge."""
+        linear_sides = self.euclidean().domain._separable or self.is_simplex
+        return linear_sides and (self.penalty is None or self.penalty._elastic_net is not None)
 
-    def pool(self, curvatures: Array) -> Array:
-        """Gives all entries the largest curvature, if they must share one step."""
-        if self.euclidean().separable or self.is_simplex:
-            return curvatures
-        return jnp.full_like(curvatures, curvatures.max())
+    def as_polyhedral(self, x: Array, g: Array) -> tuple[Array, ...]:
+        """Returns the bounds, the slope of f + h but for its kink, and the L1 and ridge weights."""
+        penalty = self.penalty or PenaltySum()
+        (lower, upper), far = self.bounding_box(x), jnp.finfo(x.dtype).max
+        lower, upper = penalty._pin(lower), penalty._pin(upper)
+        l1, l2 = (penalty._pin(jnp.zeros_like(x) + weight) for weight in penalty._elastic_net or ())
+        side = jnp.where(lower >= 0, 1, jnp.where(upper <= 0, -1, 0)).astype(x.dtype)
+        g = g + l2 * x + side * l1
+        if self.is_simplex:  # Its sum implies the upper bounds, and absorbs a common slope.
+            g, upper = (
+                g - safe_divide(jnp.sum(g * x), jnp.sum(x)),
+                jnp.where(lower < upper, far, upper),
+            )
+        lower, upper = (
+            jnp.where(lower > -far, lower, -jnp.inf),
+            jnp.where(upper < far, upper, jnp.inf),
+        )
+        return lower, upper, g, jnp.where(side == 0, l1, 0), l2
+
+    def renormalize(self, x: Array) -> Array:
+        """Restores a simplex's total by scaling, which unlike a projection spares tiny entries."""
+        return x * safe_divide(self.bounding_box(x)[1].max(), x.sum()) if self.is_simplex else x
 
     def truncate(self, x: Array, to: Array) -> Array:
         """Projects the end of a move from x, and stops it at the kinks of the L1 penalty."""
-        if self.penalty is not None and not self.is_simplex:
-            to = jnp.where(self.penalty._has_kink(x) & (x * jnp.sign(to) < 0), 0, to)
-        return self.project(to)
+        l1 = None if self.is_simplex or self.penalty is None else self.penalty._l1
+        return self.project(
+            to if l1 is None else jnp.where((l1 > 0) & (x * jnp.sign(to) < 0), 0, to)
+        )
 
     def perturb(self, x: Array, scale: Array, direction: Array) -> Array:
         """Moves into the domain by a few last digits of max(|x|, scale), in a generic direction."""

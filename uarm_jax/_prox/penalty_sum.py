@@ -71,8 +71,14 @@ class PenaltySum(Penalty):
         pinned = (w >= infinite_weight(w.dtype) for w in weights if hasattr(w, "dtype"))
         return functools.reduce(operator.or_, pinned, np.False_)
 
-    def _has_kink(self, x: Array) -> Array | bool:
-        return self.l1 is not None and self.l1 > 0
+    @property
+    def _l1(self) -> Array | None:
+        return self.l1
+
+    @property
+    def _elastic_net(self) -> tuple[Array, Array] | None:
+        others = self.group is not None or self.entropy is not None
+        return None if others else (or_zero(self.l1), or_zero(self.l2))
 
     def _conflict(self) -> str | None:
         """Says why the terms have no joint prox, if they have none."""

@@ -127,18 +127,6 @@ class Simplex(Domain):
         logs, _ = thresholds.entropic(m - step * costs, step * penalty.entropy, d, self.mask)
         return self.total * jnp.exp(logs)
 
-    def _scaled_prox(self, x: Array, g: Array, steps: Array, penalty: Any) -> Array:
-        """The Euclidean `_prox`, with a step for each entry."""
-        penalty = penalty or PenaltySum()
-        costs = self._costs(g, penalty)
-        if penalty.entropy is None:
-            curvature = 1 / steps + or_zero(penalty.l2)
-            return thresholds.quadratic(x / steps - costs, curvature, self.total, self.mask)[0]
-        costs, ridge = self._in_shares(costs, penalty)
-        curvature = jnp.where(self.total > 0, self.total, 1) / steps + or_zero(ridge)
-        logs, _ = thresholds.entropic(x / steps - costs, penalty.entropy, curvature, self.mask)
-        return self.total * jnp.exp(logs)
-
     def _gap(self, x: Array, g: Array, penalty: Any) -> Array:
         penalty = penalty or PenaltySum()
         costs = self._costs(g, penalty)

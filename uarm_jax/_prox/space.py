@@ -99,7 +99,7 @@ class Space(Module):
         """False if a user's projection or prox has no forward derivative."""
 
         def derivative(x: Blocks) -> Blocks:
-            return jax.jvp(lambda x: self.map(BlockProx.scaled_step, x, x, x), (x,), (x,))[1]
+            return jax.jvp(lambda x: self.map(lambda p, v: p.step(v, v, 1), x), (x,), (x,))[1]
 
         proxes = [leaf.prox for leaf in self.leaves]
         pieces = [piece for p in proxes for piece in (p.domain, p.penalty) if piece is not None]
