@@ -16,5 +16,12 @@ def _compile_quickly(request):
 
 
 @pytest.fixture
+def single_precision():
+    """For tests that run as most users do, with x64 off."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
 def optimized():
     """For tests that run long, or look at the compiled code."""

@@ -15,6 +15,7 @@ from uarm_jax import losses, oracles
 
 # A long problem that fails would take minutes to reach the default limit.
 _LONG_STEPS = {"function": 20_000, "dense": 2_000_000, "sparse": 2_000_000}
+_NAMED_STEPS = 30_000
 
 
 def arguments(instance: Instance, form: str) -> dict[str, Any]:
@@ -39,8 +40,16 @@ def arguments(instance: Instance, form: str) -> dict[str, Any]:
         "domain": _domain(instance),
         "penalty": None if kind.hazard == "x log x" else _penalty(instance),
         "oracle": _oracle(kind),
-        "max_steps": _LONG_STEPS[form] if kind.long else None,
+        "max_steps": _max_steps(kind, form),
     }
+
+
+def _max_steps(kind: Kind, form: str) -> int | None:
+    if kind.long:
+        return _LONG_STEPS[form]
+    # A named oracle gets no centring and no Newton steps, and could creep for minutes.
+    raw = kind.hazard in ("uncentred", "high level", "uneven", "large counts")
+    return _NAMED_STEPS if raw and kind.oracle != "default" else None
 
 
 def _call(x: Any, objective: Any) -> Any:

@@ -19,16 +19,14 @@ CASES = {
     "saddle": (lambda x: (x[0] - 1) ** 2 - (x[1] - 0.1) ** 2, Status.NONCONVEX),
     "kink": (lambda x: 1 + jnp.abs(x - C).sum(), Status.STALLED),
     "NaN on the way": (lambda x: jnp.where(x[0] > 1, jnp.nan, (x - C) @ (x - C)), Status.NONFINITE),
-    "diagonal valley": (
-        lambda x: 1 + (1e3 * (x[0] + x[1]) - 1) ** 2 + (1e-4 * (x[0] - x[1]) - 1) ** 2,
-        Status.MAX_STEPS,
-    ),
 }
 FUNCTIONS = [
     *(fun for fun, _ in CASES.values()),
     lambda x: jnp.nan * x.sum(),
     lambda x: jnp.sum((jnp.array([1e6, 1e-3, 1]) * x - 1) ** 2),
+    lambda x: 1 + (1e3 * (x[0] + x[1]) - 1) ** 2 + (1e-4 * (x[0] - x[1]) - 1) ** 2,
 ]
+VALLEY = len(CASES) + 2
 
 
 def any_of_them(x, which):
@@ -54,10 +52,19 @@ def test_badly_scaled_coordinates_are_not_taken_for_solved():
     np.testing.assert_allclose(result.x, [1e-6, 1e3, 1])
 
 
-def test_bad_scaling_within_a_block_is_no_success():
+def test_a_diagonal_valley_is_solved_by_newton_steps_and_is_no_success_without_them():
+    result = uarm.minimize(any_of_them, np.zeros(3), VALLEY)
+    assert result.success and result.value == pytest.approx(1)
+    result = uarm.minimize(any_of_them, np.zeros(3), VALLEY, oracle=uarm.oracles.Full())
+    assert result.status == Status.MAX_STEPS
+
+
+def test_bad_scaling_within_a_block_is_solved_by_newton_steps_and_is_no_success_without_them():
     A = np.diag([1e6, 1e-3, 1, 0])[:, :3]
     objective = uarm.LinearComposite(A, uarm.losses.Squared(1.0))
-    result = uarm.minimize(objective, np.zeros(3), domain=uarm.Reals(block_ndim=1), max_steps=5000)
+    options = {"domain": uarm.Reals(block_ndim=1), "max_steps": 5000}
+    np.testing.assert_allclose(uarm.minimize(objective, np.zeros(3), **options).x, [1e-6, 1e3, 1])
+    result = uarm.minimize(objective, np.zeros(3), oracle=uarm.oracles.Full(), **options)
     assert result.status == Status.MAX_STEPS
 
 
@@ -77,8 +84,8 @@ def test_block_steps_fail_in_the_same_way(P, lipschitz, status):
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs an interval timer")
 def test_an_interrupt_ends_a_solve_that_would_run_for_days():
     def solve(max_steps):
-        which = list(CASES).index("diagonal valley")
-        return uarm.minimize(any_of_them, np.zeros(3), which, max_steps=max_steps)
+        options = {"oracle": uarm.oracles.Full(), "max_steps": max_steps}
+        return uarm.minimize(any_of_them, np.zeros(3), VALLEY, **options)
 
     solve(1)
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)

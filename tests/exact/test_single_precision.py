@@ -12,11 +12,7 @@ import uarm_jax as uarm
 from benchmarks.judge import judge
 from benchmarks.problems import MissingData, case
 
-
-@pytest.fixture(autouse=True)
-def _single():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("single_precision")
 
 
 @pytest.mark.parametrize("name", ["digits-1", "siouxfalls", "lasso-colon-1e-2"])

@@ -1,5 +1,6 @@
 """Newton steps between the accelerated stages: a candidate, and evidence of how much is left."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from uarm_jax._estimation.lipschitz import fallback_lipschitz
-from uarm_jax._exact.newton_dense import ModelSolution, convexity_modulus, minimize_model
-from uarm_jax._exact.newton_krylov import step_on_face
+from uarm_jax._exact.newton_face import solve_factored, solve_truncated, step_on_face
+from uarm_jax._exact.newton_interior import ModelSolution, convexity_modulus, minimize_model
 from uarm_jax._exact.point import Point
+from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._loop import cost
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
@@ -23,7 +25,7 @@ _LARGEST_DENSE = 512  # Entries of x. A Cholesky factor of this size takes a few
 _FACTORIZATIONS = 10  # What finding a face typically takes.
 _KRYLOV_STEPS = 30  # What a truncated step typically takes; it may always take as many.
 _LOOSEST_FORCING, _EVIDENT_FORCING = 0.3, 0.01  # Only the second says much about what is left.
-_MAX_TRIALS = 16
+_MAX_TRIALS = 24
 _ARMIJO = 1e-4
 _STEEPEST = 10  # The change of slope along a step, over its gain. A parabola has 2.
 _LONGEST_MOVE = 1e3  # In units of max(|x|, 1). Curvature that vanishes would allow any.
@@ -64,7 +66,6 @@ class Newton(Module):
     def of(cls, problem: Problem, adopted: bool) -> "Newton":
         """Factors the Hessian if that costs no more than a few truncated steps."""
         small = problem.space.size <= _LARGEST_DENSE and not problem.split.axes
-        small &= all(leaf.prox.polyhedral for leaf in problem.space.leaves)
         limit = max(3 * _KRYLOV_STEPS * cost.hvp(problem), cost.ROUND_BUDGET)
         return cls(small and cost.hessian(problem) <= limit, adopted)
 
@@ -113,7 +114,9 @@ class Newton(Module):
             model = self._truncated(problem, point, tol, work, calls - self.least_calls(problem))
             products = model.steps + 1
             spent = products.astype(dtype) * float(cost.hvp(problem))
-        x, gain, trials = _line_search(problem, point, model, truncated=not self.dense)
+        x, gain, trials = _line_search(
+            problem, point, model, truncated=not (self.dense and problem.space.polyhedral)
+        )
         solved = model.solved & jnp.isfinite(model.decrement)
         if not problem.quadratic:
             # Beside a bound, as with x·log x, the curvature can fall as fast as x grows.
@@ -130,6 +133,15 @@ class Newton(Module):
         scale = lax.rsqrt(by_entry(point.lipschitz))
         hessian = problem.hessian(point.interior or point.x, point.Ax, scale)
         hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)  # Only on a bound, where x stays.
+        if not problem.space.polyhedral:
+            unravel = ravel_pytree(point.x)[1]
+
+            def hvp(v: Blocks) -> Blocks:
+                return unravel(
+                    einsum_highest("ij,j->i", hessian, ravel_pytree(v)[0] / scale) / scale
+                )
+
+            return step_on_face(problem.space, point, hvp, solve_factored), None
         fallback = fallback_lipschitz(problem, point.x, point.measures.smooth, point.gradient)
         fallback = jnp.finfo(problem.dtype).eps ** 0.5 * by_entry(fallback) * scale * scale
         model = minimize_model(problem.space, point, hessian, scale, fallback)
@@ -146,6 +158,9 @@ class Newton(Module):
         relative = safe_divide(measures.residual_sq, jnp.abs(measures.value), 1)
         small = (relative <= tol**2) | (measures.residual_sq <= measures.floor_sq)
         forcing = jnp.clip(relative**0.25, _EVIDENT_FORCING, _LOOSEST_FORCING)
+        # A last step need only close the gap, which falls at best like the squared residual.
+        enough = jnp.sqrt(safe_divide(tol * jnp.abs(measures.value), measures.gap)) / 2
+        forcing = jnp.maximum(forcing, jnp.minimum(enough, _LOOSEST_FORCING))
         forcing = jnp.where(small, _EVIDENT_FORCING, forcing)
         steps = jnp.minimum(work / 2, 10.0 * cost.ROUND_BUDGET) / product
         steps = jnp.minimum(jnp.maximum(steps, _KRYLOV_STEPS).astype(jnp.int32), calls)
@@ -154,8 +169,7 @@ class Newton(Module):
             problem.space,
             point,
             lambda v: tuple(jnp.where(jnp.isfinite(h), h, 0) for h in hvp(v)),
-            forcing,
-            steps,
+            functools.partial(solve_truncated, forcing=forcing, max_steps=steps),
         )
         # What a truncated solve leaves can hide a long valley, unless it was small to begin with.
         return model._replace(solved=model.solved & small)

@@ -18,7 +18,7 @@ from uarm_jax._loop.termination import ULPS
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks, PerBlock, inner, max_abs
+from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner, max_abs
 
 # Local curvature can vanish, so one step moves a block by at most 1/_TRUST times its size.
 _TRUST = 1e-3
@@ -139,7 +139,12 @@ def assess(
         slack += jnp.maximum(smooth - found.value - inner(gradient, optax.tree.sub(x, interior)), 0)
     fallback = fallback_lipschitz(problem, x, smooth, gradient)
     warm_start = last.lipschitz, cold, seed
-    curvature = fixed or local_curvature(problem, interior or x, found.Ax, fallback, *warm_start)
+    # Terms that cancel in f leave rounding error in its curvature too.
+    units = (jnp.maximum(jnp.abs(rows).max(axis=1), 1) for rows in x)
+    noisy = tuple(
+        jnp.fmax(L, found.magnitude / u / u) for L, u in zip(fallback, units, strict=True)
+    )
+    curvature = fixed or local_curvature(problem, interior or x, found.Ax, noisy, *warm_start)
     safe = sharp = _sharp(curvature.lipschitz, fallback)
     if fixed is None:
         safe = jax.tree.map(lambda L, least: jnp.maximum(L, _TRUST * least), sharp, fallback)
@@ -155,7 +160,12 @@ def assess(
     )
     by_entry = jnp.fmin(_entry_norm_sq(problem, sizes, interior or x, found, curvature), x_norm_sq)
     unit = ULPS * float(jnp.finfo(problem.dtype).eps)
-    resolution = unit**2 * (by_entry + level)
+    resolution, displaced = unit**2 * (by_entry + level), jnp.zeros_like(level)
+    if interior is not None:
+        shift = optax.tree.sub(interior, x)
+        shift_sq = space.sum(_norm_sq, shift, curvature.lipschitz)
+        resolution += jnp.fmin(shift_sq, _entry_norm_sq(problem, shift, interior, found, curvature))
+        displaced = abs_inner(gradient, shift)
     rounding = unit * (found.magnitude + problem.hidden_magnitude(x, smooth, by_entry) + terms)
     rounding += resolution
     gap = problem.duality_gap(x, found.Ax, gradient)
@@ -171,7 +181,7 @@ def assess(
         x_norm_sq=x_norm_sq,
         rounding=rounding,
         # A function may cancel out of our sight.
-        noise=2 * rounding + (0 if problem.structured else unit * by_entry),
+        noise=2 * rounding + displaced + (0 if problem.structured else unit * by_entry),
         resolution=resolution,
         largest=max_abs(x),
         concave=curvature.concave,
@@ -185,12 +195,17 @@ def _interior_point(problem: Problem, x: Blocks, last: Point) -> Blocks:
     An entry of 0 has no last digit. It takes that of a move which would change f by its own size.
     """
     value, gradient = problem.value_and_grad(x)
-    level, warm = jnp.where(value == 0, 1, jnp.abs(value)), last.measures.finite
+    warm, info = last.measures.finite, jnp.finfo(problem.dtype)
+    gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), jnp.abs(g), 0), gradient)
+    falls = sum(
+        jnp.sum(g * (g / L[:, None])) for g, L in zip(gradient, last.lipschitz, strict=True)
+    )
+    level = jnp.where(value == 0, jnp.where(warm, falls, 0), jnp.abs(value))
 
     def scale(g: Array, L: Array) -> Array:
-        by_slope = jnp.nan_to_num(safe_divide(level, jnp.abs(g), jnp.inf), nan=1)
         by_curvature = jnp.where(warm, jnp.sqrt(level) / jnp.sqrt(L), 1)[:, None]
-        return jnp.minimum(jnp.where(by_slope > 0, by_slope, 1), by_curvature)
+        least = jnp.minimum(safe_divide(level, g, jnp.inf), by_curvature)
+        return jnp.where(least > 0, least, info.tiny**0.25)  # Nothing tells the units.
 
     scales = jax.tree.map(scale, gradient, last.lipschitz)
     directions = random_entries(problem.space, jnp.uint32(0), problem.dtype)

@@ -9,7 +9,7 @@ from uarm_jax._exact.newton import Outcome
 from uarm_jax._exact.point import Measures
 
 _BACKOFF = 8  # After a poor Newton step, accelerated ones get this many times its cost.
-_MANY_TRIALS = 3  # A line search that needs more has a poor model.
+_MANY_TRIALS = 3  # A line search that needs more has a poor model: try the other steps.
 
 
 class Ration(NamedTuple):
@@ -41,7 +41,7 @@ class Ration(NamedTuple):
         """Enters a Newton step, and puts off the next unless this one paid."""
         fall, log_fall = old.value - best.value, _log_fall(old, best)
         by_value = (fall > best.rounding) & (fall >= self.fall_rate * step.cost)
-        by_value &= step.trials <= _MANY_TRIALS
+        by_value &= (step.trials <= _MANY_TRIALS) | (self.work > 0)
         by_residual = (log_fall > 1) & (log_fall * self.work >= self.log_fall * step.cost)
         later = self.work + jnp.maximum(self.work / 2, _BACKOFF * step.cost)
         due = jnp.where(by_value | by_residual, 0, later)

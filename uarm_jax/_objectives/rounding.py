@@ -4,6 +4,7 @@ To first order, an error δ in an intermediate v changes f by δ·∂f/∂v. So 
 size of the terms that cancel within f. This is Linnainmaa's analysis of accumulated rounding error.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -99,15 +100,14 @@ def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Arra
         if not needs_forward_mode(error):
             raise
         value, gradient, sizes, slopes = fn(x), forward_gradient(fn, x), [], []
-    magnitude = jnp.abs(value)
+    by_source = [jnp.zeros((), value.dtype)]
     for (size, measured), slope in zip(sizes, slopes, strict=True):
         effects = jnp.stack([(size * slope).ravel(), (measured * slope).ravel()])
         effects = jnp.where(jnp.isfinite(effects), effects, 0)  # On a branch that is not taken.
         effect = norm(effects) / 2 + jnp.abs(effects.sum(axis=1)).sum() / 4
-        magnitude += (effect * jnp.finfo(effect.dtype).eps / jnp.finfo(value.dtype).eps).astype(
-            value.dtype
-        )
-    return value, gradient, magnitude
+        coarseness = float(jnp.finfo(effect.dtype).eps / jnp.finfo(value.dtype).eps)
+        by_source.append(coarseness * effect.astype(value.dtype))
+    return value, gradient, jnp.abs(value) + norm(jnp.stack(by_source))
 
 
 def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
@@ -120,6 +120,16 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
     )
 
 
+def _length(equation: JaxprEqn) -> int:
+    """The most terms that one sum of the equation may have."""
+    shapes = [atom.aval.shape for atom in equation.invars]  # type: ignore[union-attr]
+    if "dot_general" in equation.primitive.name and len(shapes) == 2:
+        return math.prod(shapes[0][axis] for axis in equation.params["dimension_numbers"][0][0])
+    if "axes" in equation.params:
+        return math.prod(shapes[0][axis] for axis in equation.params["axes"])
+    return math.prod(shapes[-1])
+
+
 def _sizes(equation: JaxprEqn, operands: list[Any], output: Array) -> tuple[Array, Array]:
     """Returns the size of an output's terms, and the measured error of long sums over ε."""
     linear, measured = _SUMS.get(equation.primitive.name), jnp.zeros_like(output)
@@ -128,7 +138,7 @@ def _sizes(equation: JaxprEqn, operands: list[Any], output: Array) -> tuple[Arra
     sizes = [
         jnp.abs(v) if jnp.issubdtype(jnp.result_type(v), jnp.floating) else v for v in operands
     ]
-    if max(map(jnp.size, operands)) > SHORT_SUM:
+    if _length(equation) > SHORT_SUM:
         for factor in _RESCALINGS:
             scaled = [factor * v if k in linear else v for k, v in enumerate(operands)]
             measured += jnp.abs(_apply(equation, scaled)[0] / factor - output)

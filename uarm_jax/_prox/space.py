@@ -95,6 +95,10 @@ class Space(Module):
         proxes = [leaf.prox for leaf in self.leaves]
         return all(p.unconstrained and (p.penalty is None or p.penalty._smooth) for p in proxes)
 
+    @property
+    def polyhedral(self) -> bool:
+        return all(leaf.prox.polyhedral for leaf in self.leaves)
+
     def is_differentiable(self, dtype: jnp.dtype) -> bool:
         """False if a user's projection or prox has no forward derivative."""
 

@@ -24,7 +24,7 @@ from uarm_jax._utils.tree import Blocks
 
 _MAX_FACTORIZATIONS = 50
 _TO_BOUNDARY = 0.995  # The share of the way to the boundary that a step may go.
-_DAMPING_GROWTH = 16  # After a factorization that rounding made fail.
+DAMPING_GROWTH = 16  # After a factorization that rounding made fail.
 
 
 class ModelSolution(NamedTuple):
@@ -175,7 +175,7 @@ def _interior_point(program: _Program, size: Array, floor: Array) -> tuple[_Iter
             z + length * dz,
             (1 - length) * now.infeasibility,
         )
-        damped = now._replace(damping=_DAMPING_GROWTH * now.damping)
+        damped = now._replace(damping=DAMPING_GROWTH * now.damping)
         finite = jnp.isfinite(move).all() & jnp.isfinite(length)
         following = optax.tree.where(finite, _Iterate(*moved, now.damping, now.steps), damped)
         return following._replace(steps=now.steps + 1)

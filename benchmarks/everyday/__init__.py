@@ -1,0 +1,1 @@
+"""Problems that people bring first, beside the tools that they already have."""

@@ -1,0 +1,101 @@
+"""The rules for success, as tables. The tolerance is 1e-6, and the value 1 unless a row differs."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from uarm_jax._exact import termination
+from uarm_jax._exact.newton import Outcome
+from uarm_jax._exact.point import Measures
+from uarm_jax._loop.run import Limits
+
+LIMITS = Limits(1e-6, 0.0, None, None, False)
+
+
+def point(**changes):
+    fields = dict.fromkeys(Measures._fields, 1.0) | {"constant": 0.0, "gap": np.inf}
+    fields |= {"residual_sq": 1e-14, "rounding": 1e-15, "noise": 2e-15, "resolution": 1e-30}
+    return Measures(**{name: jnp.float64(value) for name, value in (fields | changes).items()})
+
+
+def step(decrement=0.0, solved=True, gain=0.0):
+    return Outcome(decrement, jnp.bool_(solved), gain, 1, 1, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"gap": 9e-7}, True),
+        ({"gap": 2e-6}, False),
+        ({"gap": 9e-7, "value": -1.0}, True),
+        ({"gap": 0.0, "rounding": np.nan}, False),
+        ({"gap": 1e-3, "constant": -1e6}, False),  # The deviance sets the tolerance too.
+        ({"gap": 9e-7, "constant": -1e6}, True),
+        ({"gap": 9e-7, "constant": -0.5}, False),  # And so does the value as it is reported.
+        ({"gap": 5e-15, "value": 0.0, "constant": -1e6}, True),
+    ],
+)
+def test_certified(changes, expected):
+    assert termination.is_certified(LIMITS, point(**changes)) == expected
+
+
+@pytest.mark.parametrize(
+    ("previous", "last", "changes", "expected"),
+    [
+        (step(1e-9), step(1e-12), {}, True),
+        (step(1e-3), step(1e-12), {}, False),  # Other entries may have hidden a growing one.
+        (step(1e-3), step(1e-31), {}, True),
+        (step(1e-9), step(9e-10), {}, False),  # A valley that damping hides.
+        (step(1e-9), step(1e-12, solved=False), {}, False),
+        (step(1e-9, solved=False), step(1e-12), {}, False),
+        (step(1e-9), step(1e-12), {"rounding": 1e-5}, False),
+        (step(1e-9), step(1e-12), {"gap": 0.1}, False),  # The gap is still closing.
+        (step(1e-9), step(1e-12), {"gap": 0.9}, True),
+    ],
+)
+def test_newton_converged(previous, last, changes, expected):
+    old = point(gap=1.0)
+    assert (
+        termination.is_newton_converged(LIMITS, old, point(**changes), previous, last) == expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "fell", "contracting", "loose", "expected"),
+    [
+        ({}, 10, True, True, True),
+        ({}, 90, True, True, False),  # The value fell too recently.
+        ({}, 10, False, True, False),  # The slope of a valley.
+        ({"residual_sq": 1e-31}, 10, False, True, True),
+        ({"residual_sq": 1e-11}, 10, True, True, False),
+        ({"rounding": 1e-5}, 10, True, True, False),
+        ({"gap": 1e-3}, 10, True, True, False),  # This gap can still close.
+        ({"gap": 1e12}, 10, True, True, True),
+        ({"gap": 1e12}, 10, True, False, False),
+    ],
+)
+def test_stationary(changes, fell, contracting, loose, expected):
+    state = termination.TerminationState.init(jnp.float64)
+    state = state._replace(
+        fell=state.fell._replace(sweeps=fell),
+        improved=state.improved._replace(sweeps=100),
+        contracting=jnp.bool_(contracting),
+    )
+    found = termination.is_stationary(state, LIMITS, point(**changes), 100, jnp.bool_(loose))
+    assert found == expected
+
+
+@pytest.mark.parametrize(
+    ("value", "residual_sq", "expected"),
+    [(1e-16, 1e-31, True), (1e-14, 1e-31, False), (0.0, 1e-20, False)],
+)
+def test_zero(value, residual_sq, expected):
+    assert termination.is_zero(point(value=value, residual_sq=residual_sq)) == expected
+
+
+@pytest.mark.parametrize(
+    ("gain", "value", "expected"),
+    [(5e-8, 1.0, True), (2e-7, 1.0, False), (5e-16, 0.0, True), (1e-14, 0.0, False)],
+)
+def test_confirmed(gain, value, expected):
+    assert termination.confirms(LIMITS, point(value=value), step(gain=gain)) == expected

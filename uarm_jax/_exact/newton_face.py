@@ -1,0 +1,105 @@
+"""A semismooth Newton step on the active face, for any domain and penalty.
+
+The prox-gradient step b = prox_S(x − Sg) − x vanishes at a solution. The Jacobian J of the prox is
+symmetric, and projects onto the face. Newton's step for b = 0 is d = (I − J)·b + J·w, where
+
+    (S⁻¹·(J − J²) + J·H·J)·w = S⁻¹·(2J − J²)·b − J·H·(I − J)·b.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
+
+from uarm_jax._exact.newton_interior import DAMPING_GROWTH, ModelSolution
+from uarm_jax._exact.point import Point
+from uarm_jax._linalg.columns import einsum_highest
+from uarm_jax._linalg.krylov import Operator, Solution, conjugate_residuals
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks, inner
+
+# For w, returns the matrix times w, and the move J·w.
+System = Callable[[Blocks], tuple[Blocks, Blocks]]
+# Also says whether it converged.
+Solver = Callable[[System, Blocks], tuple[Solution, Array]]
+
+
+def step_on_face(space: Space, point: Point, hvp: Operator, solve: Solver) -> ModelSolution:
+    """Builds the Newton system from products with the Hessian H, and has it solved."""
+    x, tree = point.x, optax.tree
+    lipschitz = tuple(L[:, None] for L in point.lipschitz)
+
+    def prox_step(prox: BlockProx, x: Array, g: Array, L: Array) -> Array:
+        return prox.euclidean().step(x, g, 1 / L)
+
+    p, linear = jax.linearize(lambda x: space.map(prox_step, x, point.gradient, point.lipschitz), x)
+
+    @jax.jit  # Traced once.
+    def jacobian(v: Blocks) -> Blocks:
+        return jax.tree.map(jnp.nan_to_num, linear(v))
+
+    # The diagonal of the matrix is about L·diag J, and where J is diagonal it is J·1.
+    diagonals = jacobian(tree.ones_like(x))
+    scale = tuple(
+        jnp.sqrt(safe_divide(1, L * j if leaf.prox.separable else L))
+        for leaf, L, j in zip(space.leaves, lipschitz, diagonals, strict=True)
+    )
+
+    def operator(v: Blocks) -> tuple[Blocks, Blocks]:
+        Jw = jacobian(w := tree.mul(scale, v))
+        product = tree.add(tree.mul(lipschitz, tree.sub(w, Jw)), hvp(Jw))
+        return tree.mul(scale, jacobian(product)), Jw
+
+    b = tree.sub(p, x)
+    Jb = jacobian(b)
+    off_face = tree.sub(b, Jb)
+    rhs = tree.sub(tree.mul(lipschitz, tree.add(b, off_face)), hvp(off_face))
+    rhs = tree.mul(scale, jacobian(rhs))
+    found, solved = solve(operator, rhs)
+    decrement = inner(found.x, tree.add(rhs, found.residual)) / 2
+    decrement += inner(off_face, tree.mul(lipschitz, off_face))
+    return ModelSolution(tree.add(p, tree.sub(found.aux, Jb)), decrement, solved, found.steps)
+
+
+def solve_truncated(
+    operator: System, rhs: Blocks, forcing: Array, max_steps: Array
+) -> tuple[Solution, Array]:
+    """Takes Krylov steps until the residual has fallen by `forcing`."""
+
+    def is_small(residual: Blocks) -> Array:
+        return inner(residual, residual) <= forcing**2 * inner(rhs, rhs)
+
+    found = conjugate_residuals(operator, rhs, is_small, max_steps)
+    return found, is_small(found.residual)
+
+
+def solve_factored(operator: System, rhs: Blocks) -> tuple[Solution, Array]:
+    """Forms the matrix, and factors it with the least damping that rounding allows."""
+    b, unravel = ravel_pytree(rhs)
+    identity, eps = jnp.eye(len(b), dtype=b.dtype), float(jnp.finfo(b.dtype).eps)
+    matrix, moves = jax.vmap(lambda v: tuple(ravel_pytree(out)[0] for out in operator(unravel(v))))(
+        identity
+    )
+    diagonal = jnp.diagonal(matrix)
+    roots = jnp.sqrt(safe_divide(1, jnp.maximum(diagonal, 0)))
+    matrix = matrix * roots[:, None] * roots[None]
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, damping, _ = carry
+        factor = jnp.linalg.cholesky(matrix + damping * identity)
+        return count + 1, DAMPING_GROWTH * damping, roots * cho_solve((factor, True), roots * b)
+
+    first = jnp.int32(0), jnp.asarray(2 * eps * len(b) ** 0.5, b.dtype), jnp.full_like(b, jnp.nan)
+    count, damping, w = lax.while_loop(
+        lambda c: ~jnp.isfinite(c[2]).all() & (c[1] < 1), attempt, first
+    )
+    # An entry with a slope but no curvature is left out, so its model is not minimized.
+    solved = (damping < eps**0.5) & ~jnp.any((diagonal <= 0) & (b != 0))
+    move = unravel(einsum_highest("i,ij->j", w, moves))
+    return Solution(unravel(w), move, optax.tree.zeros_like(rhs), count, ~solved), solved
