@@ -16,6 +16,7 @@ from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner
 
 _FIRST_SPACING = 1e-3  # Relative to the size of x.
+_PROX_TRIALS = 4  # Constants between a block's least and largest curvature.
 
 
 class LocalModel(NamedTuple):
@@ -28,7 +29,7 @@ class LocalModel(NamedTuple):
         lipschitz_upper: Their sum, which bounds L_i as a trace bounds an eigenvalue.
         steps: The best step of a central difference in each block.
         spacings: For each line, where the next fit should start. NaN: from the line before.
-        decrease: What exact line searches promise, added up over each unpenalized block.
+        decrease: What exact line searches, or a long prox step, promise in each block.
         smooth: Whether no line shows a kink.
         concave: Whether some line has clearly negative curvature.
     """
@@ -83,9 +84,10 @@ def fit_local_model(
     start = zeros, zeros, jnp.full_like(value, jnp.nan), used
     end, fits = lax.scan(fit_line, start, (*_lines(space), spacings, lines_left))
     (gradient, error, _, used), (entries, spacings, smooth, concave) = end, fits
-    lower, upper, steps, decrease = zip(
-        *space.map(_per_block, *(as_blocks(space, column) for column in entries)), strict=True
-    )
+    columns = [as_blocks(space, column) for column in entries]
+    lower, upper, steps, decrease = zip(*space.map(_per_block, *columns), strict=True)
+    by_prox = space.map(_prox_decrease, x, gradient, error, columns[0])
+    decrease = jax.tree.map(jnp.fmax, decrease, by_prox)
     flags = smooth.all(), concave.any()
     return LocalModel(gradient, error, lower, upper, steps, spacings, decrease, *flags), used
 
@@ -103,6 +105,29 @@ def _lines(space: Space) -> tuple[Array, Array]:
         parts.append((first + block, j))
         first += leaf.n
     return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+
+
+def _prox_decrease(prox: BlockProx, x: Array, g: Array, error: Array, curvature: Array) -> Array:
+    """The fall that prox steps promise, with the curvature of some lines as the block's constant.
+
+    Unlike a line search, they know the penalty and the domain. For curvatures c_j along the lines,
+    ⟨d, Hd⟩ ≤ (Σ √c_j·|d_j|)².
+    """
+    if len(x) == 1 or prox.has_metric:
+        return jnp.zeros((), x.dtype)
+    prox, least = prox.euclidean(), jnp.min(jnp.where(curvature > 0, curvature, curvature.max()))
+
+    def decrease(lipschitz: Array) -> Array:
+        d = prox.step(x, g, 1 / lipschitz) - x
+        rounding = jnp.finfo(x.dtype).eps * (prox.magnitude(x) + jnp.sum(jnp.abs(g * x)))
+        fall = (
+            prox.value(x) - prox.value(x + d) - jnp.sum(g * d + error * jnp.abs(d)) - 8 * rounding
+        )
+        t = jnp.clip(safe_divide(fall, jnp.sum(jnp.sqrt(curvature) * jnp.abs(d)) ** 2, 1), 0, 1)
+        return t * fall / 2
+
+    shares = jnp.linspace(0, 1, _PROX_TRIALS, endpoint=False, dtype=x.dtype)
+    return jnp.nanmax(jax.vmap(decrease)(least ** (1 - shares) * curvature.max() ** shares))
 
 
 def _per_block(

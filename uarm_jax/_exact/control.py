@@ -113,6 +113,7 @@ class Signals(NamedTuple):
         given: Whether its constants are the user's.
         calls: The calls of the objective that one more step and a check would take.
         newton_calls: Those of a Newton step.
+        newton_steps: The accelerated steps that cost as much, which `max_steps` must leave.
         adopted: Whether the run goes on from Newton's points.
         convex: Whether the objective is known to be.
         on_edge: Whether an entropy block has a share so small that it could hardly grow.
@@ -126,6 +127,7 @@ class Signals(NamedTuple):
     given: Array
     calls: Array
     newton_calls: Array
+    newton_steps: Array
     adopted: Array
     convex: Array
     on_edge: Array
@@ -228,8 +230,9 @@ def _conclude(
     )
 
     can_newton, ration = calls >= signals.newton_calls, control.ration
+    affordable = report.steps.until(limits.max_steps) >= signals.newton_steps
     confirming = (control.confirmations > 0) & (control.confirmations < _MAX_CONFIRMATIONS)
-    wanted = signals.adopted & (confirming | (ration.work >= ration.due))
+    wanted = signals.adopted & affordable & (confirming | (ration.work >= ration.due))
     asked = ~after_newton & (stuck | (plausible & (sweeps >= control.retry)))
     try_zero = signals.has_zero & is_heading_for_zero(best.value, best.x_norm_sq, control.peak)
     action = first_status(

@@ -79,12 +79,15 @@ def minimize_model(
     lower, upper, g, l1, l2 = (ravel_pytree(parts)[0] for parts in zip(*by_leaf, strict=True))
     free, diagonal = lower < upper, jnp.diagonal(hessian)
     added = l2 * scale * scale
+    rows = _simplex_rows(space, x.dtype)
+    # The barrier would move an entry that nothing depends on away from its start.
+    free &= (diagonal + added != 0) | (g != 0) | (l1 > 0) | rows.any(axis=0)
     added += jnp.where(diagonal + added > 0, 0, fallback - diagonal)
     roots = jnp.where(free, lax.rsqrt(diagonal + added), 0)
     H = jnp.where(jnp.eye(len(x), dtype=bool), 1, hessian * roots[:, None] * roots[None])
     scale = scale * roots
     below, above = (safe_divide(room, scale, jnp.inf) for room in (x - lower, upper - x))
-    sums = _simplex_rows(space, x.dtype) * scale[None]
+    sums = rows * scale[None]
     sums = safe_divide(sums, jnp.max(sums, axis=1, keepdims=True))
     program = _Program(H, scale * g, safe_divide(x, scale), scale * l1, below, above, sums)
 

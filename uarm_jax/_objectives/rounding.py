@@ -122,7 +122,7 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
 
 def _length(equation: JaxprEqn) -> int:
     """The most terms that one sum of the equation may have."""
-    shapes = [atom.aval.shape for atom in equation.invars]  # type: ignore[union-attr]
+    shapes = [atom.aval.shape for atom in equation.invars]  # type: ignore[attr-defined]
     if "dot_general" in equation.primitive.name and len(shapes) == 2:
         return math.prod(shapes[0][axis] for axis in equation.params["dimension_numbers"][0][0])
     if "axes" in equation.params:
