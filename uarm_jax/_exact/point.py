@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from uarm_jax._estimation.lipschitz import (
     fallback_lipschitz,
@@ -118,6 +118,7 @@ def assess(
     seed: Array,
     fixed: Curvature | None = None,
     modulus: Blocks | None = None,
+    far: Array | None = None,
 ) -> Point:
     """Measures `x`.
 
@@ -128,6 +129,7 @@ def assess(
         seed: A fresh uint32.
         fixed: The curvature, if it is constant.
         modulus: A diagonal that the Hessian is known to exceed, if there is one.
+        far: The share of the value above which a residual shows that a costly gap is no use.
     """
     space, cold = problem.space, ~last.measures.finite
     interior = _interior_point(problem, x, last) if problem.has_kinks else None
@@ -168,7 +170,12 @@ def assess(
         displaced = abs_inner(gradient, shift)
     rounding = unit * (found.magnitude + problem.hidden_magnitude(x, smooth, by_entry) + terms)
     rounding += resolution
-    gap = problem.duality_gap(x, found.Ax, gradient)
+    duality_gap = functools.partial(problem.duality_gap, x, found.Ax, gradient)
+    if far is not None and any(v.prox.penalized and v.may_have_free_entries for v in space.leaves):
+        skipped = residual_sq > far * jnp.abs(smooth + penalty)
+        gap = lax.cond(skipped, lambda: jnp.full_like(level, jnp.inf), duality_gap)
+    else:
+        gap = duality_gap()
     if modulus is not None:
         gap = jnp.fmin(gap, _strong_convexity_gap(problem, x, gradient, modulus, curvature))
     gap = (gap + slack) * (1 + _GAP_ULPS / ULPS * unit) + rounding

@@ -30,6 +30,7 @@ from uarm_jax._utils.xla import as_scalar_kernel
 
 # A stage ends once it can make less than this share of the progress that a new one could.
 _LEAST_EFFICIENCY = 0.3
+_FAR = 1e3  # A squared residual this many times the tolerance is far from a solution.
 _TINY = 400  # Numbers in a problem whose longest run takes about a second.
 _MAX_BOOST = 16  # The most that one failed stage raises a constant by.
 # A round is at least this share of its stage and of the run, so checks thin out on hard problems.
@@ -99,7 +100,16 @@ class ExactRun(Run):
     def advance(self, state: State) -> State:
         problem, control = self.problem, state.control
         old = state.best._replace(measures=control.best)
-        new = assess(problem, state.candidate, old, state.seed, state.fixed, state.modulus)
+        # Beside an intercept the gap takes a linear solve, which early Newton steps can do without.
+        far = jnp.where(
+            (control.action == NEWTON) & (self.limits.atol == 0), _FAR * self.limits.tol, jnp.inf
+        )
+        known = (
+            state.fixed,
+            state.modulus,
+            far if self.newton.adopted and problem.structured else None,
+        )
+        new = assess(problem, state.candidate, old, state.seed, *known)
         control, keep = as_scalar_kernel(
             decide, control, self.limits, new.measures, secant(old, new), self._signals(state, new)
         )
