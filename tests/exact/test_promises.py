@@ -95,7 +95,7 @@ def by_year(first):
 
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csc_array])
 def test_a_year_beside_an_intercept(storage):
-    for first in [1990, 100_000]:
+    for first in [1990, -5000]:
         A, labels, best = by_year(first)
         result = uarm.minimize(
             uarm.LinearComposite(storage(A), losses.Logistic(labels)), np.zeros(2)

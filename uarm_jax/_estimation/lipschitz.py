@@ -46,9 +46,22 @@ def local_curvature(
     """Estimates each block's curvature at x. `warm_start` ends the arguments of `equilibrate`."""
     if problem.structured:
         return matrix_curvature(problem, Ax, local=True)
-    if not problem.has_hessian:
-        return Curvature(optax.tree.zeros_like(fallback), jnp.bool_(False))
-    return equilibrate(problem.space, problem.hvp(x, Ax), fallback, *warm_start)  # type: ignore[arg-type]
+    hvp = problem.hvp(x, Ax) if problem.has_hessian else _hvp_by_differences(problem, x)
+    curvature = equilibrate(problem.space, hvp, fallback, *warm_start)  # type: ignore[arg-type]
+    return curvature._replace(concave=curvature.concave & problem.has_hessian)
+
+
+def _hvp_by_differences(problem: Problem, x: Blocks) -> Operator:
+    """Differences of gradients within the domain. Near its boundary they give only the scale."""
+    radius = jnp.finfo(problem.dtype).eps ** (1 / 3) * jnp.maximum(max_abs(x), 1)
+
+    def hvp(v: Blocks) -> Blocks:
+        t = safe_divide(radius, max_abs(v), 1)
+        ahead, behind = (problem.project(optax.tree.add_scale(x, s, v)) for s in (t, -t))
+        change = optax.tree.sub(problem.value_and_grad(ahead)[1], problem.value_and_grad(behind)[1])
+        return optax.tree.scale(1 / (2 * t), change)
+
+    return hvp
 
 
 def fallback_lipschitz(problem: Problem, x: Blocks, value: Array, gradient: Blocks) -> PerBlock:

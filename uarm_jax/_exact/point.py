@@ -14,6 +14,7 @@ from uarm_jax._estimation.lipschitz import (
     min_fallback_lipschitz,
 )
 from uarm_jax._estimation.probing import Curvature, random_entries
+from uarm_jax._linalg.summation import ACCURATE_SHARE
 from uarm_jax._loop.termination import ULPS
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
@@ -236,11 +237,12 @@ def _strong_convexity_gap(
     problem: Problem, x: Blocks, gradient: Blocks, modulus: Blocks, curvature: Curvature
 ) -> Array:
     """Maximizes −⟨g, d⟩ − ½⟨d, μd⟩ over the boxes. Halving μ leaves room for the error in g."""
+    share = ACCURATE_SHARE if problem.sums_accurately else 1
 
     def of_block(prox: BlockProx, x: Array, g: Array, mu: Array, diagonal: Array) -> Array:
         lower, upper = prox.bounding_box(x)
         d = jnp.clip(-2 * g / mu, lower - x, upper - x)
-        error = ULPS * jnp.finfo(x.dtype).eps * diagonal * x
+        error = ULPS * jnp.finfo(x.dtype).eps * share * diagonal * x
         return jnp.sum(jnp.where(mu > 0, error * (error / mu) - d * (g + mu * d / 4), jnp.inf))
 
     return problem.space.sum(of_block, x, gradient, modulus, curvature.diagonal)

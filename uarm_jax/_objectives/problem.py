@@ -166,6 +166,11 @@ class Problem(Module):
         """Whether f is known to be."""
         return False
 
+    @property
+    def sums_accurately(self) -> bool:
+        """Whether checks take the products with a matrix in twice the precision."""
+        return False
+
     def constant(self) -> Array:
         """Returns what `check` and `accurate_value` leave out of f."""
         return jnp.zeros((), self.dtype)
