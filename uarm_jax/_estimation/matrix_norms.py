@@ -44,6 +44,11 @@ def matrix_curvature(problem: Any, Ax: Array, *, local: bool) -> Curvature:
 
 def _composite_lipschitz(problem: StructuredProblem, weights: Array, diagonal: Blocks) -> PerBlock:
     """Bounds the blocks of AᵀDA, for `weights` D of shape `(n_rhs or 1, m)`."""
+    if len(parts := problem.parts) > 1:
+        return tuple(
+            _composite_lipschitz(part, weights, (rows,))[0] if len(rows) else rows[:, 0]
+            for part, rows in zip(parts, diagonal, strict=True)
+        )
     columns, leaf = problem.columns, problem.space.leaves[0]
     if columns.width == 1 or problem.n_rhs > 1:
         coupled = columns.width > 1 or not problem.steppable

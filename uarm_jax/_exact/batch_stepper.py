@@ -21,7 +21,7 @@ from uarm_jax._oracles.oracles import _SHUFFLE_ROUNDS
 from uarm_jax._sharding.local_problem import on_shards
 from uarm_jax._utils.module import static
 from uarm_jax._utils.shuffle import hash_uint32, shuffled_sweeps
-from uarm_jax._utils.tree import PerBlock
+from uarm_jax._utils.tree import Blocks, PerBlock
 
 _DRAWS = 32  # Batches are drawn this many at a time, outside the loop of steps.
 
@@ -39,7 +39,7 @@ class BatchStepper(WorkingSetStepper):
 
     def begin(self, problem: Any, point: Point, lipschitz: PerBlock, previous: Any) -> Stage:
         split = problem.split
-        members = working_set.members(problem.space.leaves[0], point, self.working_sets)
+        members = working_set.members(problem.space, point, self.working_sets)
 
         def compact(members: Array) -> tuple[Array, Array]:
             order, count = working_set.compact(members)
@@ -110,8 +110,8 @@ class BatchStepper(WorkingSetStepper):
         x, Ax = uarm_minibatch.points(problem, stage.state)[0], uarm_minibatch.matvec(stage.state)
         return stage._replace(state=uarm_minibatch.start(problem, x, Ax, self.rho(problem, stage)))
 
-    def points(self, problem: Any, stage: Stage) -> tuple[Array, Array]:
-        return uarm_minibatch.points(problem, stage.state)
+    def prox_point(self, problem: Any, stage: Stage) -> Blocks:
+        return (uarm_minibatch.points(problem, stage.state)[1],)
 
     def rho(self, problem: Any, stage: Stage) -> Array:
         return self._rho(stage.largest, problem.dtype)

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._algorithms import uarm_block
+from uarm_jax._algorithms import uarm_block, uarm_stacked
 from uarm_jax._algorithms.uarm_block import BlockIterate
+from uarm_jax._algorithms.uarm_stacked import StackedIterate
 from uarm_jax._exact import working_set
 from uarm_jax._exact.point import Point
 from uarm_jax._exact.working_set import Stage, WorkingSetStepper, step_weights
@@ -14,8 +15,10 @@ from uarm_jax._linalg.columns import DenseColumns, row
 from uarm_jax._loop.cost import CHECK_OVERHEAD, ROUND_BUDGET, block_step
 from uarm_jax._objectives.quadratic import QuadraticProblem
 from uarm_jax._objectives.structured import StructuredProblem
-from uarm_jax._utils.tree import PerBlock
+from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.xla import as_one_kernel, kernel_loop
+
+Iterate = BlockIterate | StackedIterate
 
 _DRAWS = 2048  # Blocks are drawn this many at a time, outside the loop of steps.
 _LONGEST_CHECK = 8  # In epochs. Stages end only at checks, so these must not be too rare.
@@ -36,14 +39,14 @@ class BlockStepper(WorkingSetStepper):
         return QuadraticProblem(problem.space, None, problem.dtype, self.gram, problem.linear)
 
     def begin(self, problem: Any, point: Point, lipschitz: PerBlock, previous: Any) -> Stage:
-        members = working_set.members(problem.space.leaves[0], point, self.working_sets)
+        members = working_set.members(problem.space, point, self.working_sets)
         order, count = working_set.compact(members)
         problem, Ax = self._stepped(problem), point.Ax
         if problem.quadratic:
             Ax = jnp.zeros((problem.n_rhs, problem.columns.shape[0]), problem.dtype)
         return Stage(
-            uarm_block.start(problem, point.x[0], Ax, count),
-            jnp.where(members, lipschitz[0], jnp.inf),
+            _start(problem, point.x, Ax, count),
+            jnp.where(members, jnp.concatenate(lipschitz), jnp.inf),
             jnp.ones((), problem.dtype),
             order,
             count[None],
@@ -59,13 +62,15 @@ class BlockStepper(WorkingSetStepper):
         if stage.gradient is not None:
             problem = problem.expanded(stage.gradient)
 
-        def batch(number: Array, state: BlockIterate) -> BlockIterate:
+        parts, lipschitz = problem.parts, self.lipschitz(problem, stage)
+
+        def batch(number: Array, state: Iterate) -> Iterate:
             positions = number * size + jnp.arange(size, dtype=jnp.int32)
             blocks = working_set.draws(seed, positions, stage.order, stage.largest)
             count = jnp.minimum(steps - number * size, size)
             rho = self.rho(problem, stage)
             return as_one_kernel(
-                _take_steps, state, problem, stage.lipschitz, rho, unaccelerated, blocks, count
+                _take_steps, state, parts, lipschitz, rho, unaccelerated, blocks, count
             )
 
         batches = (steps + size - 1) // size
@@ -73,11 +78,11 @@ class BlockStepper(WorkingSetStepper):
 
     def reset_momentum(self, problem: Any, stage: Stage) -> Stage:
         problem = self._stepped(problem)
-        x, Ax = uarm_block.points(problem, stage.state)[0], uarm_block.matvec(problem, stage.state)
-        return stage._replace(state=uarm_block.start(problem, x, Ax, stage.largest))
+        x, Ax = _points(problem, stage.state)[0], _matvec(problem, stage.state)
+        return stage._replace(state=_start(problem, x, Ax, stage.largest))
 
-    def points(self, problem: Any, stage: Stage) -> tuple[Array, Array]:
-        return uarm_block.points(problem, stage.state)
+    def prox_point(self, problem: Any, stage: Stage) -> Blocks:
+        return _points(problem, stage.state)[1]
 
     def rho(self, problem: Any, stage: Stage) -> Array:
         return stage.largest.astype(problem.dtype)
@@ -101,22 +106,44 @@ class BlockStepper(WorkingSetStepper):
         return 1
 
 
+def _start(problem: StructuredProblem, x: Blocks, Ax: Array, rho: Array) -> Iterate:
+    if len(x) > 1:
+        return uarm_stacked.start(problem, x, Ax, rho)
+    return uarm_block.start(problem, x[0], Ax, rho)
+
+
+def _points(problem: StructuredProblem, state: Iterate) -> tuple[Blocks, Blocks]:
+    if isinstance(state, StackedIterate):
+        return uarm_stacked.points(problem, state)
+    x, u = uarm_block.points(problem, state)
+    return (x,), (u,)
+
+
+def _matvec(problem: StructuredProblem, state: Iterate) -> Array:
+    if isinstance(state, StackedIterate):
+        return uarm_stacked.matvec(problem, state)
+    return uarm_block.matvec(problem, state)
+
+
 def _take_steps(
-    state: BlockIterate,
-    problem: StructuredProblem,
-    lipschitz: Array,
+    state: Iterate,
+    parts: tuple[StructuredProblem, ...],
+    lipschitz: PerBlock,
     rho: Array,
     unaccelerated: Array,
     blocks: Array,
     count: Array,
     *,
     serial: bool,
-) -> BlockIterate:
-    def step(index: Array, state: BlockIterate) -> BlockIterate:
-        weights = step_weights(state.weights, rho, unaccelerated)
-        block = row(blocks, index)
+) -> Iterate:
+    def step(index: Array, state: Iterate) -> Iterate:
+        weights, block = step_weights(state.weights, rho, unaccelerated), row(blocks, index)
+        if isinstance(state, StackedIterate):
+            return uarm_stacked.step(
+                parts, lipschitz, rho, state, block, weights=weights, serial=serial
+            )
         return uarm_block.step(
-            problem, lipschitz, rho, state, block, weights=weights, serial=serial
+            parts[0], lipschitz[0], rho, state, block, weights=weights, serial=serial
         )
 
     return kernel_loop(0, count, step, state)

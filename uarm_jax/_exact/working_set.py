@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -12,7 +13,7 @@ from uarm_jax._exact.stepper import Stepper
 from uarm_jax._linalg.columns import at_rows, row, with_row
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._prox.space import Leaf
+from uarm_jax._prox.space import Space
 from uarm_jax._utils.module import static
 from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.shuffle import shuffled_sweeps
@@ -31,7 +32,7 @@ class Stage(NamedTuple):
 
     Attributes:
         state: The iteration.
-        lipschitz: Each block's own L_i; `inf` outside the working set.
+        lipschitz: Each block's own L_i, leaf after leaf; `inf` outside the working set.
         factor: What a batch multiplies them by.
         order: Each device's working set, at the front of its part.
         counts: The size of each.
@@ -55,16 +56,17 @@ class WorkingSetStepper(Stepper):
 
     working_sets: bool = static()
 
-    def points(self, problem: Any, stage: Stage) -> tuple[Array, Array]:
-        """Returns x and u."""
+    def prox_point(self, problem: Any, stage: Stage) -> Blocks:
+        """Returns u."""
         raise NotImplementedError
 
     def candidate(self, problem: Problem, stage: Stage, swept: Array) -> Blocks:
-        u = (self.points(problem, stage)[1],)
+        u = self.prox_point(problem, stage)
         return lax.cond(swept, lambda: u, lambda: problem.project(u))
 
     def lipschitz(self, problem: Problem, stage: Stage) -> PerBlock:
-        return (stage.lipschitz,)
+        ends = np.cumsum([leaf.n for leaf in problem.space.leaves])
+        return tuple(jnp.split(stage.lipschitz, ends[:-1]))
 
     def common_factor(self, stage: Stage) -> Array:
         return stage.factor
@@ -82,19 +84,19 @@ def step_weights(last: Weights, rho: Array, unaccelerated: Array) -> Weights:
     return optax.tree.where(unaccelerated, first, next_weights(last, rho))
 
 
-def members(leaf: Leaf, point: Point, select: bool) -> Array:
+def members(space: Space, point: Point, select: bool) -> Array:
     """Marks the blocks to draw: all, or with `select` those not at rest, if there are any."""
     if not select:
-        return jnp.ones(leaf.n, bool)
-    active = _active_blocks(leaf, point)
+        return jnp.ones(space.n_blocks, bool)
+    active = _active_blocks(space, point)
     return active | ~active.any()
 
 
-def _active_blocks(leaf: Leaf, point: Point) -> Array:
+def _active_blocks(space: Space, point: Point) -> Array:
     """Marks the blocks that move, or would if the gradient changed by a typical residual."""
-    (x,), (gradient,), (lipschitz,) = point.x, point.gradient, point.lipschitz
     moving = jnp.maximum(moving_blocks(point), 1)
-    margins = _MARGIN * jnp.sqrt(point.measures.residual_sq / moving) * jnp.sqrt(lipschitz)
+    typical = jnp.sqrt(point.measures.residual_sq / moving)
+    total_gap = jnp.where(point.measures.gap < jnp.inf, point.measures.gap, 0)
 
     def perturbed_gap(prox: BlockProx, x: Array, g: Array, margin: Array) -> Array:
         if prox.is_simplex:  # A vertex is left when its own entry grows costlier.
@@ -102,15 +104,18 @@ def _active_blocks(leaf: Leaf, point: Point) -> Array:
         shift = margin * (1 if len(g) == 1 else safe_divide(g, norm(g)))
         return jnp.maximum(prox.gap(x, g + shift), prox.gap(x, g - shift))
 
-    gaps = leaf.map(perturbed_gap, x, gradient, margins)
-    # Entropy never reaches a vertex, so there a negligible share of the gap counts as rest.
-    negligible = _NEGLIGIBLE * point.measures.gap / leaf.n if leaf.prox.entropic else 0
-    return gaps > negligible
+    def is_active(prox: BlockProx, x: Array, g: Array, lipschitz: Array) -> Array:
+        # Entropy never reaches a vertex, so there a negligible share of the gap counts as rest.
+        negligible = _NEGLIGIBLE * total_gap / space.n_blocks if prox.entropic else 0
+        return perturbed_gap(prox, x, g, _MARGIN * typical * jnp.sqrt(lipschitz)) > negligible
+
+    return jnp.concatenate(space.map(is_active, point.x, point.gradient, point.lipschitz))
 
 
 def moving_blocks(point: Point) -> Array:
     """The number of blocks that a prox-gradient step would move."""
-    return jnp.sum((point.moves[0] > 0).astype(point.moves[0].dtype))
+    moves = jnp.concatenate(point.moves)
+    return jnp.sum((moves > 0).astype(moves.dtype))
 
 
 def compact(members: Array) -> tuple[Array, Array]:

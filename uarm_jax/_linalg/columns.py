@@ -5,7 +5,7 @@ an `(N, k)` array, and Ax is kept as `(k, m)`. A step keeps the two `products` A
 layout that suits the storage.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from uarm_jax._utils.xla import kernel_loop
 # Takes the two products on some rows, and those rows (None for all). Returns weights for the rows.
 RowWeights = Callable[[Array, Array, Array | None], Array]
 
+# Au and Aw: a pair of `(k, m)` arrays if the matrix is dense, and else one `(m, 2, k)` array.
+Products = Any
+
 SHORT_SUM = 64  # Up to this many terms, a sum loses no more than a few units in the last place.
 
 
@@ -28,7 +31,7 @@ def einsum_highest(subscripts: str, *operands: Any) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
-def _small_product(a: Array, b: Array) -> Array:
+def small_product(a: Array, b: Array) -> Array:
     """Returns a·b. Only a product with a vector can stay inside a kernel."""
     if 1 in (len(a), b.shape[1]):
         return einsum_highest("ij,jk->ik", a, b)
@@ -85,6 +88,20 @@ class Columns(LinearOperator):
         return self.values.shape[1]
 
     @property
+    def n_stored(self) -> int:
+        """The number of entries that a product reads."""
+        return self.values.size
+
+    @property
+    def parts(self) -> tuple["Columns", ...]:
+        """The matrices that stand side by side in this one; see `StackedColumns`."""
+        return (self,)
+
+    def with_parts(self, parts: Sequence["Columns"]) -> "Columns":
+        """Undoes `parts`."""
+        return parts[0]
+
+    @property
     def steppable(self) -> bool:
         """Whether `block_rmatvec` and `block_axpy` can find the chunks of a block."""
         return True
@@ -138,21 +155,21 @@ class Columns(LinearOperator):
         """Adds up the chunks of each block."""
         return per_chunk
 
-    def pack(self, first: Array, second: Array) -> Any:
+    def pack(self, first: Array, second: Array) -> Products:
         """Returns two products in the layout of steps."""
         raise NotImplementedError
 
-    def unpack(self, products: Any, rows: Array | None = None) -> tuple[Array, Array]:
+    def unpack(self, products: Products, rows: Array | None = None) -> tuple[Array, Array]:
         """Returns the two products, on all rows or on some."""
         raise NotImplementedError
 
-    def block_rmatvec(self, products: Any, block: Array, weigh: RowWeights) -> Array:
+    def block_rmatvec(self, products: Products, block: Array, weigh: RowWeights) -> Array:
         """Returns the `(q, k)` product of a block's transposed columns with weights of its rows."""
         raise NotImplementedError
 
     def block_axpy(
-        self, products: Any, block: Array, move: Array, factor: Array, serial: bool
-    ) -> Any:
+        self, products: Products, block: Array, move: Array, factor: Array, serial: bool
+    ) -> Products:
         """Adds the product of a block with `move` to Au, and `factor` times it to Aw.
 
         With `serial` it writes row by row, which is fastest inside a single CPU kernel.
@@ -212,22 +229,21 @@ class DenseColumns(Columns):
             is_numpy = namespace(left) is np
             return factor * (left @ a.T if is_numpy else einsum_highest("im,jm->ij", left, a))
 
-    def pack(self, first: Array, second: Array) -> Any:
+    def pack(self, first: Array, second: Array) -> Products:
         return first, second
 
-    def unpack(self, products: Any, rows: Array | None = None) -> tuple[Array, Array]:
+    def unpack(self, products: Products, rows: Array | None = None) -> tuple[Array, Array]:
         if rows is None:
             return products
         return at_rows(products[0], rows, 1), at_rows(products[1], rows, 1)
 
-    def block_rmatvec(self, products: Any, block: Array, weigh: RowWeights) -> Array:
-        return einsum_highest(
-            "km,qm->kq", weigh(products[0], products[1], None), row(self.values, block)
-        ).T
+    def block_rmatvec(self, products: Products, block: Array, weigh: RowWeights) -> Array:
+        weights = weigh(*self.unpack(products), None)
+        return einsum_highest("km,qm->kq", weights, row(self.values, block)).T
 
     def block_axpy(
-        self, products: Any, block: Array, move: Array, factor: Array, serial: bool
-    ) -> Any:
+        self, products: Products, block: Array, move: Array, factor: Array, serial: bool
+    ) -> Products:
         entries = row(self.values, block)
         change = move.T * entries if self.width == 1 else einsum_highest("qk,qm->km", move, entries)
         return products[0] + change, products[1] + factor * change
@@ -286,10 +302,10 @@ class SparseColumns(Columns):
         shape = (self.shape[1] // self.width, *per_chunk.shape[1:])
         return add_at(jnp.zeros(shape, per_chunk.dtype), self.owner, per_chunk)
 
-    def pack(self, first: Array, second: Array) -> Any:
+    def pack(self, first: Array, second: Array) -> Products:
         return jnp.stack([first.T, second.T], axis=1)  # A row's entries share a cache line.
 
-    def unpack(self, products: Any, rows: Array | None = None) -> tuple[Array, Array]:
+    def unpack(self, products: Products, rows: Array | None = None) -> tuple[Array, Array]:
         products = products if rows is None else at_rows(products, rows)
         return products[:, 0].T, products[:, 1].T
 
@@ -303,22 +319,22 @@ class SparseColumns(Columns):
             return body(block, carry)
         return kernel_loop(row(self.first, block), row(self.first, block + 1), body, carry)
 
-    def block_rmatvec(self, products: Any, block: Array, weigh: RowWeights) -> Array:
+    def block_rmatvec(self, products: Products, block: Array, weigh: RowWeights) -> Array:
         def visit(rows: Array, entries: Array, total: Array) -> Array:
-            return total + _small_product(entries, weigh(*self.unpack(products, rows), rows).T)
+            return total + small_product(entries, weigh(*self.unpack(products, rows), rows).T)
 
         return self._fold(block, visit, jnp.zeros((self.width, products.shape[2]), products.dtype))
 
     def block_axpy(
-        self, products: Any, block: Array, move: Array, factor: Array, serial: bool
-    ) -> Any:
+        self, products: Products, block: Array, move: Array, factor: Array, serial: bool
+    ) -> Products:
         moves = jnp.stack([move, factor * move], axis=1)
 
         def visit(rows: Array, entries: Array, products: Array) -> Array:
             if self.width == 1:
                 changes = entries[0, :, None, None] * moves
             else:
-                change = _small_product(entries.T, move)
+                change = small_product(entries.T, move)
                 changes = jnp.stack([change, factor * change], axis=1)
             if not serial:
                 return add_at(products, rows, changes)

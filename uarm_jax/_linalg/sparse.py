@@ -59,7 +59,11 @@ class Triplets(Module):
     shape: tuple[int, int] = static()
 
 
-def as_matrix(matrix: Any, name: str, *, symmetric: bool = False) -> Any:
+# What `as_matrix` returns: an array, `Sparse`, `Triplets`, or the `Columns` of `shard_sparse`.
+Matrix = Any
+
+
+def as_matrix(matrix: Any, name: str, *, symmetric: bool = False) -> Matrix:
     """Converts a matrix to an array, `Sparse` or `Triplets`, and leaves the caller's unchanged.
 
     With `symmetric`, a sparse matrix is replaced by its symmetric part.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._linalg.columns import Columns, at_rows
+from uarm_jax._linalg.stacked import by_part
 from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
@@ -61,32 +62,48 @@ def centred(problem: Problem) -> Problem:
 
 @jax.jit
 def _centre(problem: CompositeProblem) -> tuple[Columns, Array, Array, Array]:
-    columns, m = problem.columns, problem.columns.shape[0]
-    values, owner = jnp.asarray(columns.values), columns.block_of_chunk
+    columns = problem.columns
+    summaries = zip(*(_summarize(part) for part in columns.parts if part.shape[1]), strict=True)
+    first, means, constant = map(jnp.concatenate, summaries)
+    like_x = tuple(jnp.zeros(v.shape, v.dtype) for v in problem._like_x)
+    free = problem.flatten(problem.space.map(BlockProx.unrestricted, like_x)).all(1, keepdims=True)
+    constant &= free
+    intercept = constant & (jnp.arange(len(first))[:, None] == jnp.argmax(constant))
+    level = jnp.sum(jnp.where(intercept, first, 0))
+    shifts = safe_divide(jnp.where(intercept, 0, means), level)
+    parts = [_lowered(part, amounts) for part, amounts in by_part(columns, level * shifts)]
+    linear = _centre_gradient(
+        jnp.broadcast_to(problem.linear, problem.flatten(like_x).shape), shifts, intercept
+    )
+    return columns.with_parts(parts), linear, shifts, intercept
+
+
+def _summarize(columns: Columns) -> tuple[Array, Array, Array]:
+    """Returns each column's first entry, its mean, and whether it is a constant other than 0.
+
+    A sparse column with zeros is given the mean 0, so that centring leaves it as sparse.
+    """
+    values, m = jnp.asarray(columns.values), columns.shape[0]
 
     def total(terms: Array) -> Array:
         return columns.collect(terms.sum(axis=2, dtype=terms.dtype)).reshape(-1, 1)
 
-    def spread(by_column: Array) -> Array:
-        by_block = by_column.reshape(-1, columns.width, 1)
-        return by_block if owner is None else at_rows(by_block, owner)
+    if columns.dense:
+        first, full = values[:, :, 0].reshape(-1, 1), jnp.bool_(True)
+    else:
+        first = columns.rmatvec(jnp.eye(1, m, dtype=values.dtype))
+        full = total((values != 0).astype(jnp.int32)) == m
+    differences = _lowered(columns, first).values
+    means = jnp.where(full, first + total(differences) / m, 0)
+    return first, means, full & (first != 0) & (total(jnp.abs(differences)) == 0)
 
-    # Only columns without zeros are centred in a sparse matrix, so that it stays as sparse.
-    stored = jnp.ones(values.shape, bool) if columns.dense else values != 0
-    full = columns.dense or total(stored.astype(jnp.int32)) == m
-    first = columns.rmatvec(jnp.eye(1, m, dtype=values.dtype))
-    differences = jnp.where(stored, values - spread(first), 0)
-    like_x = tuple(jnp.zeros(v.shape, v.dtype) for v in problem._like_x)
-    free = problem.flatten(problem.space.map(BlockProx.unrestricted, like_x)).all(1, keepdims=True)
-    constant = free & full & (first != 0) & (total(jnp.abs(differences)) == 0)
-    intercept = constant & (jnp.arange(len(first))[:, None] == jnp.argmax(constant))
-    level = jnp.sum(jnp.where(intercept, first, 0))
-    shifts = safe_divide(jnp.where(full & ~intercept, first + total(differences) / m, 0), level)
-    values = jnp.where(stored, values - spread(level * shifts), 0)
-    linear = _centre_gradient(
-        jnp.broadcast_to(problem.linear, problem.flatten(like_x).shape), shifts, intercept
-    )
-    return columns._replace(values=values), linear, shifts, intercept
+
+def _lowered(columns: Columns, amounts: Array) -> Columns:
+    """Subtracts a number from the stored entries of each column."""
+    amounts, owner = amounts.reshape(-1, columns.width, 1), columns.block_of_chunk
+    values = columns.values - (amounts if owner is None else at_rows(amounts, owner))
+    stored = columns.dense or columns.values != 0
+    return columns._replace(values=jnp.where(stored, values, 0))
 
 
 def _centre_gradient(gradient: Array, shifts: Array, intercept: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The objective loss(Ax) + ⟨linear, x⟩."""
+"""The objective loss(Ax + offset) + ⟨linear, x⟩."""
 
 import functools
 import math
@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
-from uarm_jax._linalg.columns import DenseColumns, einsum_highest
+from uarm_jax._linalg.columns import Columns, DenseColumns, einsum_highest
 from uarm_jax._linalg.krylov import Operator
-from uarm_jax._linalg.packing import checked
-from uarm_jax._linalg.sparse import as_matrix
-from uarm_jax._linalg.summation import ACCURATE_SHARE
+from uarm_jax._linalg.summation import ACCURATE_SHARE, two_sum
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.losses import Squared
+from uarm_jax._objectives.matrix_tree import as_matrix_tree, bind_matrices
+from uarm_jax._objectives.offset import OffsetLoss, lay_out_offset, without_offset
 from uarm_jax._objectives.problem import Evaluation
 from uarm_jax._objectives.rounding import has_kinks
 from uarm_jax._objectives.structured import (
@@ -30,45 +30,58 @@ from uarm_jax._objectives.structured import (
 from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks
-from uarm_jax._utils.validation import Checks, as_parameter
+from uarm_jax._utils.validation import AnyArray, Checks, as_parameter
 
 _TALL = 4  # Rows for each column, from which steps on the Gram matrix pay.
 _LARGEST_GRAM = 512  # Forming it costs an epoch for about every 30 columns.
-_DENSIFIED, _SMALL = (
-    12,
-    2**20,
-)  # A sparse matrix is made dense at this many times its size, or this.
+# A sparse matrix is made dense if that takes this many times its entries, or is small anyway.
+_DENSIFIED, _SMALL = 12, 2**20
 
 
 class LinearComposite(StructuredObjective):
-    """The objective f(x) = loss(A @ x) + sum(linear * x), whose steps cost one block's nonzeros.
+    """The objective loss(A @ x + offset) + sum(linear * x), whose steps cost one block's nonzeros.
 
     Args:
         A: A NumPy or JAX array, any SciPy sparse format, a BCOO, or the result of `shard_sparse`.
             For x of shape `(n, p)` it is `(m, n)`, or `(m, n·p)` to act on `x.ravel()`. A pytree x
-            is raveled leaf by leaf.
+            is raveled leaf by leaf. Or a dict or tuple like x, with a matrix A_k for each leaf:
+            `A @ x` is then Σ A_k @ x_k. A scalar A_k makes its leaf an intercept, of shape `()`, or
+            `(p,)` for p outputs.
         loss: One of `uarm.losses`, or your own `Loss`.
         linear: A scalar, or an array shaped like x.
+        offset: A scalar, or an array shaped like `A @ x`, in which an axis may have length 1.
 
     Examples:
         >>> import numpy as np, uarm_jax as uarm
         >>> objective = uarm.LinearComposite(np.eye(2), uarm.losses.Squared([3.0, 0.5]))
         >>> uarm.minimize(objective, np.zeros(2), penalty=uarm.L1(1.0)).x.round(4).tolist()
         [2.0, 0.0]
+
+        A line with an intercept:
+
+        >>> A = {"slope": [[0.0], [1.0], [2.0]], "intercept": 1}
+        >>> objective = uarm.LinearComposite(A, uarm.losses.Squared([1.0, 3.0, 5.0]))
+        >>> float(objective({"slope": [2.0], "intercept": 1.0}))
+        0.0
     """
 
     A: Any
     loss: Loss
     linear: Any
+    offset: AnyArray | None
 
-    def __init__(self, A: Any, loss: Loss, linear: Any = None) -> None:
+    def __init__(self, A: Any, loss: Loss, linear: Any = None, offset: Any = None) -> None:
         if not isinstance(loss, Loss):
             raise TypeError(
                 f"`loss` must be an instance from `uarm.losses`, not {loss!r}. Wrap a function "
                 "that works entry by entry in `uarm.losses.Separable`."
             )
         linear = jax.tree.map(lambda v: as_parameter(v, "linear"), linear, is_leaf=is_array_literal)
-        self._set(A=as_matrix(A, "A"), loss=loss, linear=linear)
+        offset = None if offset is None else as_parameter(offset, "offset")
+        self._set(A=as_matrix_tree(A, "A"), loss=loss, linear=linear, offset=offset)
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        self._set(**{"offset": None, **fields})  # Version 1 stored none.
 
     @property
     def _matrix(self) -> Any:
@@ -76,26 +89,19 @@ class LinearComposite(StructuredObjective):
 
     def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
         self._refuse_args(args)
-        shapes = [leaf.shape for leaf in jax.tree.leaves(x0)]
-        (m, n), size = self.A.shape, sum(map(math.prod, shapes))
-        if len(shapes) == 1 and shapes[0][:1] == (n,):
-            rest = shapes[0][1:]
-        elif n == size:
-            rest = ()
-        else:
-            raise ValueError(
-                f"`A` has {n} columns, but `x0` has shape {', '.join(map(str, shapes))}. `A` needs "
-                "a column for each row of `x0`, or one for each entry."
-            )
+        matrices, shape = bind_matrices(self.A, "A", x0, dtype, checks)
         linear = 0.0 if self.linear is None else self.linear
+        offset = None if self.offset is None else lay_out_offset(self.offset, shape, dtype, checks)
         return self._replace(
-            A=checked(self.A, "A", dtype, checks),
-            loss=self.loss._bind((m, *rest), dtype, checks),
-            linear=linear_term(linear, "linear", x0, math.prod(rest), dtype, checks),
+            A=matrices,
+            loss=self.loss._bind(shape, dtype, checks),
+            linear=linear_term(linear, "linear", x0, math.prod(shape[1:]), dtype, checks),
+            offset=offset,
         )
 
     def _problem(self, space: Space, dtype: Any) -> "CompositeProblem":
-        return CompositeProblem(space, self.loss, dtype, arrange(self.A, space), self.linear)
+        loss = self.loss if self.offset is None else OffsetLoss(self.loss, self.offset)
+        return CompositeProblem(space, loss, dtype, arrange(self.A, space), self.linear)
 
 
 class _Centred(Squared):
@@ -107,7 +113,15 @@ class CompositeProblem(StructuredProblem):
 
     @property
     def quadratic(self) -> bool:
-        return type(self.objective) in (Squared, _Centred)
+        return type(without_offset(self.objective)[0]) in (Squared, _Centred)
+
+    @property
+    def _weight(self) -> AnyArray:
+        """That of the loss, if the problem is `quadratic`."""
+        return self.objective._max_curvature()
+
+    def _part(self, space: Space, columns: Columns, linear: AnyArray) -> "CompositeProblem":
+        return CompositeProblem(space, self.objective, self.dtype, columns, linear)
 
     def evaluate(self, x: Blocks, Ax: Array) -> tuple[Array, Blocks]:
         value = jnp.sum(self.objective.value(Ax)) + jnp.sum(self.linear * self.flatten(x))
@@ -144,13 +158,13 @@ class CompositeProblem(StructuredProblem):
     def gram(self) -> DenseColumns | None:
         columns: Any = self.columns
         m, n = columns.shape
-        tall = columns.dense and m >= _TALL * n and n <= _LARGEST_GRAM
+        tall = len(columns.parts) == 1 and columns.dense and m >= _TALL * n and n <= _LARGEST_GRAM
         # On a simplex, what the columns share would drown their differences in rounding.
         if not tall or not self.quadratic or self.space.leaves[0].prox.is_simplex:
             return None
-        if self.objective.weight.ndim and len(self.objective.weight) > 1:
+        if self._weight.ndim and len(self._weight) > 1:
             return None
-        return DenseColumns(columns.gram(self.objective.weight).reshape(-1, columns.width, n))
+        return DenseColumns(columns.gram(self._weight).reshape(-1, columns.width, n))
 
     def duality_gap(self, x: Blocks, Ax: Array, gradient: Blocks) -> Array:
         direct = super().duality_gap(x, Ax, gradient)
@@ -168,7 +182,7 @@ class CompositeProblem(StructuredProblem):
     def factors_by_gram(self) -> bool:
         """Whether the Hessian is formed as one dense product, for which zeros must be few."""
         dense_size = math.prod(self.columns.shape)
-        return self.n_rhs == 1 and dense_size <= max(_DENSIFIED * self.columns.values.size, _SMALL)
+        return self.n_rhs == 1 and dense_size <= max(_DENSIFIED * self.columns.n_stored, _SMALL)
 
     @functools.cached_property
     def has_hessian(self) -> bool:  # type: ignore[override]
@@ -193,6 +207,9 @@ class CompositeProblem(StructuredProblem):
         )
         (losses, magnitude), slope = loss._excess(Ax), loss._slope(Ax)
         linear, effects, slack = self.linear * flat, jnp.abs(slope * Ax), 0.0
+        if (offset := without_offset(loss)[1]) is not None:  # Adding it rounds once more.
+            effects += jnp.abs(slope * (Ax + offset))
+            error = None if error is None else error + two_sum(Ax, jnp.asarray(offset))[1]
         value, size = self._total(losses) + self._total(linear), jnp.sum(effects)
         if error is None:
             # The errors of many entries of Ax partly cancel, but each is given its last place.
@@ -215,7 +232,7 @@ class CompositeProblem(StructuredProblem):
         )
 
     def expanded(self, gradient: Blocks) -> Self:
-        loss = _Centred(jnp.zeros((), self.dtype), self.objective.weight)
+        loss = _Centred(jnp.zeros((), self.dtype), self._weight)
         return super().expanded(gradient)._replace(objective=loss)
 
     def batch_gradient(self, batch: ColumnBatch, Ax: Callable[[Array | None], Array]) -> Array:

@@ -72,7 +72,7 @@ class Quadratic(StructuredObjective):
         return self._replace(P=matrix, q=linear_term(self.q, "q", x0, 1, dtype, checks))
 
     def _problem(self, space: Space, dtype: Any) -> "QuadraticProblem":
-        return QuadraticProblem(space, None, dtype, arrange(self.P, space), self.q)
+        return QuadraticProblem(space, None, dtype, arrange((self.P,), space), self.q)
 
 
 class QuadraticProblem(StructuredProblem):

@@ -1,4 +1,4 @@
-"""What objectives built on one matrix share: a step that reads only one block's columns."""
+"""What objectives built on a matrix share: a step that reads only one block's columns."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -12,7 +12,9 @@ from jax.sharding import PartitionSpec
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import SHORT_SUM, Columns, DenseColumns, row
 from uarm_jax._linalg.packing import as_columns
+from uarm_jax._linalg.sparse import Matrix
 from uarm_jax._linalg.split import Split
+from uarm_jax._linalg.stacked import by_part, stack
 from uarm_jax._linalg.summation import accurate_sum
 from uarm_jax._objectives.problem import Objective, Problem, build_problem
 from uarm_jax._prox.boxes import Reals
@@ -56,7 +58,8 @@ class StructuredProblem(Problem):
 
     Attributes:
         objective: Whatever else φ needs.
-        columns: M. It acts on the entries of x, laid out as `(N, n_rhs)`.
+        columns: M. It acts on the entries of x, laid out as `(N, n_rhs)`. With a matrix for each
+            leaf it is a `StackedColumns`, and blocks are reached through `parts`.
         linear: A scalar, or one value for each entry, as `(N, n_rhs)`.
     """
 
@@ -75,7 +78,21 @@ class StructuredProblem(Problem):
 
     @property
     def steppable(self) -> bool:
-        return self.columns.steppable and _block_width(self.space, self.n_rhs) is not None
+        return self.columns.steppable and len(self.columns.parts) == len(self.space.leaves)
+
+    @property
+    def parts(self) -> tuple["StructuredProblem", ...]:
+        """For each matrix of a stack, the problem in its leaf alone. All share the whole's Mx."""
+        if len(self.columns.parts) == 1:
+            return (self,)
+        linear = [self.linear] * len(self.columns.parts)
+        if self.linear.ndim:
+            linear = [rows for _, rows in by_part(self.columns, self.linear)]
+        spaces = (Space((leaf,), jax.tree.structure(0)) for leaf in self.space.leaves)
+        return tuple(map(self._part, spaces, self.columns.parts, linear))
+
+    def _part(self, space: Space, columns: Columns, linear: AnyArray) -> "StructuredProblem":
+        raise NotImplementedError
 
     def flatten(self, x: Blocks) -> Array:
         """Lays out blocks as M sees them."""
@@ -173,26 +190,24 @@ class StructuredProblem(Problem):
 
     @property
     def _blocks_in_a_column(self) -> int:
-        """More than 1 where x is a matrix, and blocks are smaller than its rows."""
-        return max(self.n_rhs // self.space.leaves[0].p, 1)
+        """More than 1 where x is a matrix, and blocks of its largest leaf are smaller than rows."""
+        return max(self.n_rhs // max(self.space.leaves, key=lambda leaf: leaf.n).p, 1)
 
     def _column_gradient(self, products: Any, group: Array, mix: Mix) -> Array:
         """The gradient of φ for the entries that one group of columns multiplies."""
         raise NotImplementedError
 
 
-def _block_width(space: Space, n_rhs: int) -> int | None:
-    """The number of columns that a block multiplies, if that is the same for all blocks."""
-    if len(space.leaves) > 1:
-        return None
-    return max(space.leaves[0].p // n_rhs, 1)
-
-
-def arrange(matrix: Any, space: Space) -> Columns:
-    """Stores `matrix` by the blocks of `space`."""
-    if isinstance(matrix, ShardedColumns) and len(space.leaves) > 1:
-        raise ValueError("With a matrix from `shard_sparse`, `x0` must be one array.")
-    return as_columns(matrix, _block_width(space, space.size // matrix.shape[1]) or 1)
+def arrange(matrices: tuple[Matrix, ...], space: Space) -> Columns:
+    """Stores one matrix, or one for each leaf, by the blocks of `space`."""
+    n_rhs = space.size // sum(matrix.shape[1] for matrix in matrices)
+    if len(matrices) < len(space.leaves):
+        if isinstance(matrices[0], ShardedColumns):
+            raise ValueError("With a matrix from `shard_sparse`, `x0` must be one array.")
+        return as_columns(matrices[0], 1)
+    widths = (max(leaf.p // n_rhs, 1) for leaf in space.leaves)
+    parts = list(map(as_columns, matrices, widths))
+    return parts[0] if len(parts) == 1 else stack(parts)  # type: ignore[return-value]
 
 
 def linear_term(value: Any, name: str, x0: Any, n_rhs: int, dtype: Any, checks: Checks) -> AnyArray:

@@ -34,7 +34,7 @@ _KNOWN_VERSION = (0, 10, 2) <= _VERSION < (0, 13) and xla_metadata_call is not N
 _OWN_LOOP = "uarm_loop"
 
 # XLA hands larger reductions, and products of two matrices, to a library that a kernel cannot call.
-_LARGEST_REDUCTION = 4000
+LARGEST_REDUCTION = 4000
 _REDUCTIONS = {"dot_general", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
 _PLAIN = frozenset(
     """abs add add_any and broadcast_in_dim clamp concatenate convert_element_type copy
@@ -105,7 +105,7 @@ def _is_known(jaxpr: Any) -> bool:
         elif name == "cond":  # A choice by platform is gone before XLA sees it.
             known = equation.params.get("branches_platforms") is not None
         elif name in _REDUCTIONS:
-            known = all(atom.aval.size <= _LARGEST_REDUCTION for atom in equation.invars)
+            known = all(atom.aval.size <= LARGEST_REDUCTION for atom in equation.invars)
             known &= name != "dot_general" or _has_a_vector(equation)
         else:
             known = name in _PLAIN
