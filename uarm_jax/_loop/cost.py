@@ -41,8 +41,9 @@ def hvp(problem: Any) -> int:
             operand_size(problem) + LOSS_COST * problem.space.size
         )
     columns, k = problem.columns, problem.n_rhs
-    entry = max(k / MATMUL_GAIN, 1) if columns.dense else k * SCATTER_COST
-    return BATCH_OVERHEAD + int(ENTRY_COST * (entry * columns.values.size + 4 * problem.space.size))
+    dense, sparse = max(k / MATMUL_GAIN, 1), k * SCATTER_COST
+    entries = sum((dense if v.dense else sparse) * v.n_stored for v in columns.parts)
+    return BATCH_OVERHEAD + int(ENTRY_COST * (entries + 4 * problem.space.size))
 
 
 def check(problem: Problem) -> int:
@@ -67,6 +68,8 @@ def cholesky(size: int) -> int:
 
 def block_step(problem: Any) -> int:
     """Returns the cost of a step on one block, which evaluates the loss on all rows it meets."""
+    if len(parts := problem.parts) > 1:
+        return sum(v.space.n_blocks * block_step(v) for v in parts) // problem.space.n_blocks
     groups = problem.columns.shape[1] // problem.columns.width
     entry = ENTRY_COST + (0 if problem.quadratic else LOSS_COST // problem.columns.width)
     return BLOCK_OVERHEAD + entry * problem.n_rhs * problem.columns.values.size // groups

@@ -32,16 +32,19 @@ def default_oracle(problem: Any, start: Blocks, lipschitz: PerBlock | None) -> O
     """Returns the steps of `oracle=None`. A user's `lipschitz` are those of single blocks."""
     if not problem.steppable:
         return Full()
-    split, arrays, n = problem.split, (problem.columns.values, *start), problem.space.n_blocks
+    arrays = *(part.values for part in problem.columns.parts), *start
+    split, n = problem.split, problem.space.n_blocks
     on_cpu = _platform(*arrays) == "cpu"
     if not split.axes and any(map(_may_be_sharded, arrays)):
         batch = n  # Any other step would fetch columns from afar.
+    elif len(start) > 1 and not on_cpu:
+        batch = n  # Batches that cost only their columns need one matrix.
     elif on_cpu and not split.axes:
         # One block, or blocks too wide for a sharp constant, gain more from backtracking.
         sharp = problem.columns.width <= WIDEST_GRAM and n > 1
         return Block() if lipschitz is not None or (sharp and _blocks_pay(problem)) else Full()
     else:
-        work = problem.columns.values.size * problem.n_rhs * problem._blocks_in_a_column
+        work = problem.columns.n_stored * problem.n_rhs * problem._blocks_in_a_column
         step = (CPU_STEP if on_cpu else ACCELERATOR_STEP) * split.parts(split.axes)
         batch = min(max(n * step // work, 1), n)
     return Full() if batch * _MIN_BATCHES > n and lipschitz is None else Block(batch)
@@ -82,6 +85,8 @@ def _stepper(problem: Any, oracle: Oracle, estimated: bool, working_sets: bool) 
     batch, split = oracle._batch_size(problem.space), problem.split
     if batch == 1 and not split.axes:
         return BlockStepper(working_sets, problem.gram())
+    if len(problem.space.leaves) > 1:
+        return OracleStepper(oracle, estimated)
     return BatchStepper(working_sets, -(-batch // split.parts(split.blocks)), estimated)
 
 

@@ -62,4 +62,4 @@ def divides(problem: Any, split: Split) -> bool:
     (m, size), width = problem.columns.shape, problem.columns.width
     rows = split.parts(split.rows) * (width if problem.objective is None else 1)
     fits = m % rows == 0 and size % (split.parts(split.blocks) * width) == 0
-    return fits and problem.steppable
+    return fits and problem.steppable and len(problem.space.leaves) == 1
