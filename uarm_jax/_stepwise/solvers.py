@@ -16,6 +16,7 @@ from uarm_jax._oracles.derivatives import as_pytree
 from uarm_jax._oracles.evaluator import bind
 from uarm_jax._oracles.oracles import Block, Full, Oracle
 from uarm_jax._stepwise import transitions
+from uarm_jax._stepwise.stacked import StackedState, init_stacked, step_stacked
 from uarm_jax._stepwise.states import BlockState, NRBCDState, StepInfo
 from uarm_jax._utils.arguments import check_callable
 from uarm_jax._utils.keys import as_key
@@ -122,13 +123,15 @@ class UARM(_Solver):
         """Returns the state at k = 0. A start outside the domain is projected."""
         problem, oracle, *rest = self._prepare(x0, args)
         if transitions.takes_one_block(problem, oracle):
-            return transitions.init_block(problem, oracle, *rest)
+            init = init_stacked if len(problem.space.leaves) > 1 else transitions.init_block
+            return init(problem, oracle, *rest)
         return transitions.init_uarm(problem, oracle, *rest)
 
     def step(self, state: Any, key: Any, *args: Any) -> tuple[Any, StepInfo]:
         """Returns the next state, and what was drawn with `key`. `args` are those of `init`."""
-        if isinstance(state, BlockState):
-            return transitions.step_block(*self._bind_state(state.lower, args), state, as_key(key))
+        if isinstance(state, BlockState | StackedState):
+            step = step_stacked if isinstance(state, StackedState) else transitions.step_block
+            return step(*self._bind_state(state.lower, args), state, as_key(key))
         return transitions.step_uarm(*self._bind_state(state.x, args), state, as_key(key))
 
 

@@ -4,6 +4,7 @@ Users save these, so their fields, shapes and meanings must not change between r
 is a plain array.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -101,13 +102,16 @@ class BlockState(NamedTuple):
 @jax.jit
 def _read_x(state: BlockState) -> Any:
     pairs = state.pairs.at[state.block].set(state.pair)
+    weights = Weights(state.alpha, state.total, state.lost)
+    read = functools.partial(read_leaf, weights, pairs, state.entropic)
+    return jax.tree.map(read, state.lower, state.upper)
 
-    def point(lower: Array, upper: Array) -> Array:
-        u, w = (pairs[:, row].reshape(lower.shape) for row in (0, 1))
-        u = jnp.where(state.entropic, upper * jnp.exp(jnp.where(state.entropic, u, 0)), u)
-        return jnp.clip(combine(Weights(state.alpha, state.total, state.lost), u, w), lower, upper)
 
-    return jax.tree.map(point, state.lower, state.upper)
+def read_leaf(weights: Weights, pairs: Array, entropic: Array, lower: Array, upper: Array) -> Array:
+    """Returns one leaf of x = u + w/A."""
+    u, w = (pairs[:, row].reshape(lower.shape) for row in (0, 1))
+    u = jnp.where(entropic, upper * jnp.exp(jnp.where(entropic, u, 0)), u)
+    return jnp.clip(combine(weights, u, w), lower, upper)
 
 
 class NRBCDState(NamedTuple):
