@@ -45,6 +45,17 @@ def drive(run: Run, x: Blocks, key: Any, valid: AnyArray, progress: bool) -> Res
         return _solve_in_chunks(run, x, key, valid, bar if progress else None)
 
 
+def first_state(run: Run, x: Blocks, key: Any) -> Any:
+    """Returns the state that `drive` begins with."""
+    return _start(run, x, key, True).state
+
+
+def resume(run: Run, state: Any, valid: AnyArray) -> tuple[Any, Result]:
+    """Under `jit`, runs from `state` to the end. Also returns the last state, for a warm start."""
+    loop = _advance(run, _first_loop(run, state, valid), None)
+    return loop.state, _result(run, loop)
+
+
 def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | None) -> Result:
     # Large arrays would otherwise be sent to the device again with every chunk.
     run = jax.tree.map(lambda v: jax.device_put(v) if _is_large_numpy(v) else v, run)
@@ -99,13 +110,13 @@ _progress_of = jax.jit(progress_of)
 
 @jax.jit
 def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
+    state = run.start(run.problem.from_user(run.problem.project(x)), as_key(key))
+    return _first_loop(run, state, valid)
+
+
+def _first_loop(run: Run, state: Any, valid: AnyArray) -> _Loop:
     history = jnp.full((3, _HISTORY), jnp.nan, run.problem.dtype)
-    return _Loop(
-        _pinned(run, run.start(run.problem.from_user(run.problem.project(x)), as_key(key))),
-        jnp.int32(0),
-        history,
-        jnp.asarray(valid),
-    )
+    return _Loop(_pinned(run, state), jnp.int32(0), history, jnp.asarray(valid))
 
 
 @functools.partial(jax.jit, donate_argnums=1)

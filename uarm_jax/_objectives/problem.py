@@ -189,6 +189,10 @@ class Problem(Module):
         hidden = hides_sums(self.value, x)
         return jnp.sqrt(jnp.abs(value)) * jnp.sqrt(x_norm_sq) if hidden else 0.0
 
+    def with_space(self, space: Space) -> "Problem":
+        """Returns the same f with other parameters of its domains and penalties."""
+        return self._replace(space=space)
+
     def rounded_sizes(self, x: Blocks) -> Blocks:
         """Returns the sizes whose last digits the entries of x are uncertain by."""
         return x
