@@ -59,6 +59,17 @@ def add_at(array: Array, rows: Array, values: Array) -> Array:
     return array.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def interleave(first: Array, second: Array) -> Array:
+    """Joins two `(k, m)` products as `(m, 2, k)`, so that a row's entries share a cache line."""
+    return jnp.stack([first.T, second.T], axis=1)
+
+
+def deinterleave(products: Array, rows: Array | None) -> tuple[Array, Array]:
+    """Undoes `interleave`, on all rows or on some."""
+    products = products if rows is None else at_rows(products, rows)
+    return products[:, 0].T, products[:, 1].T
+
+
 class LinearOperator(Module):
     """A matrix that is known by its `shape` and its products."""
 
@@ -303,11 +314,10 @@ class SparseColumns(Columns):
         return add_at(jnp.zeros(shape, per_chunk.dtype), self.owner, per_chunk)
 
     def pack(self, first: Array, second: Array) -> Products:
-        return jnp.stack([first.T, second.T], axis=1)  # A row's entries share a cache line.
+        return interleave(first, second)
 
     def unpack(self, products: Products, rows: Array | None = None) -> tuple[Array, Array]:
-        products = products if rows is None else at_rows(products, rows)
-        return products[:, 0].T, products[:, 1].T
+        return deinterleave(products, rows)
 
     def _fold(self, block: Array, visit: Callable[[Array, Array, Any], Any], carry: Any) -> Any:
         """Passes `carry` through `visit(rows, entries, carry)` for each chunk of a block."""

@@ -1,19 +1,26 @@
 """Arranging a user's matrix as `Columns`."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from uarm_jax._linalg.columns import Columns, DenseColumns, SparseColumns
 from uarm_jax._linalg.sparse import MAX_INDEX, Pattern, Sparse, Triplets
-from uarm_jax._utils.validation import Checks, as_array, is_traced
+from uarm_jax._utils.tree import Tree
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
+from uarm_jax._utils.weak_cache import cached
 
-# Writes to a chunk are unrolled, so longer ones compile slowly.
-_LONGEST_CHUNK = 24
+# Writes to a chunk are unrolled, so longer ones compile slowly. Sizes come from short lists, so
+# that similar matrices, such as the folds of one, share a compiled program.
+_CHUNK_LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+_COUNTS_PER_DOUBLING = 4
 # What visiting a chunk costs, in entries.
 _CHUNK_OVERHEAD = 6
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # In bytes: what JAX needs to use an array on a CPU without a copy.
+_LARGE = 2**16  # The entries from which it matters how an array is copied.
 
 
 class _Layout(NamedTuple):
@@ -28,8 +35,10 @@ class _Layout(NamedTuple):
 def checked(matrix: Any, name: str, dtype: Any, checks: Checks) -> Any:
     """Casts the result of `as_matrix`, and requires that it is finite."""
     sparse = isinstance(matrix, Sparse | Triplets | Columns)
-    values = as_array(matrix.values if sparse else matrix, name, dtype)
-    checks.finite(values, name)
+    values = matrix.values if sparse else matrix
+    if not (isinstance(matrix, Sparse) and values.dtype == dtype):  # `cached` knows these values.
+        values = as_array(values, name, dtype)
+    checks.finite(np.asarray(values) if _is_on_host(values) else values, name)
     return matrix._replace(values=values) if sparse else values
 
 
@@ -47,14 +56,53 @@ def as_columns(matrix: Any, width: int) -> Columns:
         values, rows = matrix.values[:, None, None], matrix.rows[:, None]
         return SparseColumns(values, rows, matrix.columns, None, matrix.shape)
     if not isinstance(matrix, Sparse):
-        return DenseColumns(matrix.T.reshape(size // width, width, m))
+        return DenseColumns(_transposed(matrix, (size // width, width, m)))
+    if is_traced(matrix) or not isinstance(matrix.values, jax.Array):
+        return _sparse_columns(matrix, width)
+
+    def pack() -> SparseColumns:
+        return on_device(_sparse_columns(jax.tree.map(np.asarray, matrix), width))
+
+    return cached(pack, (matrix.values,), (matrix.pattern, width))
+
+
+def on_device(tree: Tree) -> Tree:
+    """Moves the NumPy arrays of a pytree, as each call of a compiled function would anew."""
+    return jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jax.device_put(v), tree)
+
+
+def _is_on_host(array: AnyArray) -> bool:
+    """Whether NumPy can read `array` where it lies."""
+    if not isinstance(array, jax.Array):
+        return True
+    if is_traced(array) or not isinstance(array.sharding, jax.sharding.SingleDeviceSharding):
+        return False
+    return all(device.platform == "cpu" for device in array.devices())
+
+
+def _transposed(matrix: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+    """Returns `matrix.T.reshape(shape)`. On a CPU, NumPy copies several times faster than XLA."""
+    if matrix.size < _LARGE or not _is_on_host(matrix) or not is_eager():
+        return matrix.T.reshape(shape)
+    values = np.asarray(matrix).T
+    if not values.flags.c_contiguous or values.ctypes.data % _ALIGNMENT:
+        source, values = values, aligned_zeros(values.shape, values.dtype)
+        np.copyto(values, source)
+    values = values.reshape(shape)
+    return (
+        jax.device_put(values, matrix.sharding) if getattr(matrix, "committed", False) else values
+    )
+
+
+def _sparse_columns(matrix: Sparse, width: int) -> SparseColumns:
     if width not in matrix.pattern.layouts:
         matrix.pattern.layouts[width] = _lay_out(matrix.pattern, width)
     rows, owner, first, places = matrix.pattern.layouts[width]
+    values: AnyArray
     if is_traced(matrix.values):
         values = jnp.zeros(rows.size * width, matrix.values.dtype).at[places].set(matrix.values)
     else:
-        values = _aligned_zeros(rows.size * width, matrix.values.dtype)
+        values = aligned_zeros((rows.size * width,), matrix.values.dtype)
         values[places] = matrix.values
     return SparseColumns(values.reshape(len(rows), width, -1), rows, owner, first, matrix.shape)
 
@@ -73,14 +121,16 @@ def _lay_out(pattern: Pattern, width: int) -> _Layout:
     length = _chunk_length(lengths)
     counts = np.maximum(-(-lengths // length), 1)
     first = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-    if first[-1] * length * width > MAX_INDEX:
+    chunks = len(counts) if first[-1] == len(counts) else _rounded_up(int(first[-1]))
+    if chunks * length * width > MAX_INDEX:
         raise ValueError("The sparse matrix is too large: padded, it has 2³¹ entries or more.")
     places = np.repeat((first[:-1] * length - starts[:-1]).astype(np.int32), lengths)
     places += np.arange(len(places), dtype=np.int32)
     owner = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    owner = np.pad(owner, (0, chunks - len(owner)), "edge")  # `first` leaves these zeros out.
     # Padding repeats a row of its block: the loss may not be finite on a row that it never meets.
     spare = rows[np.minimum(starts[:-1], len(rows) - 1)] if len(rows) else np.zeros_like(counts)
-    padded = _aligned_zeros(len(owner) * length, np.dtype(np.int32))
+    padded = aligned_zeros((chunks * length,), np.dtype(np.int32))
     padded.reshape(-1, length)[:] = spare[owner, None]
     padded[places] = rows
     if width > 1:
@@ -91,15 +141,24 @@ def _lay_out(pattern: Pattern, width: int) -> _Layout:
     return _Layout(padded.reshape(-1, length), owner, first.astype(np.int32), places)
 
 
-def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
-    """An array that JAX can use on a CPU without a copy."""
-    space = np.zeros(size * dtype.itemsize + _ALIGNMENT, np.uint8)
-    return space[-space.ctypes.data % _ALIGNMENT :][: size * dtype.itemsize].view(dtype)
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Returns an array that JAX can use on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    space = np.zeros(size + _ALIGNMENT, np.uint8)
+    return space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def _rounded_up(count: int) -> int:
+    """The next of a geometric series, whose steps do not end at powers of two."""
+    level = math.ceil(_COUNTS_PER_DOUBLING * math.log2(count) - 0.5) + 0.5
+    return max(math.ceil(2 ** (level / _COUNTS_PER_DOUBLING)), count)
 
 
 def _chunk_length(lengths: np.ndarray) -> int:
     """Weighs padding against the overhead of more chunks, which one chunk a block avoids."""
     sizes, blocks = np.unique(np.maximum(lengths, 1), return_counts=True)
-    choices = np.arange(1, min(sizes[-1], _LONGEST_CHUNK) + 1)
+    choices = np.array(_CHUNK_LENGTHS)
+    if len(sizes) == 1 and sizes[0] <= choices[-1]:
+        return int(sizes[0])
     overhead = np.where(choices < sizes[-1], _CHUNK_OVERHEAD, 0)
     return int(choices[np.argmin(-(-sizes // choices[:, None]) @ blocks * (choices + overhead))])

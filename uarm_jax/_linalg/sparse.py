@@ -11,6 +11,7 @@ import scipy.sparse
 
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.validation import AnyArray, as_array, is_traced
+from uarm_jax._utils.weak_cache import cached
 
 MAX_INDEX = 2**31 - 1
 
@@ -83,7 +84,10 @@ def as_matrix(matrix: Any, name: str, *, symmetric: bool = False) -> Matrix:
         return matrix
     if max(*matrix.shape, (matrix.nse if is_bcoo else matrix.nnz) << symmetric) > MAX_INDEX:
         raise ValueError(f"`{name}` is too large: rows, columns and nonzeros must be below 2³¹.")
-    return _from_bcoo(matrix, name, symmetric) if is_bcoo else _from_scipy(matrix, name, symmetric)
+    if not is_bcoo:
+        return _from_scipy(matrix, name, symmetric)
+    convert = functools.partial(_from_bcoo, matrix, name, symmetric)
+    return cached(convert, (matrix.data, matrix.indices), (tuple(matrix.shape), symmetric))
 
 
 def _from_scipy(matrix: Any, name: str, symmetric: bool) -> Sparse:
@@ -108,7 +112,10 @@ def _from_bcoo(matrix: Any, name: str, symmetric: bool) -> Sparse | Triplets:
     stored = (rows < shape[0]) & (columns < shape[1])  # BCOO pads with indices out of range.
     if not is_traced(values, rows):
         entries = np.asarray(values)[stored], (rows[stored], columns[stored])
-        return _from_scipy(scipy.sparse.coo_array(entries, shape=shape), name, symmetric)
+        sparse = _from_scipy(scipy.sparse.coo_array(entries, shape=shape), name, symmetric)
+        # As a JAX array the values cannot change, so their layout can be kept on the device.
+        with jax.ensure_compile_time_eval():
+            return sparse._replace(values=jax.device_put(sparse.values))
     values = jnp.where(stored, values, 0)
     rows, columns = xp.where(stored, rows, 0), xp.where(stored, columns, 0)
     if symmetric:

@@ -13,10 +13,12 @@ from uarm_jax._linalg.columns import (
     DenseColumns,
     LinearOperator,
     RowWeights,
-    SparseColumns,
+    deinterleave,
+    interleave,
     small_product,
 )
 from uarm_jax._linalg.summation import two_sum
+from uarm_jax._utils.validation import AnyArray
 from uarm_jax._utils.xla import LARGEST_REDUCTION, kernel_loop
 
 # Takes the first row of a tile, all its rows, their entries, and what is carried.
@@ -29,8 +31,11 @@ class InterleavedColumns(DenseColumns):
     A step goes through the rows in tiles. One long sum would keep all leaves out of the kernel.
     """
 
-    pack = SparseColumns.pack  # type: ignore[assignment]
-    unpack = SparseColumns.unpack  # type: ignore[assignment]
+    def pack(self, first: Array, second: Array) -> Array:
+        return interleave(first, second)
+
+    def unpack(self, products: Array, rows: Array | None = None) -> tuple[Array, Array]:
+        return deinterleave(products, rows)
 
     def _fold(self, block: Array, n_rhs: int, visit: Visit, carry: Array) -> Array:
         m, width = self.shape[0], self.width
@@ -140,7 +145,7 @@ def stack(parts: Sequence[Columns]) -> StackedColumns:
     return StackedColumns(tuple(parts))
 
 
-def by_part(columns: Columns | StackedColumns, x: Array) -> list[tuple[Columns, Array]]:
+def by_part(columns: Columns | StackedColumns, x: AnyArray) -> list[tuple[Columns, AnyArray]]:
     """Pairs each part with its rows of an array that has a row for each column."""
     ends = np.cumsum([part.shape[1] for part in columns.parts]).tolist()
     pairs = zip(columns.parts, ends, strict=True)

@@ -4,17 +4,26 @@ With the intercept b on a constant column a, the columns become A − a·sᵀ an
 A column far from zero is then no longer nearly parallel to a.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from uarm_jax._linalg.columns import Columns, at_rows
+from uarm_jax._linalg.packing import aligned_zeros
 from uarm_jax._linalg.stacked import by_part
 from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import AnyArray, is_traced, namespace
+
+# For each column, as `(N, 1)`: its mean, and whether it is constant.
+Summary = tuple[AnyArray, AnyArray]
 
 
 class CentredProblem(CompositeProblem):
@@ -32,6 +41,12 @@ class CentredProblem(CompositeProblem):
 
     def _add_to_intercept(self, x: Blocks, terms: Array) -> Blocks:
         return self.unflatten(self.flatten(x) + jnp.where(self.intercept, terms.sum(0)[None], 0))
+
+    def with_space(self, space: Space) -> "CentredProblem":
+        return self._replace(space=space, original=self.original.with_space(space))
+
+    def map_columns(self, fn: Callable[[Columns], Columns]) -> "CentredProblem":
+        return self._replace(columns=fn(self.columns), original=self.original.map_columns(fn))
 
     def to_user(self, x: Blocks) -> Blocks:
         return self._add_to_intercept(x, -self.shifts * self.flatten(x))
@@ -55,55 +70,69 @@ def centred(problem: Problem) -> Problem:
     may_be_free = any(leaf.may_have_free_entries for leaf in problem.space.leaves)
     if not isinstance(problem, CompositeProblem) or problem.split.axes or not may_be_free:
         return problem
-    columns, linear, shifts, intercept = _centre(problem)
+    columns = problem.columns
+    summaries = [_summarize(part) for part in columns.parts if part.shape[1]]
+    amounts, linear, shifts, intercept = _find_shifts(problem, summaries)
+    amounts = amounts if is_traced(amounts) else np.asarray(amounts)
+    columns = columns.with_parts([_lowered(*pair) for pair in by_part(columns, amounts)])
     fields = problem.space, problem.objective, problem.dtype, columns, linear
     return CentredProblem(*fields, problem, shifts, intercept)
 
 
 @jax.jit
-def _centre(problem: CompositeProblem) -> tuple[Columns, Array, Array, Array]:
-    columns = problem.columns
-    summaries = zip(*(_summarize(part) for part in columns.parts if part.shape[1]), strict=True)
-    first, means, constant = map(jnp.concatenate, summaries)
+def _find_shifts(problem: CompositeProblem, summaries: list[Summary]) -> tuple[Array, ...]:
+    """Returns what to subtract from each column, the new linear term, s, and the intercept."""
+    means, constant = map(jnp.concatenate, zip(*summaries, strict=True))
     like_x = tuple(jnp.zeros(v.shape, v.dtype) for v in problem._like_x)
     free = problem.flatten(problem.space.map(BlockProx.unrestricted, like_x)).all(1, keepdims=True)
-    constant &= free
-    intercept = constant & (jnp.arange(len(first))[:, None] == jnp.argmax(constant))
-    level = jnp.sum(jnp.where(intercept, first, 0))
+    eligible = free & constant & (means != 0)
+    intercept = eligible & (jnp.arange(len(means))[:, None] == jnp.argmax(eligible))
+    level = jnp.sum(jnp.where(intercept, means, 0))
     shifts = safe_divide(jnp.where(intercept, 0, means), level)
-    parts = [_lowered(part, amounts) for part, amounts in by_part(columns, level * shifts)]
-    linear = _centre_gradient(
-        jnp.broadcast_to(problem.linear, problem.flatten(like_x).shape), shifts, intercept
-    )
-    return columns.with_parts(parts), linear, shifts, intercept
+    linear = jnp.broadcast_to(problem.linear, problem.flatten(like_x).shape)
+    return level * shifts, _centre_gradient(linear, shifts, intercept), shifts, intercept
 
 
-def _summarize(columns: Columns) -> tuple[Array, Array, Array]:
-    """Returns each column's first entry, its mean, and whether it is a constant other than 0.
+def _summarize(columns: Columns) -> Summary:
+    if not columns.dense:
+        return _summarize_sparse(columns)
+    xp, values = namespace(columns.values), columns.values.reshape(columns.shape[::-1])
+    constant = (values == values[:, :1]).all(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        return xp.where(constant, values[:, :1], values.mean(axis=1, keepdims=True)), constant
 
-    A sparse column with zeros is given the mean 0, so that centring leaves it as sparse.
-    """
-    values, m = jnp.asarray(columns.values), columns.shape[0]
+
+@jax.jit
+def _summarize_sparse(columns: Columns) -> Summary:
+    """A column with zeros is given the mean 0, so that centring leaves it as sparse."""
+    values, m = columns.values, columns.shape[0]
 
     def total(terms: Array) -> Array:
         return columns.collect(terms.sum(axis=2, dtype=terms.dtype)).reshape(-1, 1)
 
-    if columns.dense:
-        first, full = values[:, :, 0].reshape(-1, 1), jnp.bool_(True)
-    else:
-        first = columns.rmatvec(jnp.eye(1, m, dtype=values.dtype))
-        full = total((values != 0).astype(jnp.int32)) == m
-    differences = _lowered(columns, first).values
+    first = columns.rmatvec(jnp.eye(1, m, dtype=values.dtype))
+    full, differences = total((values != 0).astype(jnp.int32)) == m, _subtract(columns, first)
     means = jnp.where(full, first + total(differences) / m, 0)
-    return first, means, full & (first != 0) & (total(jnp.abs(differences)) == 0)
+    return means, full & (total(jnp.abs(differences)) == 0)
 
 
-def _lowered(columns: Columns, amounts: Array) -> Columns:
+def _lowered(columns: Columns, amounts: AnyArray) -> Columns:
     """Subtracts a number from the stored entries of each column."""
+    values = columns.values
+    if namespace(amounts) is np and not amounts.any():
+        return columns
+    if not columns.dense or namespace(values, amounts) is not np:
+        return columns._replace(values=_subtract(columns, amounts))
+    lowered = aligned_zeros(values.shape, values.dtype)
+    np.subtract(values, amounts.reshape(-1, columns.width, 1), out=lowered)
+    return columns._replace(values=lowered)
+
+
+@jax.jit
+def _subtract(columns: Columns, amounts: Array) -> Array:
     amounts, owner = amounts.reshape(-1, columns.width, 1), columns.block_of_chunk
     values = columns.values - (amounts if owner is None else at_rows(amounts, owner))
-    stored = columns.dense or columns.values != 0
-    return columns._replace(values=jnp.where(stored, values, 0))
+    return values if columns.dense else jnp.where(columns.values != 0, values, 0)
 
 
 def _centre_gradient(gradient: Array, shifts: Array, intercept: Array) -> Array:

@@ -94,6 +94,10 @@ class StructuredProblem(Problem):
     def _part(self, space: Space, columns: Columns, linear: AnyArray) -> "StructuredProblem":
         raise NotImplementedError
 
+    def map_columns(self, fn: Callable[[Columns], Columns]) -> Self:
+        """Returns the same problem with M stored as `fn` would have it."""
+        return self._replace(columns=fn(self.columns))
+
     def flatten(self, x: Blocks) -> Array:
         """Lays out blocks as M sees them."""
         flat = x[0] if len(x) == 1 else jnp.concatenate([jnp.ravel(rows) for rows in x])
