@@ -4,6 +4,7 @@ from uarm_jax import _aliases, losses, oracles, restarts, theory
 from uarm_jax._loop.result import Result
 from uarm_jax._loop.status import Status
 from uarm_jax._minimize.minimize import minimize
+from uarm_jax._minimize.path import regularization_path
 from uarm_jax._minimize.plotting import plot_convergence
 from uarm_jax._objectives.black_box import black_box
 from uarm_jax._objectives.composite import LinearComposite
@@ -47,6 +48,7 @@ __all__ = [
     "minimize",
     "oracles",
     "plot_convergence",
+    "regularization_path",
     "restarts",
     "shard_sparse",
     "theory",

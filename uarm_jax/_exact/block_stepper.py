@@ -15,6 +15,7 @@ from uarm_jax._linalg.columns import DenseColumns, row
 from uarm_jax._loop.cost import CHECK_OVERHEAD, ROUND_BUDGET, block_step
 from uarm_jax._objectives.quadratic import QuadraticProblem
 from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._utils.module import static
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.xla import as_one_kernel, kernel_loop
 
@@ -29,9 +30,11 @@ class BlockStepper(WorkingSetStepper):
 
     Attributes:
         gram: The columns of a tall problem's Hessian, which steps then use instead of its matrix.
+        warm: Whether the start is known to be near the solution, so that early checks pay.
     """
 
     gram: DenseColumns | None
+    warm: bool = static(default=False)
 
     def _stepped(self, problem: Any) -> Any:
         if self.gram is None:
@@ -96,7 +99,9 @@ class BlockStepper(WorkingSetStepper):
         # A check costs about an epoch on the matrix itself.
         check = n * min(block_step(problem) // cost, _LONGEST_CHECK)
         # Local constants go stale, and gain from more checks.
-        shortest = (3 if problem.quadratic else 1) * (2 * check + CHECK_OVERHEAD // cost)
+        shortest = (3 if problem.quadratic and not self.warm else 1) * (
+            2 * check + CHECK_OVERHEAD // cost
+        )
         return min(shortest, longest), longest
 
     def step_cost(self, problem: Any) -> int:

@@ -75,7 +75,7 @@ def _is_on_host(array: AnyArray) -> bool:
     """Whether NumPy can read `array` where it lies."""
     if not isinstance(array, jax.Array):
         return True
-    if is_traced(array) or not isinstance(array.sharding, jax.sharding.SingleDeviceSharding):
+    if is_traced(array) or len(array.devices()) > 1:
         return False
     return all(device.platform == "cpu" for device in array.devices())
 

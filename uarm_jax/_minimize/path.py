@@ -1,0 +1,201 @@
+"""`regularization_path`: one problem, solved for many multiples of its penalty."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree, Numeric
+from jax import Array
+from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
+
+from uarm_jax._exact.block_stepper import BlockStepper
+from uarm_jax._exact.run import ExactRun
+from uarm_jax._linalg.packing import on_device
+from uarm_jax._loop.restarts import as_restart
+from uarm_jax._loop.result import Result
+from uarm_jax._minimize.choice import choose_run
+from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
+from uarm_jax._minimize.minimize import minimize
+from uarm_jax._minimize.options import Options
+from uarm_jax._minimize.path_loop import in_python, in_scan
+from uarm_jax._minimize.path_member import PathState, first_path_state, solve_member
+from uarm_jax._minimize.path_scaling import ScaledPenalty, huge_scale, least_zeroing_scale, scaled
+from uarm_jax._minimize.path_screening import capacities
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._oracles.binding import bind_problem
+from uarm_jax._prox.base import Penalty
+from uarm_jax._sharding.meshes import mesh_of
+from uarm_jax._utils.arguments import as_integer
+from uarm_jax._utils.keys import check_key
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
+
+# The options that a prepared run serves. With any other, each member is a call of `minimize`.
+_PREPARED = frozenset(
+    "domain penalty oracle lipschitz restart key tol atol max_steps max_evaluations".split()  # noqa: SIM905
+)
+# The last of a number of scales, over the first. With more columns than rows, the fit soon
+# interpolates, and smaller scales add work but nothing else.
+_SPAN, _WIDE_SPAN = 1e-3, 1e-2
+_FINEST_TOLERANCE = 100  # In last digits: what a run can still prove.
+
+
+class PathResult(Result):
+    """A `Result` with a leading axis for the members of a path.
+
+    Attributes:
+        scales: The multiple of the penalty that each member was solved with.
+    """
+
+    scales: Array
+    __repr__ = Result.__repr__
+
+
+def regularization_path(
+    fun: Callable[..., Numeric],
+    x0: ArrayTree,
+    args: Any = (),
+    *,
+    penalty: Any,
+    scales: int | ArrayLike = 100,
+    **options: Any,
+) -> PathResult:
+    """Minimizes f(x) + scale·h(x) for each of `scales` in order, each from the last solution.
+
+    The problem is prepared and compiled once. Every member has its own status, and its own gap on
+    the whole problem. It works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        fun: f, as for `minimize`, like `x0` and `args`.
+        penalty: h: one penalty for all leaves, or a pytree of them.
+        scales: A vector of numbers ≥ 0, best falling. An integer asks for that many, falling
+            geometrically from the least scale that makes every penalized entry zero to a thousandth
+            of it, or to a hundredth if the matrix has more columns than rows. Derivatives hold
+            such scales fixed.
+        **options: Those of `minimize`. Tolerances and budgets hold for each member.
+
+    Returns:
+        A `Result` stacked as by `vmap`, which also has `scales`.
+
+    Raises:
+        ValueError: As `minimize` does; and if `scales` is an integer, but no scale makes the
+            penalized entries zero, as with `SquaredL2` alone.
+
+    Examples:
+        >>> import numpy as np, uarm_jax as uarm
+        >>> objective = uarm.LinearComposite(np.eye(2), uarm.losses.Squared([4.0, 1.0]))
+        >>> path = uarm.regularization_path(objective, np.zeros(2), penalty=uarm.L1(1.0), scales=4)
+        >>> print(path.scales.round(3), path.x[1].round(2))
+        [4.    0.4   0.04  0.004] [3.6 0.6]
+    """
+    defaults = minimize.__kwdefaults__ or {}
+    if unknown := sorted(options.keys() - defaults.keys()):
+        raise TypeError(f"`regularization_path` got an unexpected keyword argument `{unknown[0]}`.")
+    if not jax.tree.leaves(penalty, lambda node: isinstance(node, Penalty)):
+        raise ValueError("A path needs a `penalty` to scale.")
+    options = {name: value for name, value in options.items() if value is not defaults[name]}
+    progress, options["penalty"] = options.pop("progress", False), penalty
+    result = None
+    if options.keys() <= _PREPARED and mesh_of((fun, x0, args, options)) is None:
+        given = defaults | options
+        result = _prepared_path(
+            fun, x0, args, Options(*(given[name] for name in Options._fields)), scales, progress
+        )
+    return result or _repeated_solves(fun, x0, args, options, scales, progress)
+
+
+def _prepared_path(
+    fun: Any, x0: ArrayTree, args: Any, options: Options, scales: int | ArrayLike, progress: bool
+) -> PathResult | None:
+    """Solves all members on one run. None if the run has no exact gradients."""
+    checks, domain, penalty = Checks(), options.domain, options.penalty
+    problem, oracle, start = bind_problem(fun, x0, args, domain, penalty, options.oracle, checks)
+    if oracle is not None and oracle.derivative is not None:
+        return None
+    limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
+    lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
+    count = as_integer(scales, "scales", 1) if _is_count(scales) else None
+    values = None if count else _checked_scales(scales, problem.dtype, checks)
+
+    inputs = stop_gradients(problem, (problem, oracle, start, lipschitz, restart, limits))
+    run: ExactRun = choose_run(*inputs)  # type: ignore[assignment]
+    # A second solve would spend budgets twice, and take steps that the user has not named.
+    screened = run.newton.adopted and not limits.budgeted and any(capacities(problem))
+    member: Callable[..., tuple[PathState, Result]] = functools.partial(
+        solve_member, screened=screened
+    )
+    traced = is_traced(inputs, key, values, checks.valid) or not is_eager()
+    if traced and isinstance(run.stepper, BlockStepper):
+        member = sequential_vmap(member)  # Steps on one block are fast only inside their kernel.
+    run = run if traced else on_device(run)
+    start = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), start) if count else inputs[2]
+    state = first_path_state(run, start, key)
+    if count:
+        # The error of a gradient is about the root of that of the value.
+        tol = jnp.maximum(run.limits.tol**2, _FINEST_TOLERANCE * jnp.finfo(problem.dtype).eps)
+        strict = run._replace(limits=run.limits._replace(tol=jnp.minimum(tol, run.limits.tol)))
+        state, _ = member(strict, checks.valid, state, huge_scale(problem.dtype))
+        null = state.state.best
+        first = least_zeroing_scale(run.problem, null.x, null.gradient, null.lipschitz)
+        message = "No scale of this `penalty` makes every penalized entry zero. List the `scales`."
+        checks.require(lambda v: v > 0, first, message=message)
+        values = first * np.geomspace(1, _span(problem), count, dtype=problem.dtype)
+
+    solve = functools.partial(member, run, checks.valid)
+    if not traced:
+        return _with_scales(in_python(solve, state, np.asarray(values), progress), values)
+    result = in_scan(solve, state, jax.lax.stop_gradient(values), progress)
+    result = jax.vmap(lambda s, one: with_implicit_jvp(scaled(problem, s), one))(values, result)
+    return _with_scales(result, values)
+
+
+def _repeated_solves(
+    fun: Any, x0: ArrayTree, args: Any, options: dict[str, Any], scales: Any, progress: bool
+) -> PathResult:
+    """Calls `minimize` for each member, so that whatever it takes, a path takes too."""
+    if _is_count(scales):
+        others = "".join(f"`{name}`, " for name in sorted(options.keys() - _PREPARED))
+        raise ValueError(f"List the `scales`: with {others}sharded data or inexact derivatives, "
+                         "the first is not found.")  # fmt: skip
+    values = _checked_scales(scales, None, Checks())  # `minimize` checks traced ones again.
+
+    def solve(x: ArrayTree, scale: AnyArray) -> tuple[ArrayTree, Result]:
+        penalty = jax.tree.map(
+            lambda h: ScaledPenalty(h, scale) if isinstance(h, Penalty) else h,
+            options["penalty"],
+            is_leaf=lambda node: isinstance(node, Penalty),
+        )
+        result = minimize(fun, x, args, **options | {"penalty": penalty})
+        return result.x, result
+
+    if not is_traced(fun, x0, args, options, values) and is_eager():
+        return _with_scales(in_python(solve, x0, np.asarray(values), progress), values)
+    like_x = jax.eval_shape(lambda: solve(x0, values[0])[0])
+    start = jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), like_x, x0)
+    return _with_scales(in_scan(solve, start, values, progress), values)
+
+
+def _is_count(scales: object) -> bool:
+    return isinstance(scales, int | np.integer)
+
+
+def _checked_scales(scales: object, dtype: jnp.dtype | None, checks: Checks) -> AnyArray:
+    values = as_array(scales, "scales", dtype)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(
+            f"`scales` must be a Python integer or a vector, but has shape {values.shape}."
+        )
+    checks.nonnegative(values, "scales")
+    return values
+
+
+def _span(problem: Problem) -> float:
+    m, n = problem.columns.shape if problem.structured else (0, 0)  # type: ignore[attr-defined]
+    return _WIDE_SPAN if n > m else _SPAN
+
+
+def _with_scales(result: Result, scales: AnyArray) -> PathResult:
+    return PathResult(**vars(result), scales=jnp.asarray(scales, result.value.dtype))
