@@ -1,6 +1,6 @@
-"""The derivative-free methods against CMA-ES, Powell, Nelder–Mead and finite-difference L-BFGS-B.
+"""The derivative-free methods against COBYQA, CMA-ES, Powell, Nelder–Mead and L-BFGS-B.
 
-    python -m benchmarks.derivative_free [--sizes 200] [--values 20000] [--seed 1]
+    python -m benchmarks.derivative_free [small | large] [--sizes 200] [--values 20000] [--seeds 3]
 
 Every solver gets the same number of noisy values and returns one point, which is judged without
 noise. Nothing is tuned, but for the one column that says so. It counts values, not time.
@@ -8,6 +8,7 @@ noise. Nothing is tuned, but for the one column that says so. It counts values, 
 
 import argparse
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,9 +51,9 @@ class Problem(NamedTuple):
         return (value - self.optimum) / self.excess
 
 
-def problems(size: int) -> dict[str, Problem]:
+def problems(size: int, seed: int) -> dict[str, Problem]:
     """Returns both problems in `size` variables, with their optima."""
-    rng = np.random.default_rng(size)
+    rng = np.random.default_rng(size + (seed << 32))
     features = rng.normal(size=(SAMPLES, size))
     for j in range(1, size):
         features[:, j] = (
@@ -178,36 +179,68 @@ SOLVERS = {
     "Direction": ours(oracles.Direction),
     "Block": ours(oracles.Block, BLOCK),
     "BlockDirection": ours(oracles.BlockDirection, BLOCK),
+    "COBYQA": from_scipy("COBYQA", final_tr_radius=1e-10),
     "CMA-ES": cma_es,
     "Powell": from_scipy("Powell", xtol=1e-4, ftol=0),
     "Nelder–Mead": from_scipy("Nelder-Mead", xatol=0, fatol=0, adaptive=True),
     "L-BFGS-B": from_scipy("L-BFGS-B", ftol=0, gtol=0),
     "L-BFGS-B, tuned": tuned_lbfgs,
 }
-RIVALS = ("CMA-ES", "Powell", "Nelder–Mead")
+RIVALS = ("COBYQA", "CMA-ES", "Powell", "Nelder–Mead")
+
+
+class Suite(NamedTuple):
+    """One table. The options of the same names replace its sizes, budgets and number of seeds."""
+
+    solvers: tuple[str, ...]
+    sizes: tuple[int, ...]
+    values: tuple[int, ...]
+    seeds: int
+
+
+SUITES = {
+    "small": Suite(("Coordinate", *RIVALS, "L-BFGS-B"), (5, 10, 20), (200, 2000), 5),
+    # The algebra in each of COBYQA's steps makes it impractical for hundreds of variables.
+    "large": Suite(tuple(name for name in SOLVERS if name != "COBYQA"), (50, 500), (20_000,), 1),
+}
+
+
+def print_table(suite: Suite) -> None:
+    """Prints a row for each size, problem, noise and budget."""
+    rivals = [name for name in RIVALS if name in suite.solvers]
+    print(f"Error relative to the start: the median of {suite.seeds} seeds. The ratio is the least")
+    print(f"error of {', '.join(rivals)} over that of Coordinate, the default.")
+    print("The last column counts the seeds on which Coordinate beats them all.\n")
+    columns = "problem", "variables", "noise", "values", *suite.solvers, "ratio", "ahead"
+    print("|", " | ".join(columns), "|")
+    print("|---" * len(columns) + "|")
+    for size in suite.sizes:
+        drawn = [problems(size, seed) for seed in range(suite.seeds)]
+        for name, noise, values in itertools.product(drawn[0], NOISES, suite.values):
+            tasks = [Task(own[name], noise, values, seed) for seed, own in enumerate(drawn)]
+            errors = {s: np.maximum(list(map(SOLVERS[s], tasks)), 1e-16) for s in suite.solvers}
+            medians = {solver: np.median(errors[solver]) for solver in errors}
+            ratio = min(medians[rival] for rival in rivals) / medians["Coordinate"]
+            ahead = np.sum(errors["Coordinate"] < np.min([errors[r] for r in rivals], axis=0))
+            case = f"{name} | {size} | {noise:g} | {values:,}"
+            cells = " | ".join(f"{error:.0e}" for error in medians.values())
+            print(f"| {case} | {cells} | {ratio:.2g} | {ahead} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--sizes", type=int, nargs="+", default=[50, 500])
-    parser.add_argument("--values", type=int, default=20_000, help="the budget of each solver")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    if any(size < BLOCK or size % BLOCK for size in options.sizes):
+    parser.add_argument("suite", nargs="?", choices=SUITES, default="large")
+    parser.add_argument("--sizes", type=int, nargs="+")
+    parser.add_argument("--values", type=int, nargs="+", help="the budgets of each solver")
+    parser.add_argument("--seeds", type=int, help="how many; each draws the data and the noise")
+    given = {name: value for name, value in vars(parser.parse_args()).items() if value is not None}
+    suite = SUITES[given.pop("suite")]._replace(**given)
+    if any(size < BLOCK or size % BLOCK for size in suite.sizes):
         parser.error(f"--sizes must be multiples of {BLOCK}")
+    if min(suite.seeds, *suite.values) < 1:
+        parser.error("--seeds and --values must be positive")
     jax.config.update("jax_enable_x64", True)
-    print(f"Error relative to the start, after {options.values:,} values. The last column is the")
-    print(f"least error of {', '.join(RIVALS)} over that of Coordinate, the default.\n")
-    print("| problem | variables | noise |", " | ".join(SOLVERS), "| ratio |")
-    print("|---" * (len(SOLVERS) + 4) + "|")
-    for size in options.sizes:
-        for name, problem in problems(size).items():
-            for noise in NOISES:
-                task = Task(problem, noise, options.values, options.seed)
-                errors = {solver: max(solve(task), 1e-16) for solver, solve in SOLVERS.items()}
-                ratio = min(errors[rival] for rival in RIVALS) / errors["Coordinate"]
-                cells = " | ".join(f"{error:.0e}" for error in errors.values())
-                print(f"| {name} | {size} | {noise:g} | {cells} | {ratio:.2g} |", flush=True)
+    print_table(suite)
 
 
 if __name__ == "__main__":
