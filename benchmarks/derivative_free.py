@@ -3,7 +3,7 @@
     python -m benchmarks.derivative_free [small | large] [--sizes 200] [--values 20000] [--seeds 3]
 
 Every solver gets the same number of noisy values and returns one point, which is judged without
-noise. Nothing is tuned, but for the one column that says so. It counts values, not time.
+noise. Only COBYQA and one L-BFGS-B are tuned, with hindsight. It counts values, not time.
 """
 
 import argparse
@@ -26,6 +26,7 @@ NOISES = (0.0, 1e-6, 1e-3)
 BLOCK = 5
 SAMPLES, CORRELATION, RIDGE = 200, 0.9, 1e-3
 TUNED_STEPS = (1e-7, 1e-5, 1e-3, 1e-2, 1e-1)
+RADII = (1.0, 0.3)  # COBYQA's default, and the σ of CMA-ES.
 
 
 class Problem(NamedTuple):
@@ -169,6 +170,12 @@ def from_scipy(method: str, **options: Any) -> Callable[[Task], float]:
     return solve
 
 
+def cobyqa(task: Task) -> float:
+    """The better of two first radii, with a full budget for each: either alone can stall."""
+    solvers = (from_scipy("COBYQA", initial_tr_radius=r, final_tr_radius=1e-10) for r in RADII)
+    return min(solve(task) for solve in solvers)
+
+
 def tuned_lbfgs(task: Task) -> float:
     """The best of several difference steps, chosen with hindsight and a full budget for each."""
     return min(from_scipy("L-BFGS-B", ftol=0, gtol=0, eps=step)(task) for step in TUNED_STEPS)
@@ -179,7 +186,7 @@ SOLVERS = {
     "Direction": ours(oracles.Direction),
     "Block": ours(oracles.Block, BLOCK),
     "BlockDirection": ours(oracles.BlockDirection, BLOCK),
-    "COBYQA": from_scipy("COBYQA", final_tr_radius=1e-10),
+    "COBYQA": cobyqa,
     "CMA-ES": cma_es,
     "Powell": from_scipy("Powell", xtol=1e-4, ftol=0),
     "Nelder–Mead": from_scipy("Nelder-Mead", xatol=0, fatol=0, adaptive=True),
