@@ -14,6 +14,7 @@ from uarm_jax._optax.transformation import gradient_transformation
 from uarm_jax._prox.ball import Ball
 from uarm_jax._prox.base import Domain
 from uarm_jax._prox.boxes import Box, NonNegative, Reals
+from uarm_jax._prox.l1_ball import L1Ball
 from uarm_jax._prox.penalties import L1, Entropy, GroupL2, Penalty, SquaredL2
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._sharding.shard_sparse import shard_sparse
@@ -32,6 +33,7 @@ __all__ = [
     "Domain",
     "Entropy",
     "GroupL2",
+    "L1Ball",
     "LinearComposite",
     "NonNegative",
     "Penalty",

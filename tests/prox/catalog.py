@@ -137,6 +137,11 @@ DOMAINS = {
         refuses="entropy",
         uncertified="hinge",
     ),
+    "l1 ball": DomainCase(
+        lambda size: uarm.L1Ball(size * RADIUS),
+        lambda x, i: [cp.norm1(x) <= RADIUS[i] if RADIUS[i] else x == 0],
+        refuses="group|entropy|hinge",
+    ),
     "simplex": DomainCase(
         lambda size: uarm.Simplex(size * TOTAL, MASK), masked_simplex, refuses="group|hinge"
     ),

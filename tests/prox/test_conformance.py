@@ -34,7 +34,12 @@ GRADIENT[1] = np.abs(GRADIENT[1]) / 16  # Small enough for most penalties to abs
 STEP = np.array([0.5, 2.0, 0.125, 1.0])
 # Compiling a pair in float32 doubles its cost, so these stand for all the code paths.
 SINGLE = [(d, h) for d, h in ACCEPTED if h in ("none", "l1 + ridge + group", "l1 + l2 + entropy")]
-SINGLE += [("signed box", "l1 + l2"), ("simplex", "l1 + l2"), ("reals", "l1")]
+SINGLE += [
+    ("signed box", "l1 + l2"),
+    ("simplex", "l1 + l2"),
+    ("reals", "l1"),
+    ("l1 ball", "l1 + l2"),
+]
 
 
 class Outcome(NamedTuple):

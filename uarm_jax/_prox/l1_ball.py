@@ -1,0 +1,92 @@
+"""The ℓ₁ ball. On its boundary, the magnitudes of the entries lie on a simplex."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from uarm_jax._prox import thresholds
+from uarm_jax._prox.base import Domain, Penalty
+from uarm_jax._prox.layout import Layout
+from uarm_jax._prox.penalty_sum import PenaltySum, or_zero
+from uarm_jax._utils.validation import as_parameter
+
+
+class L1Ball(Domain):
+    """The set ‖x_i‖₁ ≤ radius, for each x_i along the last axis.
+
+    Args:
+        radius: A scalar, or one value for each ball: x's shape without its last axis.
+
+    Examples:
+        >>> import jax.numpy as jnp, uarm_jax as uarm
+        >>> uarm.L1Ball(3.0).project(jnp.array([3.0, -2.0, 0.5])).tolist()
+        [2.0, -1.0, 0.0]
+    """
+
+    radius: Array
+
+    def __init__(self, radius: ArrayLike) -> None:
+        self._set(radius=as_parameter(radius, "L1Ball.radius"))
+
+    def project(self, v: Array) -> Array:
+        """Returns the nearest point of the ball, for one block."""
+        v = jnp.asarray(v, jnp.result_type(v, float))
+        return self._prox(v, jnp.zeros_like(v), jnp.zeros((), v.dtype), None)
+
+    def support(self, g: Array) -> Array:
+        """Returns the maximum of ⟨g, s⟩ over the ball, for one block."""
+        return self.radius * jnp.max(jnp.abs(g))
+
+    def _lay_out(self, layout: Layout) -> Self:
+        radius = layout.blocks(self.radius, "L1Ball.radius")
+        layout.checks.nonnegative(radius, "L1Ball.radius")
+        return self._replace(radius=radius)
+
+    def _refusal(self, penalty: Penalty) -> str | None:
+        if isinstance(penalty, PenaltySum) and penalty.group is None and penalty.entropy is None:
+            return None
+        return "an L1Ball takes L1 and SquaredL2"
+
+    def _enter(self, v: Array) -> Array:
+        rounding = (2 + len(v).bit_length()) * jnp.finfo(v.dtype).eps * self.radius
+        return jnp.where(jnp.sum(jnp.abs(v)) < self.radius + rounding, v, self.project(v))
+
+    def _inward(self, x: Array, share: float) -> Array:
+        return x - share * x
+
+    def _prox(self, m: Array, g: Array, step: Array, penalty: Penalty | None) -> Array:
+        penalty = _as_sum(penalty)
+        free = penalty._step(m, g, step)
+        signs = jnp.where(m < step * g, -1, 1).astype(m.dtype)
+        # On the boundary a shift of the costs changes nothing, and keeps m from drowning in them.
+        costs = signs * g + or_zero(penalty.l1)
+        costs -= lax.stop_gradient(jnp.min(costs))
+        curvature = None if penalty.l2 is None else 1 + step * penalty.l2
+        sizes, _ = thresholds.quadratic(signs * m - step * costs, curvature, self.radius, None)
+        on_boundary = penalty._pin(jnp.where(sizes == 0, 0, signs) * sizes)
+        return jnp.where(jnp.sum(jnp.abs(free)) < self.radius, free, on_boundary)
+
+    def _gap(self, x: Array, g: Array, penalty: Penalty | None) -> Array:
+        """Every multiplier λ ≥ 0 gives a bound: the gap with λ‖x‖₁ added, and λ times the slack."""
+        penalty = _as_sum(penalty)
+        excess = jnp.abs(g) - or_zero(penalty.l1)
+        # Where curvature is absent or lost in rounding, λ alone must hold the entry at 0.
+        flat = or_zero(penalty.l2) * self.radius <= jnp.finfo(x.dtype).eps * jnp.abs(g)
+        multiplier = jnp.max(jnp.where(flat, excess, 0), initial=0)
+        if penalty.l2 is not None:
+            curvature = jnp.where(flat, 1, penalty.l2)
+            _, threshold = thresholds.quadratic(excess, curvature, self.radius, ~flat)
+            multiplier = jnp.fmax(multiplier, threshold)
+        l1 = jnp.maximum(or_zero(penalty.l1) + multiplier, jnp.where(flat, jnp.abs(g), 0))
+        slack = jnp.maximum(self.radius - jnp.sum(jnp.abs(x)), 0)
+        return penalty._replace(l1=l1)._gap(x, g) + multiplier * slack
+
+    def _tangent(self, d: Array) -> Array:
+        return jnp.where(self.radius == 0, 0, d)
+
+
+def _as_sum(penalty: Penalty | None) -> PenaltySum:
+    """`_refusal` lets no other penalty through."""
+    return penalty if isinstance(penalty, PenaltySum) else PenaltySum()
