@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from uarm_jax._linalg.columns import Columns, DenseColumns
 from uarm_jax._linalg.split import Split, psum
+from uarm_jax._utils.draws import draw
 from uarm_jax._utils.module import static
 from uarm_jax._utils.validation import is_eager
 
@@ -82,7 +83,7 @@ class ShardedColumns(Columns):
 def is_symmetric(columns: Any) -> Array:
     """Compares the products with a random vector from both sides, which moves no entry."""
     dtype = columns.values.dtype
-    z = jax.random.uniform(jax.random.key(0), (columns.shape[0], 1), dtype, 1, 2)
+    z = 1 + draw(jax.random.uniform, jax.random.key(0), (columns.shape[0], 1), dtype)
     size = columns._replace(values=jnp.abs(columns.values)).matvec(z)
     error = columns.matvec(z) - columns.rmatvec(z.T).T
     return jnp.all(jnp.abs(error) <= 100 * jnp.finfo(dtype).eps * size)

@@ -46,19 +46,20 @@ def alignment_gap(x: Array, dual: Array, radius: Array) -> Array:
 def largest_where(holds: Callable[[Array], Array], dtype: ArrayDType) -> Array:
     """Returns the last float in [0, 1] at which `holds` is true, or 0. It must turn false once.
 
-    Positive floats are ordered like their bits, so bisecting the bits is exact at every scale.
+    It bisects the exponent and then the mantissa, which is exact at every scale. Bisecting the bits
+    would be the same, but a TPU cannot read those of a float64.
     """
-    width = jnp.finfo(dtype).bits
-    one = lax.bitcast_convert_type(jnp.ones((), dtype), jnp.dtype(f"int{width}"))
+    limits = jnp.finfo(dtype)
+    drops = jnp.array([2.0 ** -(2**k) for k in reversed(range(limits.nexp - 1))], dtype)
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(k: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         good, bad = bracket
-        middle = good + ((bad - good) >> 1)
-        passed = holds(lax.bitcast_convert_type(middle, dtype))
+        middle = jnp.where(k < len(drops), bad * drops.at[k].get(mode="clip"), (good + bad) / 2)
+        passed = (middle <= 1) & holds(jnp.minimum(middle, 1))
         return jnp.where(passed, middle, good), jnp.where(passed, bad, middle)
 
-    good, _ = lax.fori_loop(0, width - 2, halve, (jnp.zeros_like(one), one + 1))
-    return lax.bitcast_convert_type(good, dtype)
+    bracket = jnp.zeros((), dtype), jnp.full((), 2, dtype)
+    return lax.fori_loop(0, len(drops) + limits.nmant, halve, bracket)[0]
 
 
 def root_from_left(excess: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
