@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._oracles.subspace import as_blocks
+from uarm_jax._utils.draws import draw
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks, inner
 
@@ -91,7 +92,8 @@ def _feasible_direction(
     """Returns a random e with x + e in the domain, about `probe_radius` times each entry."""
     problem = evaluator.problem
     key = jax.random.fold_in(jax.random.fold_in(evaluator.key, np.uint32(2**32 - 2)), used)
-    entries = jax.random.rademacher(key, (problem.space.size,), probe_radius.dtype)
+    heads = draw(jax.random.uniform, key, (problem.space.size,)) < 0.5
+    entries = jnp.where(heads, 1, -1).astype(probe_radius.dtype)
     signs = as_blocks(problem.space, entries)
 
     def towards(side: Array) -> Blocks:

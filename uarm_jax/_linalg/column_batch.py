@@ -131,6 +131,10 @@ class ColumnBatch(Module):
 
 def _from_all(rows: Array, values: Array, axes: tuple[str, ...]) -> tuple[Array, Array]:
     """Gathers the rows and values of all devices, in one message."""
+    if values.dtype.itemsize == 8:  # It holds any row's number, and a TPU cannot bitcast it.
+        message = jnp.hstack([rows[:, None].astype(values.dtype), values])
+        message = lax.all_gather(message, axes, tiled=True)
+        return message[:, 0].astype(rows.dtype), message[:, 1:]
     words = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     message = jnp.hstack([rows[:, None].astype(words), lax.bitcast_convert_type(values, words)])
     message = lax.all_gather(message, axes, tiled=True)

@@ -21,6 +21,7 @@ from jax import Array
 from uarm_jax._oracles.subspace import Subspace, as_blocks, line
 from uarm_jax._prox.space import Leaf, Space
 from uarm_jax._utils.arguments import as_integer
+from uarm_jax._utils.draws import draw
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.shuffle import shuffled, shuffled_sweeps
 from uarm_jax._utils.tree import PerBlock
@@ -184,7 +185,7 @@ class Direction(Oracle):
 
     def direction(self, key: PRNGKey, size: int) -> Array:
         """Draws a point of the unit sphere."""
-        normal = jax.random.normal(key, (size,))
+        normal = draw(jax.random.normal, key, (size,))
         return normal / jnp.linalg.norm(normal)
 
 
