@@ -1,5 +1,8 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
+import re
+
 import jax
 import pytest
 
@@ -25,3 +28,28 @@ def single_precision():
 @pytest.fixture
 def optimized():
     """For tests that run long, or look at the compiled code."""
+
+
+def _is_expected(reason):
+    """Whether a skip is for something that the machine lacks, and that CI cannot install."""
+    if "UARM_DATA" in reason:
+        return "UARM_DATA" not in os.environ
+    return bool(re.search("no network namespace|needs an interval timer", reason))
+
+
+def _fail_if_unexpected(report):
+    if os.environ.get("CI") and report.skipped and not hasattr(report, "wasxfail"):
+        reason = report.longrepr[-1]
+        if not _is_expected(reason):
+            report.outcome, report.longrepr = "failed", f"Unexpected skip in CI. {reason}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_if_unexpected((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return _fail_if_unexpected((yield))
