@@ -28,8 +28,10 @@ def _main() -> None:
     print(f"\n{'epochs':>8}{'value':>16}{'gap':>11}")
     for epochs, value, gap in zip(*result.history, strict=True):
         print(f"{epochs:8.1f}{value:16.6f}{gap:11.1e}")
-    print(f"\n{result}\n")
+    print(f"\n{result.status.name}: the value is within {result.gap:.1e} of the optimum.")
     weights = X.T @ (Y - np.asarray(result.x))
+    supporting = np.sum(np.any(np.abs(result.x - Y) > 1e-9, axis=1))
+    print(f"{supporting:,} of the samples are support vectors.")
     print(f"The classifier gets {np.mean((X @ weights).argmax(1) == labels):.1%} of the labels.")
     compiling, solving = np.diff(clock)
     print(f"Solved in {solving:.2f} s, after {compiling:.1f} s of compilation.")
