@@ -23,6 +23,7 @@ from uarm_jax._oracles.lines import clip_to_bounds
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
+from uarm_jax._utils.boundary import boundary
 from uarm_jax._utils.count import BASE
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner, max_abs
@@ -43,6 +44,7 @@ class Config(Module):
     valid: Numeric  # Whether traced settings passed their checks.
 
 
+@boundary
 @jax.jit
 def first_state(space: Space, rho: Numeric, params: ArrayTree, key: Array) -> UARMState:
     """Returns the state at the projection of `params`, which have the working type."""
@@ -50,6 +52,7 @@ def first_state(space: Space, rho: Numeric, params: ArrayTree, key: Array) -> UA
     return UARMState.first(key, space.join(iterate.x), space.join(iterate.u), iterate.weights.total)
 
 
+@boundary
 @jax.jit
 def update(
     config: Config, grads: ArrayTree, state: UARMState, params: ArrayTree, value: Array | None

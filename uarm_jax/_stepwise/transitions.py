@@ -19,6 +19,7 @@ from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._oracles.subspace import Subspace
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._stepwise.states import BlockState, NRBCDState, StepInfo, UARMState
+from uarm_jax._utils.boundary import boundary
 from uarm_jax._utils.tree import Blocks
 
 
@@ -34,6 +35,7 @@ def _info(subspace: Subspace, evaluations: Array) -> StepInfo:
     return StepInfo(None if subspace.blocks is None else jnp.squeeze(subspace.blocks), evaluations)
 
 
+@boundary
 @jax.jit
 def init_uarm(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> UARMState:
     space = problem.space
@@ -41,6 +43,7 @@ def init_uarm(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: An
     return UARMState(space.join(x), space.join(u), *weights, *calibrate(problem, oracle, given, x))
 
 
+@boundary
 @jax.jit
 def step_uarm(
     problem: Problem, oracle: Oracle, state: UARMState, key: PRNGKey
@@ -59,6 +62,7 @@ def takes_one_block(problem: Problem, oracle: Oracle) -> bool:
     return single and steppable and oracle.derivative is None
 
 
+@boundary
 @jax.jit
 def init_block(problem: Any, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> BlockState:
     space, rho = problem.space, oracle._rho(problem.space)
@@ -70,6 +74,7 @@ def init_block(problem: Any, oracle: Oracle, given: Any, x: Blocks, valid: Any) 
     return BlockState._make((*arrays, *weights, *rest))
 
 
+@boundary
 @jax.jit
 def step_block(
     problem: StructuredProblem, oracle: Oracle, state: BlockState, key: PRNGKey
@@ -87,6 +92,7 @@ def step_block(
     return state, StepInfo(block, jnp.int32(0))
 
 
+@boundary
 @jax.jit
 def init_nrbcd(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> NRBCDState:
     space = problem.space
@@ -95,6 +101,7 @@ def init_nrbcd(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: A
     return NRBCDState(first, first, space.join(mirror), jnp.int32(0), *calibration)
 
 
+@boundary
 @jax.jit
 def step_nrbcd(
     problem: Problem, oracle: Oracle, model: Any, state: NRBCDState, key: PRNGKey

@@ -21,6 +21,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, primitiv
 
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.snapshot import Equation, copy_equation, key_of
+from uarm_jax._utils.varying import eval_retyped, in_shard_map, varying_axes, varying_like
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,8 +61,8 @@ class Function(Module):
     program: Program = static()
 
     def __call__(self, *inputs: chex.ArrayTree) -> jax.Array:
-        operands = (*jax.tree.leaves(inputs), *self.args)
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.closure, *operands)[0]
+        operands = (*self.closure, *jax.tree.leaves(inputs), *self.args)
+        return eval_retyped(self.program.jaxpr, operands)[0]
 
     @property
     def output(self) -> Any:
@@ -92,6 +93,10 @@ def trace(
     # With `jit` disabled, loops would be unrolled and branches could not be traced.
     with jax.default_matmul_precision("highest"), jax.disable_jit(False):
         closed, output = jax.make_jaxpr(call, return_shape=True)(inputs, numbers)
+        if in_shard_map() and (axes := varying_axes(closed.out_avals)):
+            # In a `shard_map`, the gradient at a shared input would be summed over the devices.
+            inputs = jax.tree.map(lambda leaf: varying_like(leaf, axes), inputs)
+            closed, output = jax.make_jaxpr(call, return_shape=True)(inputs, numbers)
         invars = [Var(aval) for aval in closed.in_avals]
         outvars = flat.inline(closed, invars)
     flat.hoist_floats()

@@ -1,5 +1,6 @@
 """The operations on pytrees that `optax.tree` lacks, and the names of our tuples of arrays."""
 
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -13,6 +14,21 @@ Blocks = tuple[Array, ...]
 # One number for each block: an `(n,)` array for each leaf of x.
 PerBlock = tuple[Array, ...]
 Tree = TypeVar("Tree")
+
+
+def partition(
+    tree: Tree, chosen: Callable[[object], bool]
+) -> tuple[list[Array], Callable[[Sequence[Array]], Tree]]:
+    """Returns the `chosen` leaves, and a function that puts others in their place."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [k for k, leaf in enumerate(leaves) if chosen(leaf)]
+    rest = {k: leaf for k, leaf in enumerate(leaves) if not chosen(leaf)}
+
+    def combine(new: Sequence[Array]) -> Tree:
+        merged = rest | dict(zip(places, new, strict=True))
+        return jax.tree.unflatten(structure, [merged[k] for k in sorted(merged)])
+
+    return [leaves[k] for k in places], combine
 
 
 def inner(a: ArrayTree, b: ArrayTree) -> Array:

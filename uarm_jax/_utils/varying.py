@@ -1,0 +1,102 @@
+"""Running code that knows nothing of `shard_map` inside one, on a problem for each device.
+
+There a value's type says over which mesh axes it varies, and a loop must keep the types of its
+carry. So every constant that starts a loop would need a cast. Instead, the arguments hide that they
+vary and the results show it again. That is sound for code that never communicates over those axes.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
+
+import jax
+from chex import ArrayTree
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
+
+Axes: TypeAlias = frozenset[Hashable]
+_COLLECTIVES = "all_gather", "all_to_all", "pmax", "pmin", "ppermute", "psum", "reduce_scatter"
+
+
+def in_shard_map() -> bool:
+    """Whether some mesh axes are manual here."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: ArrayTree) -> Axes:
+    """Returns the axes over which some leaf varies. Leaves may be arrays or their types."""
+    leaves = jax.tree.leaves(tree)
+    types = (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves)
+    manual = (getattr(aval, "manual_axis_type", None) for aval in types)
+    return frozenset().union(*(axes.varying for axes in manual if axes is not None))
+
+
+def vary(x: Array, axes: Axes) -> Array:
+    """Lets `x` vary over `axes` too. Its cotangent is summed over those that it gains."""
+    missing = axes - varying_axes(x)
+    return jax.lax.pcast(x, tuple(missing), to="varying") if missing else x
+
+
+def varying_like(x: Array | jax.ShapeDtypeStruct, axes: Axes) -> jax.ShapeDtypeStruct:
+    """Returns the type that `x` would have if it varied over `axes` too."""
+    aval = _retyped(jax.typeof(x), axes=axes | varying_axes(x))
+    return jax.ShapeDtypeStruct(
+        aval.shape, aval.dtype, sharding=aval.sharding, manual_axis_type=aval.manual_axis_type
+    )
+
+
+def retype(x: Array, axes: Axes) -> Array:
+    """Declares that `x` varies over exactly `axes`. Nothing is sent, in its derivatives either."""
+    return x if varying_axes(x) == axes else _retype_p.bind(x, axes=axes)
+
+
+def eval_retyped(jaxpr: Jaxpr, operands: Sequence[Array]) -> list[Array]:
+    """Evaluates `jaxpr` on its constants and inputs, which may hide axes. Its results then do."""
+    n_consts = len(jaxpr.constvars)
+
+    def evaluate(operands: Sequence[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, operands[:n_consts], *operands[n_consts:])
+
+    if not in_shard_map():
+        return evaluate(operands)
+    traced = [varying_axes(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)]
+    hidden = frozenset[Hashable]().union(*traced) - varying_axes(operands)
+
+    def shown(operands: Sequence[Array]) -> list[Array]:
+        pairs = zip(operands, traced, strict=True)
+        outputs = evaluate([retype(v, varying_axes(v) | (own & hidden)) for v, own in pairs])
+        return [retype(v, varying_axes(v) - hidden) for v in outputs]
+
+    # Without a checkpoint, autodiff would hand out residuals that show the axes.
+    return (jax.checkpoint(shown, prevent_cse=False) if hidden else evaluate)(operands)
+
+
+def refuse_collectives(jaxpr: Jaxpr, axes: Axes) -> None:
+    """Devices whose problems differ take different numbers of steps, and would wait for ever."""
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name.startswith(_COLLECTIVES):
+            named = jax.tree.leaves(eqn.params.get("axes", eqn.params.get("axis_name")))
+            if shared := axes.intersection(named):
+                raise ValueError(
+                    f"Inside `shard_map`, each device along {set(shared)} has a problem of its "
+                    "own, so the function must not communicate along it. To spread one problem's "
+                    "variables over devices, shard them and solve outside `shard_map`."
+                )
+        for inner in jaxprs_in_params(eqn.params):
+            refuse_collectives(inner, axes)
+
+
+def _retyped(aval: ShapedArray, *, axes: Axes) -> ShapedArray:
+    return aval.update(
+        sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()),
+        manual_axis_type=aval.manual_axis_type.update(varying=axes),
+    )
+
+
+_retype_p = Primitive("uarm_retype")
+_retype_p.def_impl(lambda x, *, axes: x)
+_retype_p.def_abstract_eval(_retyped)
+mlir.register_lowering(_retype_p, lambda ctx, x, *, axes: [x])
+ad.deflinear2(_retype_p, lambda cotangent, x, *, axes: [retype(cotangent, varying_axes(x.aval))])
+batching.defvectorized(_retype_p)
