@@ -9,6 +9,8 @@ import optax
 from chex import ArrayTree
 from jax import Array
 
+from uarm_jax._optax.variables import is_variable, unwrapped
+
 
 class UARMState(NamedTuple):
     """The state of `gradient_transformation`.
@@ -60,7 +62,8 @@ def eval_params(state: Any, params: Any) -> Any:
     """Returns the solution x of a run of `gradient_transformation`, whose `params` are y.
 
     Args:
-        state: The optimizer's state. Ours may lie at any depth in it, and more than once.
+        state: The optimizer's state, or an `nnx.Optimizer`. Ours may lie at any depth in it, and
+            more than once.
         params: The current parameters. Leaves that other optimizers train are returned unchanged.
 
     Returns:
@@ -82,11 +85,15 @@ def eval_params(state: Any, params: Any) -> Any:
         )
 
     def choose(x: ArrayTree, param: Any) -> Any:
-        return param if _is_masked(x) else jnp.asarray(x).astype(jnp.result_type(param))
+        if _is_masked(x):
+            return param
+        if is_variable(param):
+            return param.replace(value=jax.tree.map(choose, x, param.get_value()))
+        return jnp.asarray(x).astype(jnp.result_type(param))
 
     for ours in found:
         try:
-            params = jax.tree.map(choose, ours.x, params, is_leaf=_is_masked)
+            params = jax.tree.map(choose, unwrapped(ours.x), params, is_leaf=_is_masked)
         except ValueError as error:
             raise ValueError(f"`params` are not those that `state` was made for: {error}") from None
     return params

@@ -14,13 +14,14 @@ from uarm_jax._optax.sharded import Unflattened, grids, replicated, sharded_like
 from uarm_jax._optax.state import UARMState
 from uarm_jax._optax.update import Config, first_state, update
 from uarm_jax._optax.value_fn import bind_value_fn
+from uarm_jax._optax.variables import unwrapped
 from uarm_jax._oracles.derivatives import Controlled
 from uarm_jax._oracles.differences import FiniteDifference
 from uarm_jax._oracles.oracles import Full, Oracle, check_oracle
 from uarm_jax._prox.space import Space, build_space
 from uarm_jax._utils.arguments import working_dtype
 from uarm_jax._utils.keys import as_key
-from uarm_jax._utils.validation import Checks, as_array
+from uarm_jax._utils.validation import Checks, as_array, refuse_function
 
 _ADAPTIVE = Adaptive()
 
@@ -61,8 +62,8 @@ def gradient_transformation(
         key: An integer or a PRNG key, for a random oracle.
 
     Returns:
-        An `optax.GradientTransformationExtraArgs`. Extra arguments that `value_fn` names are
-        passed to it, and all others are ignored.
+        An `optax.GradientTransformationExtraArgs`. Extra arguments go to `value_fn` if it names
+        them or takes `**kwargs`, and are otherwise ignored.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, uarm_jax as uarm
@@ -77,6 +78,7 @@ def gradient_transformation(
         [0.75, 0.25, 0.0]
     """
     chosen = _as_oracle(oracle)
+    learning_rate, domain, penalty = map(unwrapped, (learning_rate, domain, penalty))
 
     def check_numbers(checks: Checks) -> None:
         message = "`max_momentum` must be one number between 0 and 1."
@@ -99,7 +101,7 @@ def gradient_transformation(
         return space if flat else Unflattened(space.leaves, space.structure), dtype
 
     def init_fn(params: Any) -> UARMState:
-        params, key_data = jax.tree.map(jnp.asarray, params), _key_data(key)
+        params, key_data = _as_arrays(params), _key_data(key)
         if not jax.tree.leaves(params):  # All is masked, or `tree_map_params` is looking.
             return UARMState.first(key_data, params, params, jnp.float32(0))
         space, dtype = lay_out(params, chosen.coordinates, Checks())
@@ -120,7 +122,7 @@ def gradient_transformation(
             raise ValueError("`uarm.gradient_transformation` needs `params` in `update`.")
         if not jax.tree.leaves(params):
             return updates, state
-        params, checks, step_oracle = jax.tree.map(jnp.asarray, params), Checks(), chosen
+        params, checks, step_oracle = _as_arrays(params), Checks(), chosen
         if (
             step_oracle.derivative is None
             and value_fn is not None
@@ -143,7 +145,9 @@ def gradient_transformation(
             x = optax.tree.cast(replicated(params) if flat else params, dtype)
             keywords = () if source is None else source._keywords
             objective = bind_value_fn(value_fn, x, params, extra_args, keywords)
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        # Rates that are shaped like an Equinox model are callable too.
+        is_schedule = callable(learning_rate) and type(learning_rate) is not type(params)
+        rate = unwrapped(learning_rate(state.count)) if is_schedule else learning_rate
         rate, lipschitz = _rates(rate, space, dtype, checks)
         problem = Problem(space, objective, dtype)
         config = Config(problem, step_oracle, rate, lipschitz, rule, max_momentum, checks.valid)
@@ -163,6 +167,12 @@ def _as_oracle(oracle: Oracle | None) -> Oracle:
             "`noise`. Pass a gradient of your own to `update`."
         )
     return oracle
+
+
+def _as_arrays(params: ArrayTree) -> ArrayTree:
+    for leaf in jax.tree.leaves(params):
+        refuse_function(leaf, "params")
+    return jax.tree.map(jnp.asarray, params)
 
 
 def _key_data(key: Any) -> jax.Array:

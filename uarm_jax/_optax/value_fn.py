@@ -1,7 +1,7 @@
 """What `value_fn` adds to the transformation: a search for the step, and finite differences."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,15 +22,22 @@ _MAX_TRIALS = 200
 def bind_value_fn(
     value_fn: Any, x: Tree, params: Tree, extra_args: dict[str, Any], keywords: tuple[str, ...]
 ) -> BlackBox | TracedFunction:
-    """Makes `value_fn` a function of x alone. As in optax, it gets the `extra_args` it names."""
+    """Makes `value_fn` a function of x alone. It gets the `extra_args` that it accepts."""
     check_callable(value_fn, "value_fn")
     if isinstance(value_fn, BlackBox):
         return bind(value_fn, (x,), (), keywords, 1, "`value_fn`")
-    named = list(inspect.signature(value_fn).parameters)[1:]
-    extra = {k: extra_args[k] for k in named if k in extra_args and k not in keywords}
+    extra = {k: extra_args[k] for k in _accepted(value_fn, extra_args) if k not in keywords}
     dtypes = [leaf.dtype.name for leaf in jax.tree.leaves(params)]
     precision = getattr(jax.config, "jax_default_matmul_precision", None)
     return bind(_as_caller, (x,), (value_fn, extra, dtypes, precision), keywords, 1, "`value_fn`")
+
+
+def _accepted(value_fn: Callable[..., object], names: Iterable[str]) -> list[str]:
+    """Returns those of `names` that `value_fn` takes as keywords, after its first argument."""
+    parameters = inspect.signature(value_fn).parameters
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    first = next(iter(parameters), None)
+    return [name for name in names if name != first and (takes_all or name in parameters)]
 
 
 def _as_caller(

@@ -55,6 +55,7 @@ def as_array(value: Any, name: str, dtype: Any = None) -> AnyArray:
             if array.dtype == object:
                 array = np.asarray(value, dtype=float)
         except (TypeError, ValueError) as error:
+            refuse_function(value, name)
             raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
     if array.dtype.kind == "c":
         raise TypeError(f"`{name}` is complex; only real numbers are supported.")
@@ -64,6 +65,15 @@ def as_array(value: Any, name: str, dtype: Any = None) -> AnyArray:
         return array
     with np.errstate(over="ignore"):  # What overflows is caught by the checks for finiteness.
         return array.astype(dtype)
+
+
+def refuse_function(value: object, name: str) -> None:
+    """Says what to do with a model that has functions among its leaves."""
+    if callable(value) and name in ("x0", "params"):
+        raise TypeError(
+            f"`{name}` must hold arrays only, not {value!r}. Partition a model first, as with "
+            "`equinox.partition(model, equinox.is_inexact_array)`, and combine it in the loss."
+        ) from None
 
 
 def _has_masked_entries(value: object) -> bool:
