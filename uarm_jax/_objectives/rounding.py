@@ -93,7 +93,8 @@ def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Arra
         return jnp.asarray(result.val if isinstance(result, Literal) else values[result]), sizes
 
     # Adding −0 changes no number, not even the sign of a zero.
-    errors = [-jnp.zeros_like(variable.aval) for variable in sources]  # type: ignore[arg-type]
+    avals: list[Any] = [variable.aval for variable in sources]
+    errors = [-jnp.zeros(aval.shape, aval.dtype, out_sharding=aval.sharding) for aval in avals]
     try:
         (value, sizes), (gradient, slopes) = jax.value_and_grad(perturbed, (0, 1), True)(x, errors)
     except ValueError as error:

@@ -15,9 +15,11 @@ from uarm_jax._oracles.derivatives import DerivativeSource, Gradient
 from uarm_jax._oracles.differences import FiniteDifference
 from uarm_jax._oracles.evaluator import TracedFunction, bind
 from uarm_jax._oracles.oracles import Block, Oracle, check_oracle
+from uarm_jax._utils.boundary import problem_axes
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import Checks
+from uarm_jax._utils.varying import vary
 
 
 def bind_problem(
@@ -43,7 +45,7 @@ def bind_problem(
     if source is None:
         return problem, oracle, start
     source._check(checks)
-    x = problem.space.join(start)
+    x = problem.space.join(tuple(vary(rows, problem_axes(problem)) for rows in start))
     if keywords:
         problem = problem._replace(objective=bind(fun, (x,), args, keywords, 1, "`fun`"))
     source = source._bind(oracle, problem.space, x, args)
