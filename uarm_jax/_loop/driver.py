@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding
 
 from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
 from uarm_jax._loop.progress import Bar, progress_of
-from uarm_jax._loop.result import History, Result
+from uarm_jax._loop.result import UNUSED, History, Result
 from uarm_jax._loop.run import DEFAULT_EPOCHS, Run
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._utils.keys import as_key
@@ -115,7 +115,7 @@ def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
 
 
 def _first_loop(run: Run, state: Any, valid: AnyArray) -> _Loop:
-    history = jnp.full((3, _HISTORY), jnp.nan, run.problem.dtype)
+    history = jnp.full((3, _HISTORY), UNUSED, run.problem.dtype)
     return _Loop(_pinned(run, state), jnp.int32(0), history, jnp.asarray(valid))
 
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,8 @@ from uarm_jax._loop.status import Status, message
 from uarm_jax._utils.count import Count
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.validation import is_traced
+
+UNUSED = -1.0  # Pads a stored history. NaN would trip `jax_debug_nans`.
 
 
 class History(NamedTuple):
@@ -90,8 +93,10 @@ class Result(Module):
     def history(self) -> History:
         """A bounded record of the run, with the arrays `epochs`, `value` and `gap`."""
         if not self._is_single or is_traced(self._history):
-            return self._history
-        used = ~np.isnan(self._history.epochs)
+            with jax.debug_nans(False):
+                used = self._history.epochs >= 0
+                return History(*(jnp.where(used, column, jnp.nan) for column in self._history))
+        used = np.asarray(self._history.epochs) >= 0
         return History(*(np.asarray(column)[used] for column in self._history))
 
     @property
@@ -121,6 +126,16 @@ class Result(Module):
             f"  x         {point}\n"
             f"  {self.message}"
         )
+
+
+jax.export.register_namedtuple_serialization(Count, serialized_name="uarm_jax.Count")
+jax.export.register_namedtuple_serialization(History, serialized_name="uarm_jax.History")
+jax.export.register_pytree_node_serialization(
+    Result,
+    serialized_name="uarm_jax.Result",
+    serialize_auxdata=lambda _: b"",  # It has no static field.
+    deserialize_auxdata=lambda _: (),
+)
 
 
 class _Text:

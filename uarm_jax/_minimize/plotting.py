@@ -59,4 +59,4 @@ def plot_convergence(*results: Result, labels: Sequence[str] | None = None, ax: 
 
 def _runs(result: Result) -> list[np.ndarray]:
     """The columns of the history, with one row for each run."""
-    return [np.reshape(column, (-1, np.shape(column)[-1])) for column in result._history]
+    return [np.reshape(column, (np.size(result.value), -1)) for column in result.history]
