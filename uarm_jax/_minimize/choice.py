@@ -28,13 +28,15 @@ _MIN_BATCHES = 4  # With fewer batches in an epoch, whole gradients with backtra
 _EPOCH_GAIN, _WORKING_SET_GAIN = 0.5, 8
 
 
-def default_oracle(problem: Any, start: Blocks, lipschitz: PerBlock | None) -> Oracle:
+def default_oracle(
+    problem: Any, start: Blocks, lipschitz: PerBlock | None, platform: str | None = None
+) -> Oracle:
     """Returns the steps of `oracle=None`. A user's `lipschitz` are those of single blocks."""
     if not problem.steppable:
         return Full()
     arrays = *(part.values for part in problem.columns.parts), *start
     split, n = problem.split, problem.space.n_blocks
-    on_cpu = _platform(*arrays) == "cpu"
+    on_cpu = (platform or _platform(*arrays)) == "cpu"
     if not split.axes and any(map(_may_be_sharded, arrays)):
         batch = n  # Any other step would fetch columns from afar.
     elif len(start) > 1 and not on_cpu:
@@ -65,11 +67,12 @@ def choose_run(
     lipschitz: PerBlock | None,
     restart: Restart,
     limits: Limits,
+    platform: str | None = None,
 ) -> Run:
     """Returns the run that takes the steps of `oracle` at the least cost."""
     # Whoever names the steps, their constants or their restarts gets those and nothing else.
     free_hand = oracle is None and lipschitz is None and restart._adaptive
-    oracle = oracle or default_oracle(problem, start, lipschitz)
+    oracle = oracle or default_oracle(problem, start, lipschitz, platform)
     if oracle.derivative is not None:
         return InexactRun(problem, limits, oracle, lipschitz, restart)
     problem = centred(problem) if free_hand else problem

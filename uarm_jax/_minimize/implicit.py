@@ -28,6 +28,7 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import TracedFunction
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space, build_space
+from uarm_jax._utils.boundary import solver_settings
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner, max_abs
 from uarm_jax._utils.validation import Checks, is_traced
@@ -99,6 +100,7 @@ def _along(fn: Callable[[Problem], Tree], problem: Problem, moves: Moves) -> Tre
     return jax.jvp(of_moving, ({k: leaves[k] for k in moves},), (moves,))[1]
 
 
+@solver_settings()
 @jax.jit
 def _optimum_tangent(problem: Problem, x: Blocks, moves: Moves) -> Array:
     """The envelope theorem: of all that moves x, only a moving boundary changes the value."""
@@ -117,6 +119,7 @@ def _optimum_tangent(problem: Problem, x: Blocks, moves: Moves) -> Array:
     return change + inner(_finite(jax.grad(total, 1)(problem, x)), shift)
 
 
+@solver_settings()
 @jax.jit
 def _solution_tangent(problem: Problem, x: Blocks, moves: Moves) -> Blocks:
     gradient, hessian, steps = _local_model(problem, x)

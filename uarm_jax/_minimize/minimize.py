@@ -6,17 +6,17 @@ from typing import Any
 from chex import ArrayTree, Numeric, PRNGKey
 
 from uarm_jax._linalg.split import Split
-from uarm_jax._loop.driver import drive
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
-from uarm_jax._minimize.choice import choose_run
+from uarm_jax._minimize.debugging import locate_nan
 from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options
-from uarm_jax._objectives.black_box import lent
+from uarm_jax._minimize.platforms import RunInputs, run_on_platform
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._sharding.meshes import mesh_of
+from uarm_jax._utils.boundary import boundary
 from uarm_jax._utils.keys import check_key
 from uarm_jax._utils.validation import Checks
 
@@ -95,7 +95,12 @@ def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -
     if split.axes:
         problem, start = shard_problem(fun, split, problem, start)
 
-    inputs = stop_gradients(problem, (problem, oracle, start, lipschitz, restart, limits))
-    with lent(choose_run(*inputs)) as run:
-        result = drive(run, inputs[2], key, checks.valid, options.progress)
-    return with_implicit_jvp(problem, result)
+    inputs = problem, oracle, start, lipschitz, restart, limits
+    return _run(inputs, key, checks.valid, options.progress)
+
+
+@boundary
+def _run(inputs: RunInputs, key: int | PRNGKey, valid: Numeric, progress: bool) -> Result:
+    result = run_on_platform(stop_gradients(inputs[0], inputs), key, valid, progress)
+    locate_nan(inputs[0], result)
+    return with_implicit_jvp(inputs[0], result)
