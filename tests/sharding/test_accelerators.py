@@ -41,15 +41,15 @@ def steppers(monkeypatch):
 
 
 def test_an_accelerator_gets_wide_steps_and_a_cpu_never_traces_them(steppers):
-    batch = "tensor<2048x"  # 2²⁴ multiplications, in columns of 2¹³.
+    batch = re.compile("<(2048x(1x)?8192|8192x2048)x")  # The columns of 2²⁴ multiplications.
     with jax.enable_x64(False):
         shapes = jax.ShapeDtypeStruct((2**13, 2**16), "f"), jax.ShapeDtypeStruct((2**13,), "f")
         traced = jax.jit(lambda A, b: lasso(A, b)).trace(*shapes)
-        assert batch not in traced.lower().as_text()
+        assert not batch.search(traced.lower().as_text())
         assert steppers == ["BlockStepper"]
         text = traced.lower(lowering_platforms=("tpu",)).as_text()
     assert steppers == ["BlockStepper", "BatchStepper"]
-    assert batch in text and "xla_cpu" not in text
+    assert batch.search(text) and "xla_cpu" not in text
 
 
 @slow
