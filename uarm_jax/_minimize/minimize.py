@@ -58,7 +58,7 @@ def minimize(
         lipschitz: A scalar or a pytree of per-block values: each block's own L_i, or for `Full` and
             `Direction` a bound on the whole gradient. None finds them.
         restart: One of `uarm.restarts`, or None.
-        key: An integer or a PRNG key. The same key gives the same result.
+        key: An integer or a PRNG key. The same key gives the same result on one CPU.
         tol: The relative tolerance: by default 1e-6 in float64 and 1e-4 in float32.
         atol: The absolute tolerance.
         max_steps: The most iterations. Without this or the next, a run ends after 100,000 epochs.
