@@ -68,7 +68,7 @@ def step(
     )
     moves = jnp.where(in_column & live[:, None, None], moves[:, None], 0)
     moves = moves.reshape(len(blocks), -1, problem.n_rhs)
-    products = batch.block_axpy(state.products, moves, factor)
+    products = problem.batch_axpy(batch, state.products, moves, factor)
     pairs = state.pairs.at[jnp.where(live, blocks, leaf.n)].set(pairs, mode="drop")
     return MinibatchIterate(weights, pairs, products)
 

@@ -26,6 +26,8 @@ _SQUARINGS = 5
 
 def matrix_curvature(problem: Any, Ax: Array, *, local: bool) -> Curvature:
     """Bounds each block's curvature at the point with this `Ax`, or everywhere if it can."""
+    if hasattr(problem, "curvature"):  # A sum of terms adds up their bounds.
+        return problem.curvature(Ax, local=local)
     split = problem.split
 
     def on_device(part: StructuredProblem, Ax: Array) -> Curvature:

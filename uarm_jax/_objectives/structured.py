@@ -192,6 +192,10 @@ class StructuredProblem(Problem):
         """
         raise NotImplementedError
 
+    def batch_axpy(self, batch: ColumnBatch, products: Array, moves: Array, factor: Array) -> Array:
+        """Moves some groups of columns, as `block_axpy` moves one block."""
+        return batch.block_axpy(products, moves, factor)
+
     @property
     def _blocks_in_a_column(self) -> int:
         """More than 1 where x is a matrix, and blocks of its largest leaf are smaller than rows."""
