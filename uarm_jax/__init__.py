@@ -1,6 +1,7 @@
 """Accelerated randomized methods for convex problems with simple constraints or penalties."""
 
 from uarm_jax import _aliases, losses, oracles, restarts, theory
+from uarm_jax._constraints.linear import LinearConstraint
 from uarm_jax._loop.result import Result
 from uarm_jax._loop.status import Status
 from uarm_jax._minimize.minimize import minimize
@@ -35,6 +36,7 @@ __all__ = [
     "GroupL2",
     "L1Ball",
     "LinearComposite",
+    "LinearConstraint",
     "NonNegative",
     "Penalty",
     "Quadratic",

@@ -14,7 +14,7 @@ from jax.sharding import NamedSharding
 from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
 from uarm_jax._loop.progress import Bar, progress_of
 from uarm_jax._loop.result import UNUSED, History, Result
-from uarm_jax._loop.run import DEFAULT_EPOCHS, Run
+from uarm_jax._loop.run import DEFAULT_EPOCHS, Report, Run
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.tree import Blocks
@@ -115,8 +115,13 @@ def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
 
 
 def _first_loop(run: Run, state: Any, valid: AnyArray) -> _Loop:
-    history = jnp.full((3, _HISTORY), UNUSED, run.problem.dtype)
+    history = jnp.full((len(_recorded(run.report(state))), _HISTORY), UNUSED, run.problem.dtype)
     return _Loop(_pinned(run, state), jnp.int32(0), history, jnp.asarray(valid))
+
+
+def _recorded(report: Report) -> list[Array]:
+    """What the history keeps of a check."""
+    return jax.tree.leaves([report.epochs, report.value, report.gap, report.violation])
 
 
 @functools.partial(jax.jit, donate_argnums=1)
@@ -140,7 +145,7 @@ def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
         thinned = _DENSE_HISTORY * jnp.log1p(loop.rounds.astype(jnp.float32) / _DENSE_HISTORY)
         slot = jnp.minimum(jnp.ceil(thinned).astype(jnp.int32), _HISTORY - 1)
         # A round checks its point before it steps.
-        entry = jnp.stack([run.report(loop.state).epochs, report.value, report.gap])[:, None]
+        entry = jnp.stack(_recorded(report._replace(epochs=run.report(loop.state).epochs)))[:, None]
         history = jnp.where(
             jnp.arange(_HISTORY, dtype=jnp.int32)[None] == slot, entry, loop.history
         )
@@ -159,7 +164,7 @@ def _pinned(run: Run, state: Any) -> Any:
 
 def _result(run: Run, loop: _Loop) -> Result:
     report, valid = run.report(loop.state), loop.valid
-    return Result(
+    result = Result(
         run.problem.space.join(run.problem.to_user(report.x)),
         jnp.where(valid, report.value, jnp.nan),
         jnp.where(valid, report.gap, jnp.inf),
@@ -168,5 +173,12 @@ def _result(run: Run, loop: _Loop) -> Result:
         jnp.where(valid, report.status, jnp.int32(Status.INVALID_INPUT)),
         report.steps,
         report.evaluations,
-        History(*loop.history),
+        History(*loop.history[:3]),
+    )
+    if report.violation is None:
+        return result
+    return result._replace(
+        multipliers=report.multipliers,
+        _violation=jnp.where(valid, report.violation, jnp.nan),
+        _violations=loop.history[3],
     )

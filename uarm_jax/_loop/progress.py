@@ -23,6 +23,7 @@ class Progress(NamedTuple):
     steps: Count
     first_gap: Any
     target: Any
+    violation: Any
 
 
 def progress_of(result: Result, limits: Limits) -> Progress:
@@ -30,9 +31,8 @@ def progress_of(result: Result, limits: Limits) -> Progress:
     target = limits.atol + limits.tol * jnp.abs(result.value)
     gaps = result._history.gap
     first_gap = jnp.max(jnp.where(jnp.isfinite(gaps), gaps, 0))
-    return _slowest(
-        Progress(result._status, result.value, result.gap, result._steps, first_gap, target)
-    )
+    figures = result._status, result.value, result.gap, result._steps
+    return _slowest(Progress(*figures, first_gap, target, result._violation))
 
 
 @custom_vmap
@@ -66,7 +66,8 @@ class Bar:
         if self._bar is None:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self._bar = tqdm(desc="Solving", total=1.0, bar_format=layout, miniters=0)
-        figures = f"value {seen.value:.8g}, gap {seen.gap:.1e}, {seen.steps.total():,} steps"
+        rows = "" if seen.violation is None else f"violation {seen.violation:.1e}, "
+        figures = f"value {seen.value:.8g}, gap {seen.gap:.1e}, {rows}{seen.steps.total():,} steps"
         self._bar.set_postfix_str(figures, refresh=False)
         self._bar.n = max(self._bar.n, _share_done(seen))
         if seen.status == RUNNING:

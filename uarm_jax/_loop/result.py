@@ -1,5 +1,6 @@
 """What `minimize` returns."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,9 @@ class Result(Module):
         gap: A proven bound on `value` − optimum for a convex objective; `inf` if there is none.
         residual: The norm of the prox-gradient step d at `x`, √Σ L_i‖d_i‖².
         epochs: The work of the steps, in passes over all blocks.
+        multipliers: One for each row of `constraints`, shaped like `A @ x`; a list for a list.
+            Positive at an upper bound, negative at a lower one. None without constraints.
+        aux: With `has_aux`, what `fun` returns beside its value at `x`; else None.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
@@ -54,6 +58,22 @@ class Result(Module):
     _steps: Count
     _evaluations: Count
     _history: History
+    # None is no leaf, so a result without these has the leaves that it has always had.
+    _: dataclasses.KW_ONLY
+    multipliers: Any = None
+    aux: Any = None
+    _violation: Array | None = None
+    _violations: Array | None = None  # At the checks of `_history`.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Opens a pickle, which may be older than the optional fields."""
+        optional = ("multipliers", "aux", "_violation", "_violations")
+        self._set(**dict.fromkeys(optional) | state)
+
+    @property
+    def violation(self) -> Array:
+        """The largest amount by which `x` breaks a row of `constraints`; 0 without any."""
+        return jnp.zeros_like(self.value) if self._violation is None else self._violation
 
     @property
     def status(self) -> Any:
@@ -74,8 +94,9 @@ class Result(Module):
                 "`message` is not known under `jit`; return the result and read it then."
             )
         single_precision = jnp.finfo(self.value.dtype).bits < 64
+        kind = single_precision, self._violation is not None
         describe = np.vectorize(
-            lambda status, gap: message(Status(status), gap < np.inf, single_precision), [object]
+            lambda status, gap: message(Status(status), gap < np.inf, *kind), [object]
         )
         return describe(np.asarray(self._status), np.asarray(self.gap))[()]
 
@@ -116,10 +137,12 @@ class Result(Module):
         with np.printoptions(precision=5, threshold=8, edgeitems=3, linewidth=88):
             x = jax.tree.map(lambda leaf: _Text(np.asarray(leaf)), self.x)
             point = str(x).replace("\n", "\n" + " " * 12)
+        rows = "" if self._violation is None else f"  violation {float(self._violation):.3g}\n"
         return (
             f"Result: {self.status.name}\n"
             f"  value     {float(self.value):.10g}\n"
             f"  gap       {float(self.gap):.3g}\n"
+            f"{rows}"
             f"  residual  {float(self.residual):.3g}\n"
             f"  work      {self.steps:,} steps, {float(self.epochs):,.1f} epochs, "
             f"{self.evaluations:,} evaluations\n"

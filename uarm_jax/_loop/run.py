@@ -41,6 +41,7 @@ class Report(NamedTuple):
     """Where a run stands: its best point so far, with the fields of `Result`.
 
     `status` is an int32 that holds a `Status`, or `RUNNING`. Other numbers have the solve's type.
+    The last two are None without constraints.
     """
 
     x: Blocks
@@ -51,6 +52,8 @@ class Report(NamedTuple):
     steps: Count
     epochs: Array
     evaluations: Count
+    multipliers: Any = None
+    violation: Any = None
 
 
 class Run(Module):

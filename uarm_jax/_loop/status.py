@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
         NONCONVEX: The objective showed negative curvature.
         DIVERGED: The value rose under the given `lipschitz`.
         STALLED: Progress stopped well above the level of rounding.
+        INFEASIBLE: No point of the domain keeps the constraints, as `multipliers` proves.
 
     Examples:
         >>> import uarm_jax as uarm
@@ -36,6 +37,7 @@ class Status(enum.IntEnum):
     NONCONVEX = 8
     DIVERGED = 9
     STALLED = 10
+    INFEASIBLE = 11
 
 
 # Never seen in a result.
@@ -79,10 +81,19 @@ _ADVICE = {
         "Progress stopped above the level of rounding. The objective may not be smooth: move "
         "kinks such as |x| into `penalty`, and check any custom derivative."
     ),
+    Status.INFEASIBLE: (
+        "No point of the domain keeps the constraints. `result.multipliers` proves it: the rows "
+        "where it is not 0 conflict, positive ones at `upper` and negative ones at `lower`."
+    ),
 }
+_STALLED_ON_ROWS = (
+    "Progress stopped with neither a solution nor a proof that there is none; `result.x` is the "
+    "best point, and `result.violation` says how well it keeps the rows. They may be barely "
+    "feasible or badly conditioned: loosen them, rescale the variables, or raise `tol`."
+)
 
 
-def message(status: Status, certified: bool, single_precision: bool) -> str:
+def message(status: Status, certified: bool, single_precision: bool, constrained: bool = False) -> str:
     """Says what `status` means, and what to do next."""
     if status == Status.CONVERGED:
         if certified:
@@ -91,6 +102,8 @@ def message(status: Status, certified: bool, single_precision: bool) -> str:
             "Converged to a stationary point: the residual is small and the value has stopped "
             "falling. No finite gap could be proved, so `gap` is inf."
         )
+    if status == Status.STALLED and constrained:
+        return _STALLED_ON_ROWS + (f" Or {_USE_FLOAT64}" if single_precision else "")
     advice = _ADVICE[status]
     if status == Status.NONFINITE and single_precision:
         return f"{advice} If it overflowed, precision is the limit; {_USE_FLOAT64}"

@@ -45,7 +45,7 @@ def stop_gradients(problem: Problem, inputs: Tree) -> Tree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
 
 
-def with_implicit_jvp(problem: Problem, result: Result) -> Result:
+def with_implicit_jvp(problem: Problem, result: Result, rows=None) -> Result:
     """Gives the solution of `problem` and its value their derivatives, of every order."""
     if not is_traced(problem) or isinstance(problem.objective, BlackBox):
         return result

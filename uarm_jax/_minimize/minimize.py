@@ -1,13 +1,16 @@
 """`minimize`: validate, choose, drive, differentiate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from chex import ArrayTree, Numeric, PRNGKey
 
+from uarm_jax._constraints.linear import LinearConstraint, as_constraints
 from uarm_jax._linalg.split import Split
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
+from uarm_jax._minimize.auxiliary import aux_at, without_aux
+from uarm_jax._minimize.constrained import solve_constrained
 from uarm_jax._minimize.debugging import locate_nan
 from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
@@ -22,12 +25,14 @@ from uarm_jax._utils.validation import Checks
 
 
 def minimize(
-    fun: Callable[..., Numeric],
+    fun: Callable[..., Numeric | tuple[Numeric, ArrayTree]],
     x0: ArrayTree,
     args: Any = (),
     *,
     domain: Any = None,
     penalty: Any = None,
+    constraints: LinearConstraint | Sequence[LinearConstraint] | None = None,
+    multipliers: ArrayTree | None = None,
     oracle: Oracle | None = None,
     lipschitz: ArrayTree | None = None,
     restart: Restart | None = Adaptive(),  # noqa: B008
@@ -37,12 +42,16 @@ def minimize(
     max_steps: Numeric | None = None,
     max_evaluations: Numeric | None = None,
     progress: bool = False,
+    has_aux: bool = False,
 ) -> Result:
     """Minimizes f(x) + h(x) over a domain, for a smooth convex f and a simple penalty h.
 
     The run succeeds when `gap` ≤ `atol` + `tol`·|`value`|. Where no gap can be proved, it succeeds
     at a stationary point whose value has stopped falling, and `gap` is `inf`. It works under `jit`,
     `vmap`, `grad` and `jvp`, and compiles once for each function, shape and sparse layout.
+
+    With `constraints`, success also needs each row kept to `tol` times the size of its terms, and
+    Σ |multiplier|·violation within the tolerance of the value.
 
     Args:
         fun: f: a JAX function `fun(x, *args)` that returns a scalar, a `LinearComposite`, a
@@ -52,6 +61,9 @@ def minimize(
         args: Further arguments of `fun`.
         domain: One domain for all leaves of `x0`, or a pytree of them. None is no constraint.
         penalty: h, likewise.
+        constraints: A `LinearConstraint`, ours or SciPy's, or a list of them. They need exact
+            gradients, and cannot be combined with `lipschitz`.
+        multipliers: A warm start for `constraints`: the `multipliers` of an earlier result.
         oracle: One of `uarm.oracles`. None takes block steps on a structured objective (wide
             ones on an accelerator or a mesh), whole gradients of a function, and finite differences
             of a black box.
@@ -64,6 +76,8 @@ def minimize(
         max_steps: The most iterations. Without this or the next, a run ends after 100,000 epochs.
         max_evaluations: The most calls of `fun`.
         progress: Whether to show a progress bar.
+        has_aux: Whether `fun` returns a pair, of its value and anything else. That second member,
+            at the returned point, is `result.aux`.
 
     Returns:
         A `Result`. A run that fails still returns its best point, with a `message` of advice.
@@ -81,10 +95,14 @@ def minimize(
         True [0.7 0.3 0. ]
     """
     limits = tol, atol, max_steps, max_evaluations
-    options = Options(domain, penalty, oracle, lipschitz, restart, key, *limits, progress)
-    if (mesh := mesh_of((fun, x0, args, options))) is not None:
-        return run_on_mesh(mesh, _solve, fun, x0, args, options)
-    return _solve(fun, x0, args, options, Split())
+    rows = None if constraints is None else as_constraints(constraints), multipliers
+    options = Options(domain, penalty, oracle, lipschitz, restart, key, *limits, progress, *rows)
+    objective = without_aux(fun, oracle) if has_aux else fun
+    if (mesh := mesh_of((objective, x0, args, options))) is not None:
+        result = run_on_mesh(mesh, _solve, objective, x0, args, options)
+    else:
+        result = _solve(objective, x0, args, options, Split())
+    return result._replace(aux=aux_at(fun, result.x, args)) if has_aux else result
 
 
 def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -> Result:
@@ -94,6 +112,10 @@ def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -
     lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
     if split.axes:
         problem, start = shard_problem(fun, split, problem, start)
+    if options.constraints is not None:
+        return solve_constrained(problem, oracle, start, restart, limits, key, options, checks)
+    if options.multipliers is not None:
+        raise ValueError("`multipliers` is a warm start for `constraints`, but there are none.")
 
     inputs = problem, oracle, start, lipschitz, restart, limits
     return _run(inputs, key, checks.valid, options.progress)

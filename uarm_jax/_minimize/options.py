@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree, Numeric, PRNGKey
 
+from uarm_jax._constraints.linear import Constraints
 from uarm_jax._estimation.calibration import given_lipschitz
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits
@@ -31,6 +32,8 @@ class Options(NamedTuple):
     max_steps: Numeric | None
     max_evaluations: Numeric | None
     progress: bool
+    constraints: Constraints | None = None
+    multipliers: ArrayTree | None = None
 
     def limits(self, dtype: jnp.dtype, checks: Checks) -> Limits:
         """Checks the tolerances and the budgets."""

@@ -12,6 +12,7 @@ def plot_convergence(*results: Result, labels: Sequence[str] | None = None, ax: 
     """Draws the gap against the work in epochs, one line for each run.
 
     A run without a certificate gets a dashed line: its value above the lowest value of any run.
+    A run with constraints also gets a dotted line, of its violation.
 
     Args:
         *results: Results of `minimize`. One from `vmap` gives a line for each member.
@@ -43,14 +44,19 @@ def plot_convergence(*results: Result, labels: Sequence[str] | None = None, ax: 
     kinds = set()
     for number, result in enumerate(results):
         style: dict[str, Any] = {"label": labels and labels[number], "marker": "."}
-        for epochs, value, gap in zip(*_runs(result), strict=True):
+        for epochs, value, gap, *violation in zip(*_runs(result), strict=True):
             certified = np.isfinite(gap).any()
             height = gap if certified else value - lowest
             shown = np.isfinite(height) & (height > 0)
             (line,) = ax.plot(epochs[shown], height[shown], "-" if certified else "--", **style)
             style |= {"label": None, "color": line.get_color()}
             kinds.add("gap" if certified else "value − lowest value (dashed)")
-    ax.set(xlabel="epochs", ylabel=", or ".join(sorted(kinds)), yscale="log")
+            for height in violation:
+                ax.plot(epochs[height > 0], height[height > 0], ":", **style)
+    label = ", or ".join(sorted(kinds))
+    if any(result._violations is not None for result in results):
+        label += "; violation (dotted)"
+    ax.set(xlabel="epochs", ylabel=label, yscale="log")
     ax.grid(alpha=0.3)
     if labels is not None:
         ax.legend()
@@ -59,4 +65,8 @@ def plot_convergence(*results: Result, labels: Sequence[str] | None = None, ax: 
 
 def _runs(result: Result) -> list[np.ndarray]:
     """The columns of the history, with one row for each run."""
-    return [np.reshape(column, (np.size(result.value), -1)) for column in result.history]
+    columns = [*result.history]
+    if result._violations is not None:
+        # A single run's history is cut to the checks that it made.
+        columns.append(result._violations[..., : np.shape(columns[0])[-1]])
+    return [np.reshape(column, (np.size(result.value), -1)) for column in columns]

@@ -1,0 +1,1 @@
+"""Linear constraints: their rows, the method of multipliers, and its proofs."""

@@ -1,0 +1,101 @@
+"""The augmented Lagrangian f(x) + φ(Cx), as a problem that any exact run can solve."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from uarm_jax._constraints.penalty import RowPenalty
+from uarm_jax._constraints.rows import Rows
+from uarm_jax._linalg.krylov import Operator
+from uarm_jax._objectives.problem import Evaluation, Problem
+from uarm_jax._utils.tree import Blocks, abs_inner
+
+# The objective's own Ax and z = Cx, as a pair or joined in one array.
+Products = Any
+
+
+class AugmentedProblem(Problem):
+    """Its `objective` is the `RowPenalty` φ. Its optimum is at most that of the user's problem.
+
+    Attributes:
+        base: The user's problem, without the rows.
+        rows: C.
+    """
+
+    objective: RowPenalty
+    base: Problem
+    rows: Rows
+
+    def separate(self, Ax: Products) -> tuple[Any, Array]:
+        """Returns the objective's own Ax, and Cx."""
+        return Ax
+
+    def _joined(self, own: Any, z: Array) -> Products:
+        return own, z
+
+    def matvec(self, x: Blocks) -> Products:
+        return self._joined(self.base.matvec(x), self.rows.matvec(x))
+
+    def value(self, x: Blocks) -> Array:
+        return self.base.value(x) + jnp.sum(self.objective.value(self.rows.matvec(x)))
+
+    def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
+        return self.evaluate(x, self.matvec(x))
+
+    def evaluate(self, x: Blocks, Ax: Products) -> tuple[Array, Blocks]:
+        own, z = self.separate(Ax)
+        value, gradient = self.base.evaluate(x, own)
+        of_rows = self.rows.rmatvec(self.objective._slope(z))
+        return value + jnp.sum(self.objective.value(z)), optax.tree.add(gradient, of_rows)
+
+    def secant_curvature(
+        self, x: Blocks, Ax: Products, gradient: Blocks, to: Blocks, to_Ax: Products
+    ) -> Array:
+        (own, z), (to_own, to_z) = self.separate(Ax), self.separate(to_Ax)
+        slope, to_slope = map(self.objective._slope, (z, to_z))
+        if not self.base.structured:  # Only then is the gradient read.
+            gradient = optax.tree.sub(gradient, self.rows.rmatvec(slope))
+        secant = self.base.secant_curvature(x, own, gradient, to, to_own)
+        return secant + jnp.sum((to_slope - slope) * (to_z - z))
+
+    def hvp(self, x: Blocks, Ax: Products) -> Operator:
+        own, z = self.separate(Ax)
+        return self._with_rows(self.base.hvp(x, own), self.objective.weights(z))
+
+    def _with_rows(self, hvp: Operator, weights: Array) -> Operator:
+        return lambda v: optax.tree.add(hvp(v), self.rows.rmatvec(weights * self.rows.matvec(v)))
+
+    @property
+    def has_hessian(self) -> bool:  # type: ignore[override]
+        return self.base.has_hessian
+
+    @property
+    def has_kinks(self) -> bool:  # type: ignore[override]
+        return self.base.has_kinks
+
+    @property
+    def convex(self) -> bool:
+        return self.base.convex
+
+    def constant(self) -> Array:
+        return self.base.constant()
+
+    def accurate_value(self, x: Blocks) -> Array:
+        of_rows = jnp.sum(self.objective.value(self.rows.accurate_matvec(x)))
+        return self.base.accurate_value(x) + of_rows
+
+    def check(self, x: Blocks) -> Evaluation:
+        found, z = self.base.check(x), self.rows.accurate_matvec(x)
+        terms, y = self.objective.value(z), self.objective._slope(z)
+        return Evaluation(
+            found.value + jnp.sum(terms),
+            optax.tree.add(found.gradient, self.rows.rmatvec(y)),
+            self._joined(found.Ax, z),
+            found.magnitude + jnp.sum(jnp.abs(terms)) + abs_inner(y, self.rows.sizes(x)),
+            found.slack,
+        )
+
+    def hidden_magnitude(self, x: Blocks, value: Array, x_norm_sq: Array) -> Array | float:
+        return self.base.hidden_magnitude(x, value, x_norm_sq)

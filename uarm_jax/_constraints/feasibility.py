@@ -1,0 +1,143 @@
+"""How well a point keeps the rows, and the proof that no point does."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from uarm_jax._constraints.rows import Rows
+from uarm_jax._linalg.krylov import conjugate_residuals
+from uarm_jax._loop.termination import ULPS, default_tolerance
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks, abs_inner, max_abs
+
+# A row whose terms all tend to 0 has no scale of its own. They count as 0 at this share of the
+# tolerance, beside the largest entry of x.
+_NEGLIGIBLE = 1e-4
+_PROOF_ULPS = 16  # A proof holds for a matrix within this many last places of the given one.
+_NOISE = 0.4  # Entries of a direction below ε to this power, beside its largest, are dropped.
+_REFINEMENTS = 6
+_MAX_STEPS = 500  # Of one refinement.
+_PARALLEL = 1e-4  # The cosine between a row and a ray that runs along it.
+
+
+class Feasibility(NamedTuple):
+    """The rows at a point.
+
+    Attributes:
+        violation: The largest amount by which a row is broken.
+        excess: The largest violation over what its row is allowed. At most 1 for success.
+        cost: Σ|multiplier|·violation, by about which the value may lie below the optimum.
+        magnitude: The size of the terms of ⟨multipliers, Cx⟩.
+    """
+
+    violation: Array
+    excess: Array
+    cost: Array
+    magnitude: Array
+
+
+def measure(rows: Rows, x: Blocks, z: Array, y: Array, tol: Array) -> Feasibility:
+    """Judges x, with z = Cx. A row may be broken by `tol` times the size of its terms."""
+    eps = float(jnp.finfo(z.dtype).eps)
+    tol = jnp.where(tol > 0, tol, default_tolerance(z.dtype))
+    nearest, sizes = jnp.clip(z, rows.lower, rows.upper), rows.sizes(x)
+    broken = jnp.abs(z - nearest)
+    excess = safe_divide(broken, jnp.maximum(tol, ULPS * eps) * jnp.maximum(sizes, jnp.abs(nearest)))
+    largest = safe_divide(rows.row_sums(jnp.square), rows.row_sums(jnp.abs)) * max_abs(x)
+    vanishing = safe_divide(sizes, jnp.maximum(_NEGLIGIBLE * tol, ULPS * eps) * largest, jnp.inf)
+    homogeneous = jnp.abs(nearest) <= eps**1.5 * largest
+    excess = jnp.where(homogeneous, jnp.minimum(excess, vanishing), excess)
+    return Feasibility(broken.max(), excess.max(), abs_inner(y, broken), abs_inner(y, sizes))
+
+
+def recedes(rows: Rows, ray: Blocks) -> Array:
+    """Whether a move along `ray`, however long, leads across no bound of a row."""
+    change, norms = rows.matvec(ray), jnp.sqrt(rows.row_sums(jnp.square))
+    rounding = ULPS * jnp.finfo(change.dtype).eps * norms * max_abs(ray)
+    return jnp.all(jnp.abs(rows.signed(change)) <= _PARALLEL * rows.sizes(ray) + rounding)
+
+
+class _Search(NamedTuple):
+    going: Array
+    proved: Array
+    count: Array
+    direction: Array
+    held: Blocks  # The entries on which Cᵀd is being brought to 0.
+
+
+def prove_infeasible(
+    space: Space, rows: Rows, x: Blocks, guess: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """If `wanted`, refines `guess` into a direction d of Farkas's lemma. Says whether it did.
+
+    Every z between the bounds has ⟨d, z⟩ ≤ ⟨d, b⟩, for the bounds b that d points to. So no point
+    is feasible if ⟨Cᵀd, s⟩ > ⟨d, b⟩ throughout the domain. Where the domain is unbounded that needs
+    zeros in Cᵀd. Least-squares corrections make them, down to the rounding of their own terms.
+    """
+    info = jnp.finfo(guess.dtype)
+    unit, squares = _PROOF_ULPS * float(info.eps), rows.entrywise(jnp.square)
+    norms = jnp.sqrt(rows.row_sums(jnp.square))
+    norms = jnp.where(norms > 0, norms, 1)
+
+    def is_open(prox: BlockProx, x: Array, g: Array) -> Array:
+        """Marks the entries along which ⟨g, s⟩ falls without limit."""
+        lower, upper = prox.bounding_box(x)
+        unbounded = jnp.abs(jnp.where(g > 0, lower, upper)) == info.max
+        return unbounded & (g != 0) & (prox.domain._separable or prox.unconstrained)
+
+    def unpinned(prox: BlockProx, g: Array) -> Array:
+        return g if prox.penalty is None else prox.penalty._pin(g)
+
+    def fall(prox: BlockProx, x: Array, g: Array) -> Array:
+        return prox._replace(penalty=None).gap(x, g)
+
+    def refine(search: _Search) -> _Search:
+        d = rows.signed(search.direction)
+        d = safe_divide(d, jnp.max(jnp.abs(d) * norms))
+        d = jnp.where(jnp.abs(d) * norms > float(info.eps) ** _NOISE, d, 0)
+        g, sizes = space.map(unpinned, rows.rmatvec(d)), rows.entrywise(jnp.abs).rmatvec(jnp.abs(d))
+        opened = space.map(is_open, x, g)
+        left = jax.tree.map(lambda g, opened: jnp.where(opened, g, 0), g, opened)
+        closed, bounds = optax.tree.sub(g, left), rows.bounds_of(d)
+        lowered = space.sum(fall, x, closed)
+        margin = jnp.sum(d * (rows.accurate_matvec(x) - bounds)) - lowered
+        # Rounding in Cᵀd counts over the whole width of a box.
+        rounding = unit * (abs_inner(sizes, space.map(_extent, x, closed, sizes)) + lowered)
+        separates = margin > rounding + unit * abs_inner(d, bounds)
+        vanished = jax.tree.map(lambda g, size: jnp.all(jnp.abs(g) <= unit * size), left, sizes)
+        proved = separates & jnp.stack(vanished).all()
+        going = separates & ~proved & (search.count < _REFINEMENTS)
+
+        held = jax.tree.map(jnp.logical_or, search.held, opened)
+        weights = jnp.where(d == 0, 0, 1 / norms**2)
+        scale = tuple(
+            jnp.where(mask, safe_divide(1, jnp.sqrt(diagonal)), 0)
+            for mask, diagonal in zip(held, squares.rmatvec(weights), strict=True)
+        )
+
+        def normal(t: Blocks) -> tuple[Blocks, Array]:
+            change = weights * rows.matvec(optax.tree.mul(scale, t))
+            return optax.tree.mul(scale, rows.rmatvec(change)), change
+
+        b = optax.tree.mul(scale, g)
+        goal, steps = float(info.eps) ** 0.5 * max_abs(b), jnp.where(going, _MAX_STEPS, 0)
+        change = conjugate_residuals(normal, b, lambda r: max_abs(r) <= goal, steps).aux
+        return _Search(going, proved, search.count + 1, d - change, held)
+
+    nowhere = tuple(jnp.zeros(v.shape, bool) for v in x)
+    first = _Search(wanted, jnp.bool_(False), jnp.int32(0), guess, nowhere)
+    last = lax.while_loop(lambda search: search.going, refine, first)
+    return last.proved, last.direction
+
+
+def _extent(prox: BlockProx, x: Array, g: Array, size: Array) -> Array:
+    """The size of the entries at which ⟨g, s⟩ may be least, if g errs in the last places of `size`."""
+    info = jnp.finfo(x.dtype)
+    lower, upper = (jnp.where(jnp.abs(v) < info.max, jnp.abs(v), 0) for v in prox.bounding_box(x))
+    doubt = _PROOF_ULPS * info.eps * size
+    return jnp.abs(x) + jnp.maximum(jnp.where(g > -doubt, lower, 0), jnp.where(g < doubt, upper, 0))

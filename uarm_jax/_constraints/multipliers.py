@@ -1,0 +1,215 @@
+"""The method of multipliers around the exact run, for many blocks that few rows couple.
+
+The optimum of the augmented Lagrangian f + φ(Cx) + h lies below the user's. So the inner run's
+duality gap, less φ, is a gap of the user's problem, and the inner run's evidence serves as well.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from uarm_jax._constraints.augmented import AugmentedProblem
+from uarm_jax._constraints.blockwise import BlockwiseProblem
+from uarm_jax._constraints.degree import degree
+from uarm_jax._constraints.feasibility import measure, recedes
+from uarm_jax._constraints.penalty import RowPenalty
+from uarm_jax._constraints.rows import Rows
+from uarm_jax._constraints.run import COST_SHARE, ConstrainedRun, Proposal
+from uarm_jax._estimation.lipschitz import fallback_lipschitz, local_curvature
+from uarm_jax._estimation.matrix_norms import matrix_curvature
+from uarm_jax._estimation.probing import Curvature
+from uarm_jax._exact import termination
+from uarm_jax._exact.run import ExactRun, State
+from uarm_jax._loop.run import Report
+from uarm_jax._loop.status import RUNNING, Status
+from uarm_jax._loop.termination import ULPS
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks
+
+_INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
+_INEXACT = 0.1  # Rockafellar's rule: the inner error is this share of the multipliers' squared step.
+_STIFFNESS = 10.0  # The least first σ, over the one that would halve the violation in each update.
+_GROWTH = 4.0  # Of σ, in an update that leaves more than `_FAST` of the residual.
+_FAST = 0.25
+_LARGEST_SIGMA = -0.5  # The growth of σ ends at ε to this power.
+# An inner run that ends with one of these has merely done what it could.
+_FINISHED = Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED
+
+
+class MultiplierState(NamedTuple):
+    """The state between two rounds.
+
+    Attributes:
+        inner: That of the exact run.
+        y: The multipliers.
+        unit: The first σ of each row.
+        growth: The factor that all have grown by.
+        residual: The norm of the last change of the multipliers, over σ.
+        value: The last proposal's.
+        origin: Where the inner run began.
+        fixed: The curvature of f, if block steps need it and it is constant.
+    """
+
+    inner: State
+    y: Array
+    unit: Array
+    growth: Array
+    residual: Array
+    value: Array
+    origin: Blocks
+    fixed: Curvature | None
+
+
+def augmented(problem: Problem, rows: Rows) -> AugmentedProblem:
+    """Returns the form of the augmented Lagrangian that allows the cheapest steps. φ is left out."""
+    fields = problem.space, RowPenalty(*[rows.lower] * 4), problem.dtype, problem, rows
+    single = len(problem.space.leaves) == 1 and not problem.split.axes
+    by_block = all(a.steppable for group in rows.groups for a in group.matrices)
+    if single and by_block and (problem.steppable or degree(problem) <= 1):
+        return BlockwiseProblem(*fields, np.zeros((), problem.dtype), None)
+    return AugmentedProblem(*fields)
+
+
+class MultiplierRun(ConstrainedRun):
+    """Takes one round of the inner run at a time, and updates the multipliers when that pays.
+
+    Attributes:
+        inner: The exact run, without its problem.
+        form: That problem, without the arrays that this run holds already.
+    """
+
+    inner: ExactRun
+    form: AugmentedProblem
+
+    @classmethod
+    def around(cls, inner: ExactRun, multipliers: Array) -> "MultiplierRun":
+        """Wraps a run on the result of `augmented`."""
+        problem = inner.problem
+        assert isinstance(problem, AugmentedProblem)
+        form = problem._replace(space=None, objective=None, base=None, rows=None)
+        bare = inner._replace(problem=None)
+        return cls(problem.base, inner.limits, problem.rows, multipliers, bare, form)
+
+    def _subproblem(self, y: Array, sigma: Array, fixed: Curvature | None, x: Blocks) -> AugmentedProblem:
+        base, rows = self.problem, self.rows
+        penalty = RowPenalty(rows.lower, rows.upper, y, sigma)
+        problem = self.form._replace(space=base.space, objective=penalty, base=base, rows=rows)
+        if not problem.structured:
+            return problem
+        if base.structured:
+            return problem._replace(fixed=fixed)
+        return problem._replace(linear=base.value_and_grad(x)[1][0].reshape(-1, 1))
+
+    def begin(self, x: Blocks, key: Array) -> MultiplierState:
+        base, y = self.problem, self.rows.signed(self.multipliers)
+        unit, curvature = self._first_penalties(x)
+        fixed = curvature if self.form.structured and base.quadratic else None
+        inner = self.inner._replace(problem=self._subproblem(y, unit, fixed, x)).start(x, key)
+        one = jnp.ones((), base.dtype)
+        return MultiplierState(inner, y, unit, one, jnp.inf * one, 0 * one, x, fixed)
+
+    def _first_penalties(self, x: Blocks) -> tuple[Array, Curvature]:
+        """Returns σ_i = κ / Σ_j C_ij²/L_j, whatever the scale of the rows, and the L_j.
+
+        If f were separable and all entries free, an update would divide the violation by 1 + κ.
+        Block steps feel the penalty only through the diagonal, so for them a long row allows more.
+        """
+        base, rows, space = self.problem, self.rows, self.problem.space
+        inside = space.map(BlockProx.inward, x)
+        fallback = fallback_lipschitz(base, inside, *base.value_and_grad(inside))
+        if base.structured:
+            curvature = matrix_curvature(base, base.matvec(x), local=False)
+        else:
+            warm_start = fallback, jnp.bool_(True), jnp.uint32(0)
+            curvature = local_curvature(base, inside, (), fallback, *warm_start)
+        # Where a block is nearly straight, its slope sets the scale.
+        lengths = tuple(
+            jnp.broadcast_to(1 / jnp.fmax(jnp.where(L < jnp.inf, L, 0), least)[:, None], v.shape)
+            for L, least, v in zip(curvature.lipschitz, fallback, x, strict=True)
+        )
+        compliance = rows.entrywise(jnp.square).matvec(lengths)
+        length = rows.row_sums(lambda a: (a != 0).astype(a.dtype))
+        kappa = jnp.maximum(_STIFFNESS, jnp.sqrt(length)) if self.form.structured else _STIFFNESS
+        return safe_divide(kappa, compliance, 1), curvature
+
+    def propose(
+        self, method: MultiplierState, last: Report
+    ) -> tuple[MultiplierState, Proposal]:
+        state, rows, limits = method, self.rows, self.limits
+        eps, sigma = float(jnp.finfo(self.problem.dtype).eps), state.growth * state.unit
+        problem = self._subproblem(state.y, sigma, state.fixed, state.origin)
+        penalty = problem.objective
+
+        # While the rows are broken the tolerance must not end the inner run: x would not follow y.
+        z = rows.accurate_matvec(state.inner.candidate)
+        before = measure(rows, state.inner.candidate, z, penalty._slope(z), limits.tol)
+        near = (before.excess <= 1) & (before.cost <= COST_SHARE * limits.target(state.value))
+        near |= jnp.abs(state.value) <= ULPS * eps * before.magnitude
+        share = jnp.where(near, _INNER_SHARE, 0)
+        tighter = limits._replace(tol=share * limits.tol, atol=share * limits.atol)
+        run = self.inner._replace(problem=problem, limits=tighter)
+        inner = run.advance(state.inner)
+
+        report, measures = run.report(inner), inner.control.best
+        x, (own, z) = report.x, problem.separate(inner.best.Ax)
+        z = rows.accurate_matvec(x) if problem.has_kinks else z
+        y, terms, residual = penalty._slope(z), penalty.value(z), penalty.residual(z)
+        # The accurate value holds φ, which may swallow it.
+        plain = self.problem.evaluate(x, own)[0] + self.problem.penalty(x)
+        swallowed = jnp.sum(jnp.abs(terms)) > jnp.abs(report.value) / 2
+        value = jnp.where(swallowed, plain, report.value - jnp.sum(terms))
+        gap = jnp.maximum(report.gap + (value - report.value), 0) + ULPS * eps * jnp.abs(value)
+        feasibility = measure(rows, x, z, y, limits.tol)
+        own_measures = measures._replace(value=value - measures.constant)
+        target = termination.target(limits, own_measures)
+        zero = termination.is_zero(own_measures)
+        target = jnp.where(zero, jnp.maximum(target, measures.noise / COST_SHARE), target)
+        kept = (feasibility.excess <= 1) & (feasibility.cost <= COST_SHARE * target)
+        tight = value - report.value <= (1 - _INNER_SHARE) * target
+        stationary = (report.status == int(Status.CONVERGED)) & tight
+
+        step_sq = jnp.sum(sigma * residual * residual)
+        unbounded = (report.status == int(Status.UNBOUNDED)) & (feasibility.excess <= 1)
+        unbounded &= recedes(rows, optax.tree.sub(x, state.origin))
+        finished = jnp.isin(report.status, np.int32(_FINISHED)) & ~unbounded
+        enough = jnp.minimum(measures.residual_sq / _INEXACT, report.gap) <= step_sq
+        updated = finished | (enough & ~(kept & tight) & (report.status == RUNNING))
+        following = state._replace(inner=inner, value=value)
+        following = optax.tree.where(
+            updated, self._update(run, following, y, feasibility.excess > 1), following
+        )
+        report = report._replace(
+            value=value,
+            gap=jnp.where(jnp.isnan(gap), jnp.inf, gap),
+            status=jnp.where(finished, RUNNING, report.status),
+            multipliers=y,
+            violation=feasibility.violation,
+        )
+        error, rounding = measures.residual_sq + step_sq, measures.rounding
+        return following, Proposal(
+            report, feasibility, target, rounding, error, stationary, updated, y - state.y
+        )
+
+    def _update(self, run: ExactRun, state: MultiplierState, y: Array, broken: Array) -> MultiplierState:
+        """Moves the multipliers, and starts the inner run again."""
+        problem, inner = run.problem, state.inner
+        assert isinstance(problem, AugmentedProblem)
+        # The round has stepped on since its check.
+        value = problem.value(inner.candidate) + problem.penalty(inner.candidate)
+        better = value <= inner.control.report.value + inner.control.best.noise
+        x = optax.tree.where(better, inner.candidate, inner.best.x)
+        y = jnp.where(better, problem.objective._slope(self.rows.accurate_matvec(x)), y)
+        residual = jnp.sqrt(jnp.sum((y - state.y) ** 2 / state.unit)) / state.growth
+        growth = state.growth * jnp.where(residual > _FAST * state.residual, _GROWTH, 1)
+        growth = jnp.minimum(growth, float(jnp.finfo(problem.dtype).eps) ** _LARGEST_SIGMA)
+        fresh, done = run.warm_start(inner, x), inner.control.report
+        work = {"steps": done.steps, "epochs": done.epochs, "evaluations": done.evaluations}
+        control = fresh.control._replace(report=fresh.control.report._replace(**work))
+        inner = fresh._replace(control=control)
+        return state._replace(inner=inner, y=y, growth=growth, residual=residual, origin=x)
