@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint docs notebooks bench
+.PHONY: demo test test-slow lint docs notebooks bench bench-constrained
 
 demo: $(VENV)/.base
 	$(BIN)/python -m uarm_jax
@@ -29,8 +29,11 @@ notebooks: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 # For example: make bench ARGS="--quick lasso"
-bench: $(VENV)/.bench
+bench: bench-constrained
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.peers $(ARGS)
+
+bench-constrained: $(VENV)/.bench
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.constrained $(ARGS)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -18,6 +18,7 @@ from uarm_jax._utils.tree import Blocks, abs_inner, max_abs
 # A row whose terms all tend to 0 has no scale of its own. They count as 0 at this share of the
 # tolerance, beside the largest entry of x.
 _NEGLIGIBLE = 1e-4
+_ZERO_BOUND = 1e-13  # Likewise for its bound, which is often a 0 that float64 has left rounding in.
 _PROOF_ULPS = 16  # A proof holds for a matrix within this many last places of the given one.
 _NOISE = 0.4  # Entries of a direction below ε to this power, beside its largest, are dropped.
 _REFINEMENTS = 6
@@ -31,12 +32,14 @@ class Feasibility(NamedTuple):
     Attributes:
         violation: The largest amount by which a row is broken.
         excess: The largest violation over what its row is allowed. At most 1 for success.
+        relative: That times the tolerance.
         cost: Σ|multiplier|·violation, by about which the value may lie below the optimum.
         magnitude: The size of the terms of ⟨multipliers, Cx⟩.
     """
 
     violation: Array
     excess: Array
+    relative: Array
     cost: Array
     magnitude: Array
 
@@ -47,12 +50,14 @@ def measure(rows: Rows, x: Blocks, z: Array, y: Array, tol: Array) -> Feasibilit
     tol = jnp.where(tol > 0, tol, default_tolerance(z.dtype))
     nearest, sizes = jnp.clip(z, rows.lower, rows.upper), rows.sizes(x)
     broken = jnp.abs(z - nearest)
-    excess = safe_divide(broken, jnp.maximum(tol, ULPS * eps) * jnp.maximum(sizes, jnp.abs(nearest)))
+    tol, sizes = jnp.maximum(tol, ULPS * eps), jnp.maximum(sizes, jnp.abs(nearest))
+    excess = safe_divide(broken, tol * sizes)
     largest = safe_divide(rows.row_sums(jnp.square), rows.row_sums(jnp.abs)) * max_abs(x)
     vanishing = safe_divide(sizes, jnp.maximum(_NEGLIGIBLE * tol, ULPS * eps) * largest, jnp.inf)
-    homogeneous = jnp.abs(nearest) <= eps**1.5 * largest
+    homogeneous = jnp.abs(nearest) <= _ZERO_BOUND * largest
     excess = jnp.where(homogeneous, jnp.minimum(excess, vanishing), excess)
-    return Feasibility(broken.max(), excess.max(), abs_inner(y, broken), abs_inner(y, sizes))
+    sums = abs_inner(y, broken), abs_inner(y, sizes)
+    return Feasibility(broken.max(), excess.max(), tol * excess.max(), *sums)
 
 
 def recedes(rows: Rows, ray: Blocks) -> Array:

@@ -35,8 +35,8 @@ from uarm_jax._utils.tree import Blocks
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
 _INEXACT = 0.1  # Rockafellar's rule: the inner error is this share of the multipliers' squared step.
 _STIFFNESS = 10.0  # The least first σ, over the one that would halve the violation in each update.
-_GROWTH = 4.0  # Of σ, in an update that leaves more than `_FAST` of the residual.
-_FAST = 0.25
+_GROWTH = 5.0  # Of σ, in an update that leaves more than `_FAST` of the residual.
+_FAST = 0.1
 _LARGEST_SIGMA = -0.5  # The growth of σ ends at ε to this power.
 # An inner run that ends with one of these has merely done what it could.
 _FINISHED = Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED

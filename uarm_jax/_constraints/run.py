@@ -54,7 +54,7 @@ class State(NamedTuple):
     Attributes:
         method: The method's own.
         best: The best point, with the status and the work of the whole run.
-        merit: The factor by which that point misses the tolerances.
+        merit: Its relative violation plus its relative error.
         lows: The least violation, value and merit at which the run was last seen to improve.
         updates: The number of updates of the multipliers.
         idle: Those since the last improvement.
@@ -111,9 +111,7 @@ class ConstrainedRun(Run):
 
         error = jnp.minimum(report.gap, new.error) + rows.cost
         allowed = jnp.maximum(new.target, new.rounding)
-        # Far from the optimum the error says little, and only the rows rank the points.
-        limit = safe_divide(jnp.abs(report.value), allowed, 1)
-        merit = jnp.maximum(rows.excess, jnp.fmin(safe_divide(error, allowed), limit))
+        merit = rows.relative + jnp.fmin(safe_divide(error, jnp.abs(report.value), error > 0), 1)
         now = jnp.stack([jnp.where(kept, jnp.inf, rows.violation), report.value + rows.cost, merit])
         gains = jnp.stack([(1 - _FALL) * now[0], allowed, (1 - _FALL) * merit])
         improved = new.updated & (now + gains < state.lows)
@@ -149,7 +147,7 @@ class ConstrainedRun(Run):
         return State(method, best, merit, lows, updates, idle, violation)
 
     def _is_near_rounding(self, new: Proposal, merit: Array) -> Array:
-        relative = merit * self.limits.tol <= _NEAR * jnp.finfo(merit.dtype).eps
+        relative = merit <= _NEAR * jnp.finfo(merit.dtype).eps
         return relative | ((new.feasibility.excess <= 1) & (new.target <= _NEAR * new.rounding))
 
     def report(self, state: State) -> Report:

@@ -1,0 +1,254 @@
+"""The optimality condition of a solution, linearized: the system that gives its derivatives.
+
+A solution is a fixed point of the Euclidean step T(x, y) = prox(x − S·(∇f(x) + Cᵀy)), whatever
+geometry found it and whatever the steps S are, and it keeps its active rows C. So with the Hessian H
+of f and the Jacobian J of the prox, a change that moves T by b and the rows by −c gives
+
+    (I − J)·ẋ + J·S·(H·ẋ + Cᵀẏ) = b,    C·ẋ = c.
+
+J is symmetric, and knows the active bounds. Writing ẋ = b + J·w makes the system symmetric:
+
+    (S⁻¹·(J − J²) + J·H·J)·w + J·Cᵀẏ = J·(S⁻¹ − H)·b,    C·J·w = c − C·b.
+
+Adding J·Cᵀ·Σ times the second equation to the first changes no solution, and gives a linear
+objective curvature. Without constraints there is no y, and no second equation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from optax import tree
+
+from uarm_jax._constraints.rows import Rows
+from uarm_jax._estimation.probing import equilibrate, row_norms
+from uarm_jax._linalg.krylov import Operator
+from uarm_jax._minimize import verified
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space, build_space
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks, inner, max_abs
+from uarm_jax._utils.validation import Checks
+
+# The blocks of x and then, if there are rows, their multipliers y.
+Solution = tuple[Array, ...]
+
+_LARGEST_DENSE = 1600  # Entries and rows. Their eigenvectors take about a second.
+
+
+class Program(NamedTuple):
+    """All that a solution depends on."""
+
+    problem: Problem
+    rows: Rows | None
+
+    def primal(self, solution: Solution) -> Blocks:
+        return solution[: len(self.problem.space.leaves)]
+
+    def lagrangian(self, solution: Solution) -> Array:
+        x = self.primal(solution)
+        value = self.problem.value(x) + self.problem.penalty(x)
+        return value if self.rows is None else value + jnp.sum(solution[-1] * self.slack(solution))
+
+    def slack(self, solution: Solution) -> Array:
+        """Returns Cx, less the bounds that the multipliers point to."""
+        assert self.rows is not None
+        return self.rows.matvec(solution[:-1]) - self.rows.bounds_of(solution[-1])
+
+    def slope(self, solution: Solution) -> Blocks:
+        """Returns ∇f + Cᵀy."""
+        gradient = self.problem.value_and_grad(self.primal(solution))[1]
+        return gradient if self.rows is None else tree.add(gradient, self.rows.rmatvec(solution[-1]))
+
+
+@jax.jit
+def prox_step(space: Space, x: Blocks, slope: Blocks, steps: Blocks) -> Blocks:
+    """Returns T."""
+
+    def block(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
+        prox = prox.euclidean()
+        return prox.step(x, g, steps if prox.separable else steps[0])
+
+    return space.map(block, x, slope, steps)
+
+
+class LocalModel(NamedTuple):
+    """The problem at a solution.
+
+    Attributes:
+        slope: ∇f + Cᵀy.
+        hessian: Products with H.
+        steps: S, which fit the scale of each variable.
+        sigma: Σ, which is 0 on the rows that are not active. None without rows.
+    """
+
+    slope: Blocks
+    hessian: Operator
+    steps: Blocks
+    sigma: Array | None
+
+
+def local_model(program: Program, solution: Solution) -> LocalModel:
+    """Expands `program` at its `solution`."""
+    problem, x = program.problem, program.primal(solution)
+    # H is symmetric, so reverse mode gives its products, and it passes a `custom_vjp`.
+    gradient, pullback = jax.vjp(lambda x: problem.value_and_grad(x)[1], x)
+
+    def hessian(v: Blocks) -> Blocks:
+        return pullback(v)[0]
+
+    point, slopes, products, rows = lax.stop_gradient((x, finite(gradient), pullback, program.rows))
+    stiffness = _stiffness(lambda v: finite(products(v)[0]), point)
+    steps = _steps(problem.space, point, slopes, stiffness)
+    if rows is None:
+        return LocalModel(gradient, hessian, steps, None)
+    squares, y = rows.entrywise(jnp.square), solution[-1]
+    # A curvature that is small beside the slope says nothing of how far an entry would move.
+    lengths = jax.tree.map(jnp.minimum, steps, _steps(problem.space, point, slopes, tree.zeros_like(x)))
+    lengths = tree.where(max_abs(stiffness) * max_abs(point) >= max_abs(slopes), steps, lengths)
+    sigma = safe_divide(1, squares.matvec(lengths))
+    sigma = jnp.where((y != 0) | (rows.lower == rows.upper), sigma, 0)
+    steps = _steps(problem.space, point, slopes, tree.add(stiffness, squares.rmatvec(sigma)))
+    return LocalModel(program.slope(solution), hessian, steps, sigma)
+
+
+def _steps(space: Space, x: Blocks, gradient: Blocks, stiffness: Blocks) -> Blocks:
+    x_scale = jnp.where(max_abs(x) > 0, max_abs(x), 1)
+    common = safe_divide(1, max_abs(stiffness), safe_divide(x_scale, max_abs(gradient), 1))
+
+    def of_block(prox: BlockProx, x: Array, g: Array, stiffness: Array) -> Array:
+        slope = jnp.abs(g)
+        if not prox.euclidean().separable:
+            # Entries that share a prox share a step. Those that rest at 0 have no say in it.
+            slope, stiffness = slope.max(), jnp.where((x != 0) | (x == 0).all(), stiffness, 0).max()
+        # Without curvature, any step will do that rounding does not swallow.
+        steps = safe_divide(1, stiffness, safe_divide(x_scale, slope, common))
+        return jnp.broadcast_to(steps, x.shape)
+
+    return space.map(of_block, x, gradient, stiffness)
+
+
+class Sensitivity(NamedTuple):
+    """The linear system. Its vectors are laid out like a `Solution`."""
+
+    program: Program
+    model: LocalModel
+    jacobian: Operator
+
+    @classmethod
+    def at(cls, program: Program, solution: Solution) -> "Sensitivity":
+        model, space = local_model(program, solution), program.problem.space
+        step = lambda x: prox_step(space, x, model.slope, model.steps)  # noqa: E731
+        return cls(program, model, jax.linearize(step, program.primal(solution))[1])
+
+    def condition(self, program: Program, solution: Solution) -> Solution:
+        """What b and c are the changes of, as `program` moves."""
+        space, x = program.problem.space, program.primal(solution)
+        step = prox_step(space, x, program.slope(solution), self.model.steps)
+        return step if program.rows is None else (*step, -self._active(program.slack(solution)))
+
+    def matvec(self, v: Solution) -> Solution:
+        """The left sides. The multiplier of a row that is not active stays 0."""
+        dx = self.program.primal(v)
+        change = self._plus_rows(self.model.hessian(dx), v[-1])
+        moved = tree.sub(dx, self.jacobian(tree.sub(dx, tree.mul(self.model.steps, change))))
+        return self._joined(moved, lambda: self._rows(dx) + (v[-1] - self._active(v[-1])))
+
+    def solve(self, b: Solution) -> Solution:
+        db = self.program.primal(b)
+        rhs = self._joined(self._coupling(db), lambda: self._active(b[-1]) - self._rows(db))
+        return tree.add(self._passed(b), self._response(rhs))
+
+    def transpose_solve(self, c: Solution) -> Solution:
+        found = self._response(c)
+        change = self._plus_rows(self._coupling(self.program.primal(found)), -found[-1])
+        return tree.add(self._passed(c), self._joined(change, lambda: found[-1]))
+
+    def _joined(self, x: Blocks, y: Callable[[], Array]) -> Solution:
+        return x if self.program.rows is None else (*x, y())
+
+    def _active(self, y: Array) -> Array:
+        assert self.model.sigma is not None
+        return jnp.where(self.model.sigma > 0, y, 0)
+
+    def _rows(self, v: Blocks) -> Array:
+        assert self.program.rows is not None
+        return self._active(self.program.rows.matvec(v))
+
+    def _plus_rows(self, v: Blocks, y: Array) -> Blocks:
+        """Returns v + Cᵀy. Without rows, y is not read."""
+        rows = self.program.rows
+        return v if rows is None else tree.add(v, rows.rmatvec(self._active(y)))
+
+    def _passed(self, v: Solution) -> Solution:
+        return self._joined(self.program.primal(v), lambda: v[-1] - self._active(v[-1]))
+
+    def _coupling(self, v: Blocks) -> Blocks:
+        """Returns (S⁻¹ − H)·v."""
+        return tree.sub(tree.div(v, self.model.steps), finite(self.model.hessian(v)))
+
+    def _response(self, rhs: Solution) -> Solution:
+        """Returns J·w and ẏ from the symmetric system, for right sides that still lack their J."""
+        primal, jacobian, (_, hessian, steps, sigma) = self.program.primal, self.jacobian, self.model
+        # The matrix is about J/S where J is small. A row of J near rounding adds no more than that.
+        least = float(jnp.finfo(steps[0].dtype).eps) ** verified.RESOLVED
+        scale = tuple(
+            jnp.where(norms > least, jnp.sqrt(own / norms), 0)
+            for own, norms in zip(steps, _row_norms(jacobian, steps), strict=True)
+        )
+        roots = None if sigma is None else jnp.sqrt(sigma)
+
+        def on_face(v: Blocks) -> Blocks:
+            return tree.mul(scale, jacobian(v))
+
+        def operator(v: Solution) -> Solution:
+            Jw = jacobian(w := tree.mul(scale, primal(v)))
+            product = tree.add(tree.div(tree.sub(w, Jw), steps), finite(hessian(Jw)))
+            if roots is None:
+                return on_face(product)
+            z = roots * self._rows(Jw)
+            return (*on_face(self._plus_rows(product, roots * (z + v[-1]))), z)
+
+        def curvature(v: Solution) -> Array:
+            Jw = jacobian(tree.mul(scale, primal(v)))
+            form = inner(Jw, finite(hessian(Jw)))
+            if roots is None:
+                return form
+            pull = on_face(self._plus_rows(tree.zeros_like(Jw), roots * v[-1]))
+            return form + jnp.sum(jnp.square(roots * self._rows(Jw))) + inner(pull, pull)
+
+        if roots is None:
+            b, solver = on_face(rhs), verified.krylov_solver(operator)
+        else:
+            b = (*on_face(self._plus_rows(rhs[:-1], roots * roots * rhs[-1])), roots * rhs[-1])
+            small = sum(v.size for v in b) <= _LARGEST_DENSE and not self.program.problem.split.axes
+            solver = (verified.dense_solver if small else verified.saddle_point_solver)(operator, b)
+        found = verified.solve_or_nan(operator, solver, curvature, b)
+        return self._joined(jacobian(tree.mul(scale, primal(found))), lambda: roots * found[-1])
+
+
+def _by_entry(operator: Operator, x: Blocks) -> tuple[Space, Operator, Blocks]:
+    """Returns a space in which each entry is a block, the operator on it, and a 1 for each."""
+    space = build_space(x, None, None, x[0].dtype, Checks())
+    ones = tuple(jnp.ones(rows.size, rows.dtype) for rows in x)
+    return space, lambda v: space.split(operator(space.join(v))), ones
+
+
+def _row_norms(operator: Operator, like: Blocks) -> Blocks:
+    space, operator, ones = _by_entry(operator, like)
+    return space.join(row_norms(space, operator, ones, seed=jnp.uint32(0))[0])
+
+
+def _stiffness(hvp: Operator, like: Blocks) -> Blocks:
+    """Returns each entry's curvature, by equilibration from no guess."""
+    space, hvp, ones = _by_entry(hvp, like)
+    found = equilibrate(space, hvp, ones, guess=ones, cold=jnp.bool_(True), seed=jnp.uint32(0))
+    return space.join(found.lipschitz)
+
+
+def finite(blocks: Blocks) -> Blocks:
+    """Drops what is infinite. At a solution that is only on a bound, where x does not respond."""
+    return tuple(jnp.where(jnp.isfinite(rows), rows, 0) for rows in blocks)
