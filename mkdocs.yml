@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - Home: index.md
   - Posing a problem: problems.md
+  - Linear constraints: constraints.md
   - Stopping, status and precision: stopping.md
   - optax: optax.md
   - jit, vmap and derivatives: derivatives.md

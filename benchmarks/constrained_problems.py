@@ -31,7 +31,7 @@ class QP(NamedTuple):
         """Those of `minimize`."""
         return {
             "fun": uarm.Quadratic(self.P, self.q),
-            "x0": np.zeros_like(self.q),
+            "x0": np.zeros(self.q.shape, self.q.dtype),
             "domain": uarm.Box(self.lower, self.upper),
             "constraints": uarm.LinearConstraint(self.A, self.row_lower, self.row_upper),
         }

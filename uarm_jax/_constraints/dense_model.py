@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from uarm_jax._constraints.rows import Rows
-from uarm_jax._exact.newton_dense import convexity_modulus
+from uarm_jax._exact.newton_interior import convexity_modulus
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space

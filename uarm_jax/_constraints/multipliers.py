@@ -182,7 +182,7 @@ class MultiplierRun(ConstrainedRun):
         updated = finished | (enough & ~(kept & tight) & (report.status == RUNNING))
         following = state._replace(inner=inner, value=value)
         following = optax.tree.where(
-            updated, self._update(run, following, y, feasibility.excess > 1), following
+            updated, self._update(run, following, y, kept), following
         )
         report = report._replace(
             value=value,
@@ -196,7 +196,7 @@ class MultiplierRun(ConstrainedRun):
             report, feasibility, target, rounding, error, stationary, updated, y - state.y
         )
 
-    def _update(self, run: ExactRun, state: MultiplierState, y: Array, broken: Array) -> MultiplierState:
+    def _update(self, run: ExactRun, state: MultiplierState, y: Array, kept: Array) -> MultiplierState:
         """Moves the multipliers, and starts the inner run again."""
         problem, inner = run.problem, state.inner
         assert isinstance(problem, AugmentedProblem)
@@ -206,8 +206,10 @@ class MultiplierRun(ConstrainedRun):
         x = optax.tree.where(better, inner.candidate, inner.best.x)
         y = jnp.where(better, problem.objective._slope(self.rows.accurate_matvec(x)), y)
         residual = jnp.sqrt(jnp.sum((y - state.y) ** 2 / state.unit)) / state.growth
-        growth = state.growth * jnp.where(residual > _FAST * state.residual, _GROWTH, 1)
-        growth = jnp.minimum(growth, float(jnp.finfo(problem.dtype).eps) ** _LARGEST_SIGMA)
+        # Once the rows are kept, a large σ only slows the steps and amplifies rounding.
+        factor = jnp.where(residual > _FAST * state.residual, _GROWTH, 1)
+        growth = state.growth * jnp.where(kept, 1 / _GROWTH, factor)
+        growth = jnp.clip(growth, 1, float(jnp.finfo(problem.dtype).eps) ** _LARGEST_SIGMA)
         fresh, done = run.warm_start(inner, x), inner.control.report
         work = {"steps": done.steps, "epochs": done.epochs, "evaluations": done.evaluations}
         control = fresh.control._replace(report=fresh.control.report._replace(**work))

@@ -1,0 +1,67 @@
+"""Where rounding or a limit defeats the linear solve, a derivative is NaN and not a wrong number."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import uarm_jax as uarm
+from uarm_jax._minimize import verified
+from uarm_jax._minimize.implicit import with_implicit_jvp
+from uarm_jax._objectives.problem import build_problem
+from uarm_jax._utils.validation import Checks
+
+RNG = np.random.default_rng(0)
+SPREAD, TARGET, CHANGE = np.round(8 * RNG.normal(size=(3, 40))) / 8
+
+
+@jax.jit
+def slopes(A, x):
+    """Both modes at an exact solution, so that the linear solve alone is on trial."""
+
+    def fit(target):
+        objective = uarm.LinearComposite(A, uarm.losses.Squared(target))
+        problem = build_problem(objective, x, (), None, None, Checks())[0]
+        return with_implicit_jvp(problem, uarm.Result(x, x[0], *[None] * 7)).x
+
+    target, change = TARGET.astype(A.dtype), CHANGE.astype(A.dtype)
+    return jax.jvp(fit, (target,), (change,))[1], jax.jacrev(fit)(target) @ change
+
+
+@pytest.mark.parametrize(("dtype", "solvable", "largest"), [("f4", 30, 1e5), ("f8", 1e4, 1e13)])
+def test_a_level_beside_an_intercept_gives_the_right_derivative_or_nan(dtype, solvable, largest):
+    centred = np.column_stack([np.ones(40), SPREAD])
+    for level in np.round(np.geomspace(1, largest, 24)):
+        A, uncentre = (centred + [0, level]).astype(dtype), np.array([[1, -level], [0, 1]])
+        x, truth = (uncentre @ np.linalg.lstsq(centred, b)[0] for b in (TARGET, CHANGE))
+        with jax.enable_x64(dtype == "f8"):
+            found = jax.device_get(slopes(A, x.astype(dtype)))
+        for slope in found:
+            if level <= solvable or not np.isnan(slope).all():
+                assert_allclose(slope, truth, rtol=0.03 if dtype == "f4" else 1e-4, err_msg=level)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_columns_that_truly_repeat_keep_finite_derivatives(dtype):
+    for factor in (1, -3, 0.1, 1e3 / 7):
+        A = np.column_stack([SPREAD, factor * SPREAD]).astype(dtype)
+        with jax.enable_x64(dtype == "f8"):
+            found = jax.device_get(slopes(A, np.linalg.lstsq(A, TARGET, 1e-6)[0].astype(dtype)))
+        for slope in found:
+            assert_allclose(A @ slope, SPREAD * (SPREAD @ CHANGE) / (SPREAD @ SPREAD), atol=1e-4)
+
+
+def test_a_solve_that_ends_at_its_limit_gives_nan(monkeypatch):
+    diagonal, b = np.geomspace(1e-6, 1, 50), (jnp.ones(50),)
+
+    def operator(v):
+        return (diagonal * v[0],)
+
+    def solve():
+        solver = verified.krylov_solver(operator)
+        return verified.solve_or_nan(operator, solver, lambda v: v[0] @ operator(v)[0], b)[0]
+
+    assert_allclose(jax.jit(lambda: solve())(), 1 / diagonal)
+    monkeypatch.setattr(verified, "_MAX_STEPS", 20)
+    assert np.isnan(jax.jit(lambda: solve())()).all()
