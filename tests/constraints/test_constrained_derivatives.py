@@ -15,7 +15,7 @@ quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimizati
 RNG = np.random.default_rng(0)
 ROOTS, ROWS = RNG.normal(size=(6, 6)), RNG.normal(size=(4, 6))
 # An equation, a row at each of its bounds, one that is slack, and entries on both sides of a box.
-PARAMETERS = ROOTS, 4 * RNG.normal(size=6), ROWS, np.array([0.3, 0.2, 0.1, 50.0]), 0.9, 0.2
+PARAMETERS = ROOTS, 4 * RNG.normal(size=6), ROWS, np.array([0.3, 0.2, 0.1, 50.0]), 1.6, 0.2
 DIRECTION = jax.tree.map(lambda leaf: RNG.normal(size=np.shape(leaf)), PARAMETERS)
 
 
@@ -30,7 +30,7 @@ def solution(t):
 def test_both_modes_agree_with_differences():
     both = quick_jit(lambda t: (*jax.jvp(solution, (t,), (1.0,)), jax.jacrev(solution)(t)))
     before, (point, forward, reverse), after = (both(t) for t in (-1e-5, 0.0, 1e-5))
-    assert point[7:9].all() and point[9] == 0 and 0 < np.sum(abs(point[:6]) == 0.9) < 3
+    assert point[7:9].all() and point[9] == 0 and 0 < np.sum(abs(point[:6]) == 1.6) < 3
     assert_allclose(forward, (after[0] - before[0]) / 2e-5, rtol=1e-5, atol=1e-6)
     assert_allclose(reverse, forward, rtol=1e-9, atol=1e-12)
 

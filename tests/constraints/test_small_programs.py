@@ -81,7 +81,9 @@ def test_infeasible_comes_with_a_separating_direction(width):
     qp = program(1, A=A, lower=-bounds, upper=bounds, **rows)
     result = solve(qp)
     assert result.status == uarm.Status.INFEASIBLE and result.gap == INF and "proves" in result.message
-    assert_allclose(result.multipliers / result.multipliers[2], [-1, -1, 1, 0], atol=1e-4)
+    d = np.asarray(result.multipliers)
+    most = d[d != 0] @ np.where(d > 0, qp.row_upper, qp.row_lower)[d != 0]
+    assert -min(width, 1e10) * np.abs(d @ A).sum() > most
     assert solve(qp._replace(row_upper=np.array([INF, INF, 0.2, 1]))).success
 
 
@@ -120,8 +122,8 @@ def test_a_warm_start_saves_steps():
 def test_the_violation_is_shown_and_stored(capfd):
     qp = program(0)
     result = pickle.loads(pickle.dumps(solve(qp, progress=True)))
-    z = qp.A @ result.x
-    assert result.violation == pytest.approx(abs(z - z.clip(qp.row_lower, qp.row_upper)).max(), abs=1e-14)
+    z = qp.A @ np.asarray(result.x)
+    assert float(result.violation) == pytest.approx(abs(z - z.clip(qp.row_lower, qp.row_upper)).max(), abs=1e-14)
     assert f"violation {result.violation:.1e}" in capfd.readouterr().err
     assert f"violation {result.violation:.3g}" in repr(result)
     assert uarm.plot_convergence(result).lines[1].get_ydata()[-1] == result.violation

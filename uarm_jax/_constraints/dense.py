@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 
-from uarm_jax._constraints.dense_model import DenseModel, build_model
+from uarm_jax._constraints.dense_model import DenseModel, build_model, pooled
 from uarm_jax._constraints.feasibility import measure, recedes
 from uarm_jax._constraints.penalty import RowPenalty
 from uarm_jax._constraints.rows import Rows
@@ -113,7 +113,7 @@ class DenseRun(ConstrainedRun):
         sigma = state.sigma * curvature * model.row_scale**2
         penalty = RowPenalty(rows.lower - state.z, rows.upper - state.z, state.y, sigma)
         diagonal, unit = jnp.diagonal(model.H), curvature / model.column_scale**2
-        tau = ravel_pytree(problem.space.map(_pooled, unravel(unit + diagonal)))[0]
+        tau = ravel_pytree(problem.space.map(pooled, unravel(unit + diagonal)))[0]
         tau *= state.sigma
         rho = state.rho * jnp.where(diagonal > 0, jnp.minimum(diagonal, unit), unit)
         fewest, most = _NEWTON_STEPS
@@ -156,7 +156,7 @@ class DenseRun(ConstrainedRun):
         change = bent + jnp.sum(rho * move * move)
         flat = error <= jnp.where(zero, target + eps**0.75 * curvature * radius**2, target / 2)
         still = solved & (change <= jnp.maximum(_EVIDENCE * target, rounding))
-        still &= zero | (rounding <= target)
+        still = jnp.where(zero, change <= target, still & (rounding <= target))
         stationary = flat & still & (state.rho <= eps**_LEAST_RHO) & (gap >= state.gap / 2)
 
         scaled = (found.y - state.y) / sigma * model.row_scale
@@ -234,8 +234,3 @@ class DenseRun(ConstrainedRun):
         rise = jnp.sum(gradient * d) + (problem.penalty(inside) - problem.penalty(x)) * eps**0.5
         free = norm(ravel_pytree(optax.tree.sub(far, inside))[0]) <= eps**-0.25 * norm(d)
         return straight & free & (rise < -jnp.abs(value) / 4) & recedes(self.rows, move)
-
-
-def _pooled(prox: BlockProx, weights: Array) -> Array:
-    """Gives all entries the largest weight, if their prox takes only one."""
-    return weights if prox.euclidean().separable else jnp.full_like(weights, weights.max())

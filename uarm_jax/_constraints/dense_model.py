@@ -1,5 +1,6 @@
 """A small quadratic program as dense matrices, with its scaling and its duality gap."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks
 
-_RUIZ_ROUNDS = 8  # Each halves the logarithm of the imbalance.
+_SCALING_ROUNDS = 8  # Of each kind. Each about halves the logarithm of the imbalance.
 
 
 class DenseModel(NamedTuple):
@@ -62,6 +63,9 @@ def build_model(problem: Problem, rows: Rows) -> DenseModel:
     def tangent(v: Array) -> Array:
         return ravel_pytree(problem.space.map(BlockProx.tangent, unravel(v)))[0]
 
+    def pool(v: Array) -> Array:
+        return ravel_pytree(problem.space.map(pooled, unravel(v)))[0]
+
     whole, C = problem.hessian(x, problem.matvec(x), flat + 1), rows.to_dense()
     H = jax.vmap(tangent, 1)(jax.vmap(tangent)(whole))
     # Data are often rounded to half their digits, and a semidefinite matrix then is not quite.
@@ -71,7 +75,7 @@ def build_model(problem: Problem, rows: Rows) -> DenseModel:
     concave = ~jnp.isfinite(lax.linalg.cholesky(H + jnp.diag(root_eps * sizes))).all()
 
     diagonal = jnp.maximum(jnp.diagonal(H), 0)
-    row_scale, column_scale = _equilibrate(jnp.abs(C), diagonal)
+    row_scale, column_scale = _equilibrate(jnp.abs(C), diagonal, pool)
     terms = sum(leaf.size for leaf in jax.tree.leaves(problem.matvec(x))) or len(flat)
     return DenseModel(
         H,
@@ -84,21 +88,37 @@ def build_model(problem: Problem, rows: Rows) -> DenseModel:
     )
 
 
-def _equilibrate(C: Array, diagonal: Array) -> tuple[Array, Array]:
-    """Ruiz's method on |C|. A column is scaled up only until its curvature is the typical one."""
+def pooled(prox: BlockProx, values: Array) -> Array:
+    """Gives all entries of a block their mean, if its prox takes only one weight."""
+    return values if prox.euclidean().separable else jnp.full_like(values, values.mean())
 
-    def balance(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        by_row, by_column = scales
-        scaled, curvatures = by_row[:, None] * C * by_column[None], diagonal * by_column**2
-        stiffness = jnp.sqrt(safe_divide(curvatures, _geometric_mean(curvatures)))
-        columns = jnp.maximum(scaled.max(axis=0), stiffness)
-        return (
-            by_row * jnp.sqrt(safe_divide(1, scaled.max(axis=1), 1)),
-            by_column * jnp.sqrt(safe_divide(1, columns, 1)),
-        )
 
-    first = safe_divide(1, C.max(axis=1), 1), jnp.ones_like(diagonal)
-    return lax.fori_loop(0, _RUIZ_ROUNDS, balance, first)
+def _equilibrate(C: Array, diagonal: Array, pool: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Scales |C|, with the roots of the Hessian's diagonal as one more row.
+
+    Geometric means come first, since their fixed point does not depend on the units of x. Ruiz's
+    method then brings the largest entry of each row and column to 1.
+    """
+    matrix = jnp.vstack([C, jnp.sqrt(diagonal)])
+    stored, logs = matrix > 0, jnp.log(jnp.where(matrix > 0, matrix, 1))
+
+    def typical(logs: Array, axis: int, by_mean: Array) -> Array:
+        count = stored.sum(axis, logs.dtype)
+        mean = safe_divide(jnp.sum(jnp.where(stored, logs, 0), axis), count)
+        largest = jnp.max(jnp.where(stored, logs, -jnp.inf), axis)
+        return jnp.where(by_mean | (count == 0), mean, largest / 2)
+
+    def balance(k: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        (by_row, by_column), by_mean = scales, k < _SCALING_ROUNDS
+        # The curvature only keeps a column from growing far stiffer than the rest.
+        by_row -= typical(logs + by_row[:, None] + by_column[None], 1, by_mean | is_curvature)
+        by_column -= pool(typical(logs + by_row[:, None] + by_column[None], 0, by_mean))
+        return by_row, by_column
+
+    is_curvature = jnp.arange(len(matrix)) == len(C)
+    first = jnp.zeros_like(logs[:, 0]), jnp.zeros_like(diagonal)
+    by_row, by_column = lax.fori_loop(0, 2 * _SCALING_ROUNDS, balance, first)
+    return jnp.exp(by_row[:-1]), jnp.exp(by_column)
 
 
 def _geometric_mean(values: Array) -> Array:

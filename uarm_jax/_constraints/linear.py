@@ -150,7 +150,9 @@ def _bind_matrix(A: Any, space: Space, dtype: np.dtype, checks: Checks) -> RowGr
         try:
             by_leaf = space.structure.flatten_up_to(A)
         except ValueError:
-            raise ValueError(f"`{_A}` must be one matrix, or have one for each leaf.") from None
+            by_leaf = []
+        if not by_leaf or not all(a is None or hasattr(a, "shape") for a in by_leaf):
+            raise ValueError(f"`{_A}` must be one matrix, or have one for each leaf.")
         factors = {(k, k + 1): a for k, a in enumerate(by_leaf) if a is not None}
     heights = {a.shape[0] if len(a.shape) > 1 else 1 for a in factors.values() if a.shape}
     if len(heights) > 1:

@@ -35,9 +35,8 @@ from uarm_jax._utils.tree import Blocks
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
 _INEXACT = 0.1  # Rockafellar's rule: the inner error is this share of the multipliers' squared step.
 _STIFFNESS = 10.0  # The least first σ, over the one that would halve the violation in each update.
-_GROWTH = 5.0  # Of σ, in an update that leaves more than `_FAST` of the residual.
-_FAST = 0.1
-_LARGEST_SIGMA = -0.5  # The growth of σ ends at ε to this power.
+_FAST = 0.05  # The share of the residual that an update should leave.
+_GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take its square.
 # An inner run that ends with one of these has merely done what it could.
 _FINISHED = Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED
 
@@ -206,10 +205,14 @@ class MultiplierRun(ConstrainedRun):
         x = optax.tree.where(better, inner.candidate, inner.best.x)
         y = jnp.where(better, problem.objective._slope(self.rows.accurate_matvec(x)), y)
         residual = jnp.sqrt(jnp.sum((y - state.y) ** 2 / state.unit)) / state.growth
+        # An update divides the residual by 1 + σ·c, which tells c, and so the σ for `_FAST`.
+        rate = safe_divide(residual, state.residual, 1)
+        factor = safe_divide(rate, jnp.abs(1 - rate), jnp.inf) * (1 - _FAST) / _FAST
+        factor = jnp.where(rate < 1 + _FAST, jnp.clip(factor, 1, _GROWTH**2), _GROWTH)
         # Once the rows are kept, a large σ only slows the steps and amplifies rounding.
-        factor = jnp.where(residual > _FAST * state.residual, _GROWTH, 1)
         growth = state.growth * jnp.where(kept, 1 / _GROWTH, factor)
-        growth = jnp.clip(growth, 1, float(jnp.finfo(problem.dtype).eps) ** _LARGEST_SIGMA)
+        eps = float(jnp.finfo(problem.dtype).eps)
+        growth = jnp.clip(growth, eps, eps**-2)  # The first σ may have misjudged the units of x.
         fresh, done = run.warm_start(inner, x), inner.control.report
         work = {"steps": done.steps, "epochs": done.epochs, "evaluations": done.evaluations}
         control = fresh.control._replace(report=fresh.control.report._replace(**work))

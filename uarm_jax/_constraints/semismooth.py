@@ -9,7 +9,7 @@ from jax.scipy.linalg import block_diag, cho_solve
 
 from uarm_jax._constraints.penalty import RowPenalty
 from uarm_jax._linalg.columns import einsum_highest
-from uarm_jax._loop.termination import ULPS
+from uarm_jax._loop.termination import NEAR_FLOOR, ULPS
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
@@ -17,6 +17,7 @@ from uarm_jax._utils.tree import Blocks
 
 _INEXACT = 0.01  # Rockafellar's rule: the error is this share of the squared step of the method.
 _DAMPING_GROWTH = 16  # After a factorization that rounding made fail.
+_PATIENCE = 4  # Steps after which a residual near its floor is put down to an inexact prox.
 _SEARCH_STEPS = 40
 _FLAT = 1e-3  # The share of its first slope at which a line search ends.
 
@@ -73,6 +74,7 @@ class Subproblem(NamedTuple):
             length += jnp.sum(self.rho * (new.d - self.centre) ** 2)
             left = jnp.sum(new.gradient * cho_solve((factor, True), new.gradient))
             noise = unit**2 * jnp.sum(self.tau * self._shifted(new.d) ** 2)
+            noise *= jnp.where(count < _PATIENCE, 1, NEAR_FLOOR)
             solved = factored & (left <= _INEXACT * length + noise)
             return new, solved, count + 1, jnp.where(factored, damping, _DAMPING_GROWTH * damping)
 
