@@ -110,7 +110,11 @@ def compare(name: str, longest: float, with_peers: bool) -> None:
         best, entry = min(times.values(), default=(np.inf, ""))
         capped, ratio = entry.startswith(">"), best / seconds
         verdict = "met" if ratio >= target else "open" if capped else "missed"
-        figure = f"{'> ' * capped}{ratio:.2g} | {target} | {verdict}" if best < np.inf else f"| {target} |"
+        figure = (
+            f"{'> ' * capped}{ratio:.2g} | {target} | {verdict}"
+            if best < np.inf
+            else f"| {target} |"
+        )
         listed = ", ".join(f"{solver} {entry}" for solver, (_, entry) in times.items())
         print(f"| {name} | {seconds:.3g} | {first:.1f} | {listed} | {figure} |", flush=True)
 
@@ -124,7 +128,12 @@ def main() -> None:
     parser.add_argument("--alone", action="store_true", help="run no peer")
     options = parser.parse_known_args()[0]  # `make bench` passes the same arguments to `peers`.
     jax.config.update("jax_enable_x64", True)
-    print(machine(), "", "| problem | ours, s | first call, s | peers, s | ratio | target | |", sep="\n")
+    print(
+        machine(),
+        "",
+        "| problem | ours, s | first call, s | peers, s | ratio | target | |",
+        sep="\n",
+    )
     print("|---" * 7 + "|")
     parts = options.names or ["portfolio" if options.quick else ""]
     for name in (*CASES, _MAPPED):

@@ -67,9 +67,14 @@ def _clarabel(case: Case, tol: float) -> Call:
 
     E, b, G, h = _one_sided(*_with_bounds(case.qp))
     P, A = sp.triu(sp.csc_matrix(case.qp.P), format="csc"), sp.csc_matrix(sp.vstack([E, G]))
-    cones, settings = [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(len(h))], clarabel.DefaultSettings()
+    cones, settings = (
+        [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(len(h))],
+        clarabel.DefaultSettings(),
+    )
     settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, tol, tol
-    return lambda: np.array(clarabel.DefaultSolver(P, case.qp.q, A, np.append(b, h), cones, settings).solve().x)
+    return lambda: np.array(
+        clarabel.DefaultSolver(P, case.qp.q, A, np.append(b, h), cones, settings).solve().x
+    )
 
 
 def _osqp(case: Case, tol: float) -> Call:
@@ -175,5 +180,8 @@ def _mapped_jaxopt(stacks: tuple[np.ndarray, ...], tol: float) -> Call:
     return with_gradients(solve, stacks)
 
 
-# MPAX differentiates only by unrolling a fixed number of iterations, so it has no tolerance to meet.
-MAPPED = {"qpax": Peer(_mapped_qpax, _FIRST_ORDER[1:]), "jaxopt": Peer(_mapped_jaxopt, _FIRST_ORDER[1:])}
+# MPAX differentiates only by unrolling a fixed number of steps, so it has no tolerance to meet.
+MAPPED = {
+    "qpax": Peer(_mapped_qpax, _FIRST_ORDER[1:]),
+    "jaxopt": Peer(_mapped_jaxopt, _FIRST_ORDER[1:]),
+}

@@ -90,7 +90,9 @@ def _lifted(factor: Matrix, qp: QP) -> QP:
     return QP(
         sp.block_diag([qp.P, sp.eye_array(k)], "csc"),
         np.append(qp.q, zeros),
-        sp.block_array([[sp.csc_array(qp.A), None], [sp.csc_array(factor), -sp.eye_array(k)]], format="csc"),
+        sp.block_array(
+            [[sp.csc_array(qp.A), None], [sp.csc_array(factor), -sp.eye_array(k)]], format="csc"
+        ),
         *(np.append(bound, zeros) for bound in (qp.row_lower, qp.row_upper)),
         np.append(qp.lower, -free),
         np.append(qp.upper, free),
@@ -116,7 +118,10 @@ def _linear_svm() -> Case:
         return uarm.LinearComposite(factor, uarm.losses.Squared(0.0), linear=-1.0)
 
     qp = _lifted(factor, _svm_dual(sp.csc_array((len(y), len(y))), y))
-    pose, targets = functools.partial(_svm_arguments, objective, y), {"libsvm": 10, "QP": 2, "JAX": 5}
+    pose, targets = (
+        functools.partial(_svm_arguments, objective, y),
+        {"libsvm": 10, "QP": 2, "JAX": 5},
+    )
     return Case(pose, qp, factor, {"X": X, "y": y, "kernel": "linear"}, targets)
 
 
@@ -166,7 +171,10 @@ def _assignment(points: int = 20_000, sites: int = 20) -> Case:
             "constraints": uarm.LinearConstraint(ones, upper=capacity),
         }
 
-    sums = sp.kron(sp.eye_array(points), np.ones((1, sites))), sp.kron(ones[None], sp.eye_array(sites))
+    sums = (
+        sp.kron(sp.eye_array(points), np.ones((1, sites))),
+        sp.kron(ones[None], sp.eye_array(sites)),
+    )
     rows = np.append(ones, np.full(sites, -np.inf)), np.append(ones, capacity)
     bounds = np.zeros(costs.size), np.full(costs.size, np.inf)
     qp = QP(sp.csc_array((costs.size,) * 2), costs.ravel(), sp.vstack(sums, "csc"), *rows, *bounds)

@@ -63,7 +63,9 @@ def draw_shape(choices: random.Random) -> Shape:
         kind = kind._replace(loss=pick(("squared", "quadratic")), by_rows=False, oracle="default")
     if kind.oracle not in ("full", "block", "batch"):
         kind = kind._replace(oracle="default")
-    return Shape(kind, pick((1, 2, 4, 7)), kind.by_rows and pick((True, False)), pick((True, False)))
+    return Shape(
+        kind, pick((1, 2, 4, 7)), kind.by_rows and pick((True, False)), pick((True, False))
+    )
 
 
 def draw_constrained(shape: Shape, choices: random.Random) -> Constrained:
@@ -82,7 +84,9 @@ def draw_constrained(shape: Shape, choices: random.Random) -> Constrained:
     z += (rng.random() < 1 / 3) * rng.choice([-8, -1, 0, 1, 8], z.shape)
     lower, upper = np.where(equal, z, z - below), np.where(equal, z, z + above)
     spread = choices.choice((0, 0, 10))
-    return Constrained(shape, instance, C, lower, upper, 2.0 ** rng.integers(-spread, spread + 1, (len(C), 1)))
+    return Constrained(
+        shape, instance, C, lower, upper, 2.0 ** rng.integers(-spread, spread + 1, (len(C), 1))
+    )
 
 
 def _pattern(shape: Shape) -> np.ndarray:
@@ -145,16 +149,22 @@ def broken_promises(problem: Constrained, result: uarm.Result, optimum: float | 
     error = max(value, claimed) - optimum if known else 0.0
     doubt = _REFERENCE_ERROR * max(abs(value), 1)
     # No relative test can be met at an optimum of 0, or where the terms of the value cancel.
-    allowed = tol * abs(claimed) + doubt + 32 * eps * kind.terms * (abs(value) < 32 * eps * kind.terms)
+    allowed = (
+        tol * abs(claimed) + doubt + 32 * eps * kind.terms * (abs(value) < 32 * eps * kind.terms)
+    )
     accurate = optimum != -np.inf and abs(error) <= allowed and abs(value - claimed) <= allowed
     reported = abs(np.max(problem.factors * broken) - result.violation)
-    rounded = 8 * eps * np.maximum(abs(x), abs(instance.data.get("center", 0))).max(1, keepdims=True)
+    rounded = (
+        8 * eps * np.maximum(abs(x), abs(instance.data.get("center", 0))).max(1, keepdims=True)
+    )
     promises = {
         "changed the type": result.x.dtype == result.multipliers.dtype == kind.dtype,
         "left the domain": np.all(abs(x - made_feasible(kind.domain, instance.data, x)) <= rounded),
         "wrong violation": not reported > 8 * eps * np.max(problem.factors * sizes),
         "wrong sign": np.isfinite(np.where(y > 0, problem.upper, problem.lower)[y != 0]).all(),
-        "invalid gap": gap >= 0 and not error > gap + doubt and (optimum != -np.inf or gap == np.inf),
+        "invalid gap": gap >= 0
+        and not error > gap + doubt
+        and (optimum != -np.inf or gap == np.inf),
         "false success": not result.success or (kept and accurate),
         "false proof": status != "INFEASIBLE" or (not known and _separates(problem, y, eps)),
         "false accusation": status not in ("NONCONVEX", "INVALID_INPUT", "DIVERGED"),
@@ -167,7 +177,9 @@ def _separates(problem: Constrained, y: np.ndarray, eps: float) -> bool:
     """Whether ⟨y, Cx⟩ exceeds throughout the domain what the bounds allow."""
     kind, y = problem.shape.kind, y.astype(np.longdouble)
     data: dict[str, Any] = problem.instance.data
-    g, sizes = ((C.T @ v).reshape(kind.n, kind.p) for C, v in ((problem.C, y), (abs(problem.C), abs(y))))
+    g, sizes = (
+        (C.T @ v).reshape(kind.n, kind.p) for C, v in ((problem.C, y), (abs(problem.C), abs(y)))
+    )
     if kind.domain == "ball":
         least = np.sum(g * data["center"]) - data["radius"] @ np.sqrt(np.sum(g * g, axis=1))
     elif "simplex" in kind.domain:

@@ -70,8 +70,15 @@ def test_transport_sums_over_an_axis_and_its_multipliers_are_prices():
     costs, capacity = np.random.default_rng(1).random((120, 4)), np.array([10.5, 30.25, 45.5, 60])
     rows = uarm.LinearConstraint(np.ones(120), upper=capacity)
     start = np.ones((120, 4))
-    result = uarm.minimize(lambda x: jnp.sum(costs * x), start, domain=uarm.Simplex(), constraints=rows)
-    sums = np.kron(np.ones(120), np.eye(4)), capacity, np.kron(np.eye(120), np.ones(4)), np.ones(120)
+    result = uarm.minimize(
+        lambda x: jnp.sum(costs * x), start, domain=uarm.Simplex(), constraints=rows
+    )
+    sums = (
+        np.kron(np.ones(120), np.eye(4)),
+        capacity,
+        np.kron(np.eye(120), np.ones(4)),
+        np.ones(120),
+    )
     exact = scipy.optimize.linprog(costs.ravel(), *sums)
     assert result.success and result.steps > 50 * result.evaluations
     assert_allclose(result.value, exact.fun, rtol=1e-6)

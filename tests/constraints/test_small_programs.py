@@ -25,7 +25,7 @@ def program(seed, rank=N, **changes):
     rng = np.random.default_rng(seed)
     roots, A = rng.normal(size=(N, rank)), rng.normal(size=(M, N))
     z = A @ rng.uniform(0, 1, N)
-    rows = z - [0, 0.1, INF, 0.2], z + [0, 0.1, 0.1, INF]
+    rows = z - [0, 0.1, INF, 0.2], z + np.array([0, 0.1, 0.1, INF])
     qp = QP(roots @ roots.T, 3 * rng.normal(size=N), A, *rows, np.full(N, -1.0), np.full(N, 2.0))
     return qp._replace(**{name: np.asarray(value, float) for name, value in changes.items()})
 
@@ -80,7 +80,9 @@ def test_infeasible_comes_with_a_separating_direction(width):
     rows = {"row_lower": [0.1, 0.1, -INF, -1], "row_upper": [INF, INF, 0.199, 1]}
     qp = program(1, A=A, lower=-bounds, upper=bounds, **rows)
     result = solve(qp)
-    assert result.status == uarm.Status.INFEASIBLE and result.gap == INF and "proves" in result.message
+    assert (
+        result.status == uarm.Status.INFEASIBLE and result.gap == INF and "proves" in result.message
+    )
     d = np.asarray(result.multipliers)
     most = d[d != 0] @ np.where(d > 0, qp.row_upper, qp.row_lower)[d != 0]
     assert -min(width, 1e10) * np.abs(d @ A).sum() > most
@@ -123,7 +125,9 @@ def test_the_violation_is_shown_and_stored(capfd):
     qp = program(0)
     result = pickle.loads(pickle.dumps(solve(qp, progress=True)))
     z = qp.A @ np.asarray(result.x)
-    assert float(result.violation) == pytest.approx(abs(z - z.clip(qp.row_lower, qp.row_upper)).max(), abs=1e-14)
+    assert float(result.violation) == pytest.approx(
+        abs(z - z.clip(qp.row_lower, qp.row_upper)).max(), abs=1e-14
+    )
     assert f"violation {result.violation:.1e}" in capfd.readouterr().err
     assert f"violation {result.violation:.3g}" in repr(result)
     assert uarm.plot_convergence(result).lines[1].get_ydata()[-1] == result.violation
@@ -168,7 +172,9 @@ def test_generated_problems_keep_every_promise(seed):
 def test_the_checker_notices_a_wrong_answer():
     shape = draw_shape(random.Random(0))
     problems = (draw_constrained(shape, random.Random(k)) for k in range(12))
-    problem, (result, optimum, _) = next((p, o) for p in problems if (o := examine(p)).result.success)
+    problem, (result, optimum, _) = next(
+        (p, o) for p in problems if (o := examine(p)).result.success
+    )
     too_high = broken_promises(problem, result._replace(gap=np.zeros(())), optimum - 1)
     assert {"false success", "invalid gap"} <= set(too_high)
     accused = result._replace(_status=np.int32(uarm.Status.INFEASIBLE))

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from uarm_jax._minimize.implicit import _equilibrate, _least_squares
+from uarm_jax._minimize.sensitivity import _stiffness
+from uarm_jax._minimize.verified import krylov_solver
 
 SIZE = 200
 rng = np.random.default_rng(0)
@@ -14,7 +15,7 @@ BASIS = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0]
 @jax.jit
 @jax.vmap
 def solve(matrix, b):
-    return _least_squares(lambda v: (matrix @ v[0],), (b,))[0]
+    return krylov_solver(lambda v: (matrix @ v[0],))((b,))[0][0]
 
 
 @pytest.mark.parametrize(
@@ -40,6 +41,6 @@ def test_ill_conditioned_and_inconsistent_systems(dtype, condition, rank, accura
 def test_curvatures_follow_any_scaling():
     scales = np.append(np.geomspace(1e-9, 1e9, SIZE - 1), 0)
     matrix = (scales[:, None] * (BASIS * np.linspace(0.1, 1, SIZE)) @ BASIS.T * scales).astype("f4")
-    found = jax.jit(lambda like: _equilibrate(lambda v: (matrix @ v[0],), (like,)))(matrix[0])[0]
+    found = jax.jit(lambda like: _stiffness(lambda v: (matrix @ v[0],), (like,)))(matrix[0])[0]
     assert found[-1] == 0
     assert np.abs(np.log10(found[:-1] / np.diag(matrix)[:-1])).max() < 1

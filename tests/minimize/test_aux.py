@@ -15,7 +15,9 @@ def distance(x, target):
 
 def test_aux_is_taken_at_the_solution_and_has_derivatives():
     def residual(target):
-        result = uarm.minimize(distance, np.zeros(2), (target,), domain=uarm.Box(0, 1), has_aux=True)
+        result = uarm.minimize(
+            distance, np.zeros(2), (target,), domain=uarm.Box(0, 1), has_aux=True
+        )
         return (result.aux["residual"],) * 2
 
     jacobian, found = jax.jit(jax.jacfwd(residual, has_aux=True))(np.array([3.0, 0.5]))

@@ -1,4 +1,4 @@
-"""Where rounding or a limit defeats the linear solve, a derivative is NaN and not a wrong number."""
+"""Where rounding or a limit defeats the linear solve, a derivative is NaN, not a wrong number."""
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,10 @@ def slopes(A, x):
 def test_a_level_beside_an_intercept_gives_the_right_derivative_or_nan(dtype, solvable, largest):
     centred = np.column_stack([np.ones(40), SPREAD])
     for level in np.round(np.geomspace(1, largest, 24)):
-        A, uncentre = (centred + [0, level]).astype(dtype), np.array([[1, -level], [0, 1]])
+        A, uncentre = (
+            (centred + np.array([0, level])).astype(dtype),
+            np.array([[1, -level], [0, 1]]),
+        )
         x, truth = (uncentre @ np.linalg.lstsq(centred, b)[0] for b in (TARGET, CHANGE))
         with jax.enable_x64(dtype == "f8"):
             found = jax.device_get(slopes(A, x.astype(dtype)))

@@ -25,6 +25,7 @@ from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.structured import Mix, StructuredProblem
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import AnyArray
 
 
 class _JoinedColumns(Module):
@@ -85,7 +86,7 @@ class BlockwiseProblem(AugmentedProblem):
         fixed: The curvature of f, if it is constant and not 0.
     """
 
-    linear: Array
+    linear: AnyArray
     fixed: Curvature | None
 
     structured = True
@@ -108,7 +109,9 @@ class BlockwiseProblem(AugmentedProblem):
         fields = zip(*map(self.rows.split, jax.tree.leaves(self.objective)), strict=True)
         for group, own in zip(self.rows.groups, fields, strict=True):
             loss, zero = RowPenalty(*own), np.zeros((), self.dtype)
-            terms += [CompositeProblem(self.space, loss, self.dtype, a, zero) for a in group.matrices]
+            terms += [
+                CompositeProblem(self.space, loss, self.dtype, a, zero) for a in group.matrices
+            ]
         return terms
 
     @property
@@ -145,7 +148,9 @@ class BlockwiseProblem(AugmentedProblem):
 
     def block_gradient(self, products: tuple[Products, ...], block: Array, mix: Mix) -> Array:
         leaf, pairs = self.space.leaves[0], zip(self.terms, products, strict=True)
-        linear = row(self.linear.reshape(leaf.n, leaf.p), block) if self.linear.ndim else self.linear
+        linear = (
+            row(self.linear.reshape(leaf.n, leaf.p), block) if self.linear.ndim else self.linear
+        )
         return sum((term.block_gradient(own, block, mix) for term, own in pairs), linear)
 
     def block_axpy(

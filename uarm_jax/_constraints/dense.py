@@ -7,12 +7,10 @@ Each round expands f anew at the last proposal, which refines the rounding of th
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_solve
 
 from uarm_jax._constraints.dense_model import DenseModel, build_model, pooled
 from uarm_jax._constraints.feasibility import measure, recedes
@@ -20,14 +18,13 @@ from uarm_jax._constraints.penalty import RowPenalty
 from uarm_jax._constraints.rows import Rows
 from uarm_jax._constraints.run import ConstrainedRun, Proposal
 from uarm_jax._constraints.semismooth import Subproblem, product
-from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._loop import cost
 from uarm_jax._loop.run import Limits, Report
 from uarm_jax._loop.status import Status
 from uarm_jax._loop.termination import ULPS, first_status
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._utils.numerics import norm, safe_divide
+from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks, abs_inner
 from uarm_jax._utils.validation import AnyArray
 
@@ -38,6 +35,7 @@ _LARGEST_SIGMA, _LEAST_RHO = -0.45, 0.6
 _GROWTH = 4.0  # Of σ and 1/ρ. More would change too many rows in one round.
 _FAST = 0.05  # σ stays as it is while the residual falls to this share in a round.
 _NEWTON_STEPS = 8, 60  # The fewest and the most that a round may take, by their cost.
+_ROUND_COST = 5 * cost.ROUND_BUDGET  # Half a second. Ctrl-C waits for it.
 _EVIDENCE = 0.01  # Of the tolerance: what a round may still change at a stationary point.
 _RAY_ROUNDS = 3  # Rounds along a ray on which the value falls, after which it is unbounded.
 
@@ -80,9 +78,7 @@ class DenseRun(ConstrainedRun):
     model: DenseModel
 
     @classmethod
-    def of(
-        cls, problem: Problem, limits: Limits, rows: Rows, multipliers: AnyArray
-    ) -> "DenseRun":
+    def of(cls, problem: Problem, limits: Limits, rows: Rows, multipliers: AnyArray) -> "DenseRun":
         """Forms the matrices. Outside the loop, members of a `vmap` can share them."""
         return cls(problem, limits, rows, multipliers, build_model(problem, rows))
 
@@ -117,8 +113,8 @@ class DenseRun(ConstrainedRun):
         tau *= state.sigma
         rho = state.rho * jnp.where(diagonal > 0, jnp.minimum(diagonal, unit), unit)
         fewest, most = _NEWTON_STEPS
-        budget = min(max(5 * cost.ROUND_BUDGET // self._step_cost, fewest), most)
-        budget = jnp.minimum(last.steps.until(self.limits.max_steps), budget)
+        affordable = min(max(_ROUND_COST // self._step_cost, fewest), most)
+        budget = jnp.minimum(last.steps.until(self.limits.max_steps), affordable)
         expansion = state.p, state.gradient, state.d, state.subgradient
         subproblem = Subproblem(problem.space, model.H, model.C, penalty, *expansion, tau, rho)
         found, solved, steps = subproblem.solve(budget)

@@ -70,7 +70,7 @@ def recedes(rows: Rows, ray: Blocks) -> Array:
 class _Search(NamedTuple):
     going: Array
     proved: Array
-    count: Array
+    refinements: Array
     direction: Array
     held: Blocks  # The entries on which Cᵀd is being brought to 0.
 
@@ -116,7 +116,7 @@ def prove_infeasible(
         separates = margin > rounding + unit * abs_inner(d, bounds)
         vanished = jax.tree.map(lambda g, size: jnp.all(jnp.abs(g) <= unit * size), left, sizes)
         proved = separates & jnp.stack(vanished).all()
-        going = separates & ~proved & (search.count < _REFINEMENTS)
+        going = separates & ~proved & (search.refinements < _REFINEMENTS)
 
         held = jax.tree.map(jnp.logical_or, search.held, opened)
         weights = jnp.where(d == 0, 0, 1 / norms**2)
@@ -132,7 +132,7 @@ def prove_infeasible(
         b = optax.tree.mul(scale, g)
         goal, steps = float(info.eps) ** 0.5 * max_abs(b), jnp.where(going, _MAX_STEPS, 0)
         change = conjugate_residuals(normal, b, lambda r: max_abs(r) <= goal, steps).aux
-        return _Search(going, proved, search.count + 1, d - change, held)
+        return _Search(going, proved, search.refinements + 1, d - change, held)
 
     nowhere = tuple(jnp.zeros(v.shape, bool) for v in x)
     first = _Search(wanted, jnp.bool_(False), jnp.int32(0), guess, nowhere)
@@ -141,7 +141,7 @@ def prove_infeasible(
 
 
 def _extent(prox: BlockProx, x: Array, g: Array, size: Array) -> Array:
-    """The size of the entries at which ⟨g, s⟩ may be least, if g errs in the last places of `size`."""
+    """The size of the entries where ⟨g, s⟩ may be least, if g errs in the last places of `size`."""
     info = jnp.finfo(x.dtype)
     lower, upper = (jnp.where(jnp.abs(v) < info.max, jnp.abs(v), 0) for v in prox.bounding_box(x))
     doubt = _PROOF_ULPS * info.eps * size

@@ -6,7 +6,6 @@ duality gap, less φ, is a gap of the user's problem, and the inner run's eviden
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -31,9 +30,12 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import AnyArray
 
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
-_INEXACT = 0.1  # Rockafellar's rule: the inner error is this share of the multipliers' squared step.
+_INEXACT = (
+    0.1  # Rockafellar's rule: the inner error is this share of the multipliers' squared step.
+)
 _STIFFNESS = 10.0  # The least first σ, over the one that would halve the violation in each update.
 _FAST = 0.05  # The share of the residual that an update should leave.
 _GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take its square.
@@ -66,7 +68,7 @@ class MultiplierState(NamedTuple):
 
 
 def augmented(problem: Problem, rows: Rows) -> AugmentedProblem:
-    """Returns the form of the augmented Lagrangian that allows the cheapest steps. φ is left out."""
+    """Returns the form of the augmented Lagrangian with the cheapest steps. φ is left out."""
     fields = problem.space, RowPenalty(*[rows.lower] * 4), problem.dtype, problem, rows
     single = len(problem.space.leaves) == 1 and not problem.split.axes
     by_block = all(a.steppable for group in rows.groups for a in group.matrices)
@@ -87,7 +89,7 @@ class MultiplierRun(ConstrainedRun):
     form: AugmentedProblem
 
     @classmethod
-    def around(cls, inner: ExactRun, multipliers: Array) -> "MultiplierRun":
+    def around(cls, inner: ExactRun, multipliers: AnyArray) -> "MultiplierRun":
         """Wraps a run on the result of `augmented`."""
         problem = inner.problem
         assert isinstance(problem, AugmentedProblem)
@@ -95,7 +97,9 @@ class MultiplierRun(ConstrainedRun):
         bare = inner._replace(problem=None)
         return cls(problem.base, inner.limits, problem.rows, multipliers, bare, form)
 
-    def _subproblem(self, y: Array, sigma: Array, fixed: Curvature | None, x: Blocks) -> AugmentedProblem:
+    def _subproblem(
+        self, y: Array, sigma: Array, fixed: Curvature | None, x: Blocks
+    ) -> AugmentedProblem:
         base, rows = self.problem, self.rows
         penalty = RowPenalty(rows.lower, rows.upper, y, sigma)
         problem = self.form._replace(space=base.space, objective=penalty, base=base, rows=rows)
@@ -126,10 +130,10 @@ class MultiplierRun(ConstrainedRun):
             curvature = matrix_curvature(base, base.matvec(x), local=False)
         else:
             warm_start = fallback, jnp.bool_(True), jnp.uint32(0)
-            curvature = local_curvature(base, inside, (), fallback, *warm_start)
+            curvature = local_curvature(base, inside, base.matvec(inside), fallback, *warm_start)
         # Where a block is nearly straight, its slope sets the scale.
         lengths = tuple(
-            jnp.broadcast_to(1 / jnp.fmax(jnp.where(L < jnp.inf, L, 0), least)[:, None], v.shape)
+            jnp.broadcast_to(1 / jnp.fmax(jnp.where(jnp.inf > L, L, 0), least)[:, None], v.shape)
             for L, least, v in zip(curvature.lipschitz, fallback, x, strict=True)
         )
         compliance = rows.entrywise(jnp.square).matvec(lengths)
@@ -137,9 +141,7 @@ class MultiplierRun(ConstrainedRun):
         kappa = jnp.maximum(_STIFFNESS, jnp.sqrt(length)) if self.form.structured else _STIFFNESS
         return safe_divide(kappa, compliance, 1), curvature
 
-    def propose(
-        self, method: MultiplierState, last: Report
-    ) -> tuple[MultiplierState, Proposal]:
+    def propose(self, method: MultiplierState, last: Report) -> tuple[MultiplierState, Proposal]:
         state, rows, limits = method, self.rows, self.limits
         eps, sigma = float(jnp.finfo(self.problem.dtype).eps), state.growth * state.unit
         problem = self._subproblem(state.y, sigma, state.fixed, state.origin)
@@ -176,13 +178,11 @@ class MultiplierRun(ConstrainedRun):
         step_sq = jnp.sum(sigma * residual * residual)
         unbounded = (report.status == int(Status.UNBOUNDED)) & (feasibility.excess <= 1)
         unbounded &= recedes(rows, optax.tree.sub(x, state.origin))
-        finished = jnp.isin(report.status, np.int32(_FINISHED)) & ~unbounded
+        finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
         enough = jnp.minimum(measures.residual_sq / _INEXACT, report.gap) <= step_sq
         updated = finished | (enough & ~(kept & tight) & (report.status == RUNNING))
         following = state._replace(inner=inner, value=value)
-        following = optax.tree.where(
-            updated, self._update(run, following, y, kept), following
-        )
+        following = optax.tree.where(updated, self._update(run, following, y, kept), following)
         report = report._replace(
             value=value,
             gap=jnp.where(jnp.isnan(gap), jnp.inf, gap),
@@ -195,7 +195,9 @@ class MultiplierRun(ConstrainedRun):
             report, feasibility, target, rounding, error, stationary, updated, y - state.y
         )
 
-    def _update(self, run: ExactRun, state: MultiplierState, y: Array, kept: Array) -> MultiplierState:
+    def _update(
+        self, run: ExactRun, state: MultiplierState, y: Array, kept: Array
+    ) -> MultiplierState:
         """Moves the multipliers, and starts the inner run again."""
         problem, inner = run.problem, state.inner
         assert isinstance(problem, AugmentedProblem)
@@ -214,7 +216,8 @@ class MultiplierRun(ConstrainedRun):
         eps = float(jnp.finfo(problem.dtype).eps)
         growth = jnp.clip(growth, eps, eps**-2)  # The first σ may have misjudged the units of x.
         fresh, done = run.warm_start(inner, x), inner.control.report
-        work = {"steps": done.steps, "epochs": done.epochs, "evaluations": done.evaluations}
-        control = fresh.control._replace(report=fresh.control.report._replace(**work))
-        inner = fresh._replace(control=control)
+        report = fresh.control.report._replace(
+            steps=done.steps, epochs=done.epochs, evaluations=done.evaluations
+        )
+        inner = fresh._replace(control=fresh.control._replace(report=report))
         return state._replace(inner=inner, y=y, growth=growth, residual=residual, origin=x)

@@ -58,7 +58,7 @@ class Subproblem(NamedTuple):
     rho: Array
 
     def solve(self, budget: Array) -> tuple[Iterate, Array, Array]:
-        """Takes at most `budget` steps. Returns their end, whether it is a solution, and how many."""
+        """Takes at most `budget` steps. Returns their end, whether it is solved, and the count."""
         unit = ULPS * float(jnp.finfo(self.g.dtype).eps)
         Carry = tuple[Iterate, Array, Array, Array]
 
@@ -78,7 +78,12 @@ class Subproblem(NamedTuple):
             solved = factored & (left <= _INEXACT * length + noise)
             return new, solved, count + 1, jnp.where(factored, damping, _DAMPING_GROWTH * damping)
 
-        first = self._at(self.centre), jnp.bool_(False), jnp.int32(0), jnp.asarray(unit, self.g.dtype)
+        first = (
+            self._at(self.centre),
+            jnp.bool_(False),
+            jnp.int32(0),
+            jnp.asarray(unit, self.g.dtype),
+        )
         return lax.while_loop(lambda c: ~c[1] & (c[2] < budget), step, first)[:3]
 
     def _shifted(self, d: Array) -> Array:

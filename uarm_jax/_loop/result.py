@@ -151,14 +151,19 @@ class Result(Module):
         )
 
 
+def register_serialization(result_type: type[Result]) -> None:
+    """Lets a kind of result stand in a serialized `jax.export.Exported`."""
+    jax.export.register_pytree_node_serialization(
+        result_type,
+        serialized_name=f"uarm_jax.{result_type.__name__}",
+        serialize_auxdata=lambda _: b"",  # It has no static field.
+        deserialize_auxdata=lambda _: (),
+    )
+
+
 jax.export.register_namedtuple_serialization(Count, serialized_name="uarm_jax.Count")
 jax.export.register_namedtuple_serialization(History, serialized_name="uarm_jax.History")
-jax.export.register_pytree_node_serialization(
-    Result,
-    serialized_name="uarm_jax.Result",
-    serialize_auxdata=lambda _: b"",  # It has no static field.
-    deserialize_auxdata=lambda _: (),
-)
+register_serialization(Result)
 
 
 class _Text:

@@ -47,9 +47,14 @@ _USE_FLOAT64 = (
     'use float64: call `jax.config.update("jax_enable_x64", True)` at start-up and pass float64 '
     "arrays."
 )
+_RAW_UNITS = (
+    "Variables on very different scales, or columns far from zero, are a common cause: centre and "
+    "scale them."
+)
 _ADVICE = {
     Status.MAX_STEPS: (
-        "The run ended at `max_steps`. Raise it, raise `tol`, or go on from `result.x`."
+        "The run ended at `max_steps`. Raise it, raise `tol`, or go on from `result.x`. "
+        f"{_RAW_UNITS}"
     ),
     Status.MAX_EVALUATIONS: (
         "The run ended at `max_evaluations`. Raise it, or go on from `result.x`."
@@ -79,7 +84,8 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "Progress stopped above the level of rounding. The objective may not be smooth: move "
-        "kinks such as |x| into `penalty`, and check any custom derivative."
+        "kinks such as |x| into `penalty`, and check any custom derivative. "
+        f"{_RAW_UNITS}"
     ),
     Status.INFEASIBLE: (
         "No point of the domain keeps the constraints. `result.multipliers` proves it: the rows "
@@ -93,14 +99,16 @@ _STALLED_ON_ROWS = (
 )
 
 
-def message(status: Status, certified: bool, single_precision: bool, constrained: bool = False) -> str:
+def message(
+    status: Status, certified: bool, single_precision: bool, constrained: bool = False
+) -> str:
     """Says what `status` means, and what to do next."""
     if status == Status.CONVERGED:
         if certified:
             return "Converged: the value is proved to be within `gap` of the optimum."
         return (
-            "Converged to a stationary point: the residual is small and the value has stopped "
-            "falling. No finite gap could be proved, so `gap` is inf."
+            "Converged to a stationary point: the residual is small, and further steps promise "
+            "no fall beyond the tolerance. No finite gap could be proved, so `gap` is inf."
         )
     if status == Status.STALLED and constrained:
         return _STALLED_ON_ROWS + (f" Or {_USE_FLOAT64}" if single_precision else "")
@@ -108,7 +116,7 @@ def message(status: Status, certified: bool, single_precision: bool, constrained
     if status == Status.NONFINITE and single_precision:
         return f"{advice} If it overflowed, precision is the limit; {_USE_FLOAT64}"
     if status == Status.PRECISION_LIMIT and single_precision:
-        return f"{advice} Raise `tol`, or {_USE_FLOAT64}"
+        return f"{advice} {_RAW_UNITS} Else raise `tol`, or {_USE_FLOAT64}"
     if status == Status.PRECISION_LIMIT:
-        return f"{advice} Raise `tol` or `atol`, or rescale the variables."
+        return f"{advice} {_RAW_UNITS} Else raise `tol` or `atol`."
     return advice

@@ -1,7 +1,6 @@
-"""The part of `minimize` that only a solve with constraints goes through."""
+"""Checks the constraints of a solve, and chooses the method of multipliers for them."""
 
-import jax.numpy as jnp
-from chex import PRNGKey
+from typing import NamedTuple
 
 from uarm_jax._constraints.degree import degree
 from uarm_jax._constraints.dense import DenseRun
@@ -9,17 +8,14 @@ from uarm_jax._constraints.linear import bind_multipliers, bind_rows
 from uarm_jax._constraints.multipliers import MultiplierRun, augmented
 from uarm_jax._constraints.rows import Rows
 from uarm_jax._exact.run import ExactRun
-from uarm_jax._loop.driver import drive
 from uarm_jax._loop.restarts import Restart
-from uarm_jax._loop.result import Result
 from uarm_jax._loop.run import Limits, Run
-from uarm_jax._minimize.choice import choose_run, default_oracle
-from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
+from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.options import Options
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.oracles import Oracle
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks
 
 # Quadratic programs are factored up to the first size; up to the second if there is a row for every
@@ -28,50 +24,57 @@ _ALWAYS_DENSE, _LARGEST_DENSE, _VARIABLES_A_ROW = 300, 2048, 50
 _LARGEST_MATRIX = 2**24  # Entries of the rows, stored densely.
 
 
-def solve_constrained(
-    problem: Problem,
-    oracle: Oracle | None,
-    start: Blocks,
-    restart: Restart,
-    limits: Limits,
-    key: int | PRNGKey,
-    options: Options,
-    checks: Checks,
-) -> Result:
-    """Checks the constraints, solves, and attaches the derivatives."""
+def bind_constraints(
+    problem: Problem, oracle: Oracle | None, options: Options, checks: Checks
+) -> tuple[Rows | None, AnyArray | None]:
+    """Returns the rows and their first multipliers, if there are constraints."""
+    if options.constraints is None:
+        if options.multipliers is not None:
+            raise ValueError("`multipliers` is a warm start for `constraints`, but there are none.")
+        return None, None
     if isinstance(problem.objective, BlackBox):
         raise TypeError("`constraints` need exact gradients, which a `black_box` does not have.")
     if oracle is not None and oracle.derivative is not None:
         raise TypeError("`constraints` need exact gradients, but the `oracle` has inexact ones.")
     if options.lipschitz is not None:
         raise TypeError("`lipschitz` cannot be combined with `constraints`, which add curvature.")
-    assert options.constraints is not None
     rows = bind_rows(options.constraints, problem, checks)
-    multipliers = bind_multipliers(options.multipliers, rows, checks)
-    inputs = stop_gradients(problem, (problem, oracle, start, restart, limits, rows, multipliers))
-    result = drive(_choose_run(*inputs), inputs[2], key, checks.valid, options.progress)
-    if not rows.size:
-        empty = rows.to_user(jnp.zeros(0, problem.dtype))
-        return with_implicit_jvp(problem, result._replace(multipliers=empty))
-    return with_implicit_jvp(problem, result, rows)
+    return rows, bind_multipliers(options.multipliers, rows, checks)
 
 
-def _choose_run(
-    problem: Problem,
-    oracle: Oracle | None,
-    start: Blocks,
-    restart: Restart,
-    limits: Limits,
-    rows: Rows,
-    multipliers: AnyArray,
-) -> Run:
-    if not rows.size:
-        return choose_run(problem, oracle, start, None, restart, limits)
-    if oracle is None and restart._adaptive and _is_small_qp(problem, rows):
-        return DenseRun.of(problem, limits, rows, multipliers)
-    inner = choose_run(augmented(problem, rows), oracle, start, None, restart, limits)
-    assert isinstance(inner, ExactRun)
-    return MultiplierRun.around(inner, multipliers)
+class RunInputs(NamedTuple):
+    """The checked arguments of a solve. The last two are None without constraints."""
+
+    problem: Problem
+    oracle: Oracle | None
+    start: Blocks
+    lipschitz: PerBlock | None
+    restart: Restart
+    limits: Limits
+    rows: Rows | None
+    multipliers: AnyArray | None
+
+    @property
+    def stepped(self) -> Problem | None:
+        """The problem that accelerated steps are taken on; None if there are none."""
+        if self.rows is None or not self.rows.size:
+            return self.problem
+        free_hand = self.oracle is None and self.restart._adaptive
+        if free_hand and _is_small_qp(self.problem, self.rows):
+            return None
+        return augmented(self.problem, self.rows)
+
+    def choose_run(self, platform: str | None) -> Run:
+        """Returns the run, inside a method of multipliers if there are rows."""
+        problem, oracle, start, lipschitz, restart, limits, rows, multipliers = self
+        if (stepped := self.stepped) is None:
+            assert rows is not None and multipliers is not None
+            return DenseRun.of(problem, limits, rows, multipliers)
+        run = choose_run(stepped, oracle, start, lipschitz, restart, limits, platform)
+        if stepped is problem:
+            return run
+        assert isinstance(run, ExactRun) and multipliers is not None
+        return MultiplierRun.around(run, multipliers)
 
 
 def _is_small_qp(problem: Problem, rows: Rows) -> bool:

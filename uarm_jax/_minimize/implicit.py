@@ -10,7 +10,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from uarm_jax._constraints.rows import Rows
 from uarm_jax._loop.result import Result
-from uarm_jax._minimize.sensitivity import Program, Sensitivity, Solution, finite, local_model, prox_step
+from uarm_jax._minimize.sensitivity import (
+    Program,
+    Sensitivity,
+    Solution,
+    finite,
+    local_model,
+    prox_step,
+)
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import TracedFunction

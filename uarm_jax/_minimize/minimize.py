@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 from chex import ArrayTree, Numeric, PRNGKey
 
 from uarm_jax._constraints.linear import LinearConstraint, as_constraints
@@ -10,12 +11,12 @@ from uarm_jax._linalg.split import Split
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
 from uarm_jax._minimize.auxiliary import aux_at, without_aux
-from uarm_jax._minimize.constrained import solve_constrained
+from uarm_jax._minimize.constrained import RunInputs, bind_constraints
 from uarm_jax._minimize.debugging import locate_nan
 from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options
-from uarm_jax._minimize.platforms import RunInputs, run_on_platform
+from uarm_jax._minimize.platforms import run_on_platform
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._sharding.meshes import mesh_of
@@ -64,9 +65,9 @@ def minimize(
         constraints: A `LinearConstraint`, ours or SciPy's, or a list of them. They need exact
             gradients, and cannot be combined with `lipschitz`.
         multipliers: A warm start for `constraints`: the `multipliers` of an earlier result.
-        oracle: One of `uarm.oracles`. None takes block steps on a structured objective (wide
-            ones on an accelerator or a mesh), whole gradients of a function, and finite differences
-            of a black box.
+        oracle: One of `uarm.oracles`. None chooses by cost between block steps (wide ones on an
+            accelerator or a mesh) and whole gradients, and adds Newton steps unless `lipschitz` or
+            `restart` is given. For a black box it takes finite differences.
         lipschitz: A scalar or a pytree of per-block values: each block's own L_i, or for `Full` and
             `Direction` a bound on the whole gradient. None finds them.
         restart: One of `uarm.restarts`, or None.
@@ -112,17 +113,16 @@ def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -
     lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
     if split.axes:
         problem, start = shard_problem(fun, split, problem, start)
-    if options.constraints is not None:
-        return solve_constrained(problem, oracle, start, restart, limits, key, options, checks)
-    if options.multipliers is not None:
-        raise ValueError("`multipliers` is a warm start for `constraints`, but there are none.")
-
-    inputs = problem, oracle, start, lipschitz, restart, limits
+    rows, multipliers = bind_constraints(problem, oracle, options, checks)
+    inputs = RunInputs(problem, oracle, start, lipschitz, restart, limits, rows, multipliers)
     return _run(inputs, key, checks.valid, options.progress)
 
 
 @boundary
 def _run(inputs: RunInputs, key: int | PRNGKey, valid: Numeric, progress: bool) -> Result:
-    result = run_on_platform(stop_gradients(inputs[0], inputs), key, valid, progress)
-    locate_nan(inputs[0], result)
-    return with_implicit_jvp(inputs[0], result)
+    problem, rows = inputs.problem, inputs.rows
+    result = run_on_platform(stop_gradients(problem, inputs), key, valid, progress)
+    locate_nan(problem, result)
+    if rows is not None and not rows.size:
+        result, rows = result._replace(multipliers=rows.to_user(jnp.zeros(0, problem.dtype))), None
+    return with_implicit_jvp(problem, result, rows)

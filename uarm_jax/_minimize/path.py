@@ -16,7 +16,7 @@ from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.run import ExactRun
 from uarm_jax._linalg.packing import on_device
 from uarm_jax._loop.restarts import as_restart
-from uarm_jax._loop.result import Result
+from uarm_jax._loop.result import Result, register_serialization
 from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.minimize import minimize
@@ -30,6 +30,7 @@ from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._prox.base import Penalty
 from uarm_jax._sharding.meshes import mesh_of
 from uarm_jax._utils.arguments import as_integer
+from uarm_jax._utils.boundary import solver_settings
 from uarm_jax._utils.keys import check_key
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
 
@@ -52,6 +53,9 @@ class PathResult(Result):
 
     scales: Array
     __repr__ = Result.__repr__
+
+
+register_serialization(PathResult)
 
 
 def regularization_path(
@@ -107,6 +111,8 @@ def regularization_path(
     return result or _repeated_solves(fun, x0, args, options, scales, progress)
 
 
+@solver_settings()
+@jax.debug_nans(False)  # A run's state marks what is not yet known with NaN.
 def _prepared_path(
     fun: Any, x0: ArrayTree, args: Any, options: Options, scales: int | ArrayLike, progress: bool
 ) -> PathResult | None:

@@ -1,7 +1,7 @@
 """The optimality condition of a solution, linearized: the system that gives its derivatives.
 
 A solution is a fixed point of the Euclidean step T(x, y) = prox(x − S·(∇f(x) + Cᵀy)), whatever
-geometry found it and whatever the steps S are, and it keeps its active rows C. So with the Hessian H
+geometry found it and whatever the steps S are, and it keeps its active rows C. With the Hessian H
 of f and the Jacobian J of the prox, a change that moves T by b and the rows by −c gives
 
     (I − J)·ẋ + J·S·(H·ẋ + Cᵀẏ) = b,    C·ẋ = c.
@@ -61,7 +61,9 @@ class Program(NamedTuple):
     def slope(self, solution: Solution) -> Blocks:
         """Returns ∇f + Cᵀy."""
         gradient = self.problem.value_and_grad(self.primal(solution))[1]
-        return gradient if self.rows is None else tree.add(gradient, self.rows.rmatvec(solution[-1]))
+        return (
+            gradient if self.rows is None else tree.add(gradient, self.rows.rmatvec(solution[-1]))
+        )
 
 
 @jax.jit
@@ -107,7 +109,9 @@ def local_model(program: Program, solution: Solution) -> LocalModel:
         return LocalModel(gradient, hessian, steps, None)
     squares, y = rows.entrywise(jnp.square), solution[-1]
     # A curvature that is small beside the slope says nothing of how far an entry would move.
-    lengths = jax.tree.map(jnp.minimum, steps, _steps(problem.space, point, slopes, tree.zeros_like(x)))
+    lengths = jax.tree.map(
+        jnp.minimum, steps, _steps(problem.space, point, slopes, tree.zeros_like(x))
+    )
     lengths = tree.where(max_abs(stiffness) * max_abs(point) >= max_abs(slopes), steps, lengths)
     sigma = safe_divide(1, squares.matvec(lengths))
     sigma = jnp.where((y != 0) | (rows.lower == rows.upper), sigma, 0)
@@ -192,7 +196,8 @@ class Sensitivity(NamedTuple):
 
     def _response(self, rhs: Solution) -> Solution:
         """Returns J·w and ẏ from the symmetric system, for right sides that still lack their J."""
-        primal, jacobian, (_, hessian, steps, sigma) = self.program.primal, self.jacobian, self.model
+        primal, jacobian = self.program.primal, self.jacobian
+        _, hessian, steps, sigma = self.model
         # The matrix is about J/S where J is small. A row of J near rounding adds no more than that.
         least = float(jnp.finfo(steps[0].dtype).eps) ** verified.RESOLVED
         scale = tuple(
@@ -227,7 +232,8 @@ class Sensitivity(NamedTuple):
             small = sum(v.size for v in b) <= _LARGEST_DENSE and not self.program.problem.split.axes
             solver = (verified.dense_solver if small else verified.saddle_point_solver)(operator, b)
         found = verified.solve_or_nan(operator, solver, curvature, b)
-        return self._joined(jacobian(tree.mul(scale, primal(found))), lambda: roots * found[-1])
+        move = jacobian(tree.mul(scale, primal(found)))
+        return move if roots is None else (*move, roots * found[-1])
 
 
 def _by_entry(operator: Operator, x: Blocks) -> tuple[Space, Operator, Blocks]:

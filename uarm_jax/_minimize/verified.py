@@ -116,7 +116,9 @@ def solve_or_nan(
     left = tree.sub(residual, operator(change))
     passes = jnp.where(max_abs(left) > eps**_SOLVED * max_abs(residual), _PURIFICATIONS, 0)
     dropped = lax.fori_loop(0, passes, lambda _, v: tree.sub(v, solver(operator(v))[0]), left)
-    size = jnp.where((passes > 0) & (max_abs(dropped) > eps**_ACCURATE * max_abs(left)), max_abs(dropped), 0)
+    size = jnp.where(
+        (passes > 0) & (max_abs(dropped) > eps**_ACCURATE * max_abs(left)), max_abs(dropped), 0
+    )
     direction = tuple(safe_divide(rows, size) for rows in dropped)
     length_sq = inner(direction, direction)
 
