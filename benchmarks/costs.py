@@ -7,6 +7,7 @@ import multiprocessing
 import resource
 import signal
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -36,9 +37,14 @@ def _distance(x: jax.Array, target: jax.Array) -> jax.Array:
     return jnp.sum((x - target) ** 2)
 
 
-def _first_and_repeated(name: str) -> tuple[float, float]:
+def _tiny_data() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    A, b, x0 = rng.normal(size=(20, 5)), rng.normal(size=20), np.zeros(5)
+    jnp.zeros(1).block_until_ready()  # Starts the backend.
+    return rng.normal(size=(20, 5)), rng.normal(size=20), np.zeros(5)
+
+
+def _first_and_repeated(name: str) -> tuple[float, float]:
+    A, b, x0 = _tiny_data()
 
     def solve() -> uarm.Result:
         if name == "a function on a simplex":
@@ -48,15 +54,38 @@ def _first_and_repeated(name: str) -> tuple[float, float]:
             return uarm.minimize(objective, x0, penalty=uarm.L1(1.0))
         return uarm.minimize(objective, x0, domain=uarm.Box(-0.1, 0.1))
 
-    jnp.zeros(1).block_until_ready()  # Starts the backend.
     return median_time(solve, 1)[0], median_time(solve, 500)[0]
+
+
+def _first_of_jaxopt(name: str) -> float:
+    warnings.simplefilter("ignore")
+    import jaxopt
+
+    A, b, x0 = _tiny_data()
+
+    def squares(x: jax.Array) -> jax.Array:
+        return _distance(A @ x, b) / 2
+
+    def solve() -> jax.Array:
+        if name == "a function on a simplex":
+            solver = jaxopt.ProjectedGradient(_distance, jaxopt.projection.projection_simplex)
+            return solver.run(x0, 1.0, b[:5]).params
+        if name == "a lasso":
+            return jaxopt.ProximalGradient(squares, jaxopt.prox.prox_lasso).run(x0, 1.0).params
+        solver = jaxopt.ProjectedGradient(squares, jaxopt.projection.projection_box)
+        return solver.run(x0, (-0.1, 0.1)).params
+
+    return median_time(solve, 1)[0]
 
 
 def calls() -> None:
     """The first and a repeated call on a tiny problem."""
     for name in ("a function on a simplex", "a lasso", "least squares in a box"):
         first, repeated = _alone(_first_and_repeated, name)
-        print(f"{name}: first call {first:.1f} s, repeated call {1e3 * repeated:.2f} ms")
+        print(
+            f"{name}: first call {first:.1f} s, {first / _alone(_first_of_jaxopt, name):.1f} times "
+            f"jaxopt's; repeated call {1e3 * repeated:.2f} ms"
+        )
 
 
 def _step_time(solve: Callable[[int], uarm.Result], steps: int) -> float:

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._linalg.summation import accurate_dot
 
 EPS = float(np.finfo(np.float32).eps)
 
@@ -22,3 +23,14 @@ def test_long_and_cancelling_sums_keep_their_digits(storage, single_precision, o
     assert np.all(np.abs(np.float64(high).T + np.float64(low).T - exact) <= EPS / 16 * size)
     rounded = jax.jit(lambda columns: columns.accurate_rmatvec(x.T))(tall)
     assert np.all(np.abs(np.float64(rounded) - exact) <= EPS * (np.abs(exact) + size / 16))
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("length", [5, 129, 2051])
+def test_slices_that_overlap_count_each_term_once(axis, length, single_precision):
+    rng = np.random.default_rng(0)
+    a, b = np.float32(1e3 + rng.normal(size=(length, 3))), np.float32(rng.normal(size=(length, 1)))
+    terms = a.astype(float) * b
+    high, low = jax.jit(accurate_dot, static_argnums=2)(*((a.T, b.T) if axis else (a, b)), axis)
+    error = np.float64(high) + np.float64(low) - terms.sum(axis=0)
+    assert np.all(np.abs(error) <= EPS / 16 * np.abs(terms).sum(axis=0))

@@ -83,10 +83,6 @@ class DenseRun(ConstrainedRun):
         return cls(problem, limits, rows, multipliers, build_model(problem, rows))
 
     @property
-    def brief(self) -> bool:
-        return self._step_cost < cost.CHECK_OVERHEAD * 10
-
-    @property
     def _step_cost(self) -> int:
         n = self.problem.space.size
         return cost.cholesky(n) + 2 * self.rows.size * n * n // cost.MATMUL_GAIN

@@ -24,6 +24,7 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Leaf
 from uarm_jax._utils.count import BASE
+from uarm_jax._utils.module import static
 from uarm_jax._utils.shuffle import hash_uint32
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.xla import as_scalar_kernel
@@ -31,7 +32,6 @@ from uarm_jax._utils.xla import as_scalar_kernel
 # A stage ends once it can make less than this share of the progress that a new one could.
 _LEAST_EFFICIENCY = 0.3
 _FAR = 1e3  # A squared residual this many times the tolerance is far from a solution.
-_TINY = 400  # Numbers in a problem whose longest run takes about a second.
 _MAX_BOOST = 16  # The most that one failed stage raises a constant by.
 # A round is at least this share of its stage and of the run, so checks thin out on hard problems.
 _STAGE_SHARE, _RUN_SHARE = 0.25, 0.02
@@ -66,17 +66,20 @@ class ExactRun(Run):
 
     Attributes:
         lipschitz: The user's L_i for each leaf, or None to find them.
+        postponed: The kind of steps that `advance` leaves to `resume_round`, if any.
     """
 
     stepper: Stepper
     lipschitz: PerBlock | None
     restart: Restart
     newton: Newton
+    postponed: int | None = static(default=None)
 
-    @property
-    def brief(self) -> bool:
-        # Nothing tells how long a call of the objective takes.
-        return not self.stepper.calls(self.problem) and cost.operand_size(self.problem) <= _TINY
+    def lazy(self) -> "ExactRun":
+        if not self._has_newton:
+            return self
+        newton_first = self.newton.adopted and not self._newton_due
+        return self._replace(postponed=STEPS if newton_first else NEWTON)
 
     def start(self, x: Blocks, key: Array) -> State:
         problem, control = self.problem, self._first_control()
@@ -120,14 +123,19 @@ class ExactRun(Run):
         inside = problem.space.map(BlockProx.inward, best.x)
         zero = problem.project(optax.tree.zeros_like(best.x)) if self._has_zero else best.x
         candidate = optax.tree.where(control.action == ZERO, zero, best.x)
-        state = state._replace(
-            candidate=optax.tree.where(control.action == INWARD, inside, candidate)
-        )
-        running = control.report.status == RUNNING
-        state = _when(running & (control.action == STEPS), self._accelerated_round, state)
-        if self._has_newton:
-            state = _when(running & (control.action == NEWTON), self._newton_round, state)
-        return state._replace(seed=hash_uint32(state.seed + jnp.uint32(2)))
+        candidate = optax.tree.where(control.action == INWARD, inside, candidate)
+        state = state._replace(candidate=candidate, seed=hash_uint32(state.seed + jnp.uint32(2)))
+        for action, take in self._rounds.items():
+            if action != self.postponed:
+                state = _when(_is_due(control, action), take, state)
+        return state
+
+    def is_waiting(self, state: State) -> Array | bool:
+        return self.postponed is not None and _is_due(state.control, self.postponed)
+
+    def resume_round(self, state: State) -> State:
+        assert self.postponed is not None
+        return self._rounds[self.postponed](state)
 
     def specs(self) -> State:
         split, whole = self.problem.split, PartitionSpec()
@@ -147,12 +155,20 @@ class ExactRun(Run):
     def _has_newton(self) -> bool:
         return self.problem.has_hessian and self.problem.space.is_differentiable(self.problem.dtype)
 
-    def _first_control(self) -> ControlState:
-        # A Newton step may come first if it costs no more than the round that it replaces.
+    @property
+    def _rounds(self) -> dict[int, Callable[[State], State]]:
+        newton = {NEWTON: self._newton_round} if self._has_newton else {}
+        return {STEPS: self._accelerated_round, **newton}
+
+    @property
+    def _newton_due(self) -> float:
+        """A Newton step may come first if it costs no more than the round that it replaces."""
         problem = self.problem
         round_cost = self.stepper.round_steps(problem)[0] * self.stepper.step_cost(problem)
-        due = max(self.newton.typical_cost(problem) - round_cost - cost.check(problem), 0)
-        return ControlState.init(problem.dtype, due)
+        return max(self.newton.typical_cost(problem) - round_cost - cost.check(problem), 0)
+
+    def _first_control(self) -> ControlState:
+        return ControlState.init(self.problem.dtype, self._newton_due)
 
     def _lifted(self, x: Blocks) -> Blocks:
         """Lifts the zeros of an entropy block, by too little to change the value."""
@@ -252,6 +268,10 @@ class ExactRun(Run):
         report = report._replace(steps=report.steps.plus(1), epochs=epochs)
         control = control._replace(report=report, sweeps=control.sweeps + 1)
         return state._replace(candidate=self._lifted(x), modulus=modulus, control=control)
+
+
+def _is_due(control: ControlState, action: int) -> Array:
+    return (control.report.status == RUNNING) & (control.action == action)
 
 
 def _when(condition: Array, update: Callable[[State], State], state: State) -> State:

@@ -8,11 +8,12 @@ layout that suits the storage.
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from uarm_jax._linalg.summation import accurate_sum
+from uarm_jax._linalg.summation import accurate_dot, accurate_sum
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.validation import AnyArray, namespace
 from uarm_jax._utils.xla import kernel_loop
@@ -24,6 +25,7 @@ RowWeights = Callable[[Array, Array, Array | None], Array]
 Products = Any
 
 SHORT_SUM = 64  # Up to this many terms, a sum loses no more than a few units in the last place.
+_CACHED = 2**16  # Entries of a matrix whose temporaries still fit in a core's cache.
 
 
 def einsum_highest(subscripts: str, *operands: Any) -> Array:
@@ -216,6 +218,21 @@ class DenseColumns(Columns):
 
     def rmatvec(self, z: Array) -> Array:
         return einsum_highest("nm,km->nk", self._transposed, z)
+
+    @property
+    def _exceeds_cache(self) -> bool:
+        """Whether work on slices pays. They would be fetched from afar if the matrix is sharded."""
+        return self.values.size > _CACHED and jax.typeof(self.values).sharding.mesh.empty
+
+    def accurate_rmatvec(self, z: Array) -> Array:
+        if not self._exceeds_cache:
+            return super().accurate_rmatvec(z)
+        return lax.map(lambda z: accurate_dot(jnp.asarray(self._transposed), z[None], 1)[0], z).T
+
+    def _accurate_matvec(self, x: Array) -> tuple[Array, Array]:
+        if not self._exceeds_cache:
+            return super()._accurate_matvec(x)
+        return accurate_dot(jnp.asarray(self._transposed), x[:, None], 0)
 
     def row_sums(self, terms: Array) -> Array:
         return terms.reshape(-1, terms.shape[2]).sum(axis=0)

@@ -5,6 +5,7 @@ are then rounded to a common grid, on which they add up without error, as in the
 Ogita and Oishi. What both steps leave over is small, and is summed apart.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jax import Array, lax
 _MAX_LEVELS = 4  # Enough for a million terms in float32.
 _LEFT_OVER = 0.25  # The terms times the share left over, at which a plain sum errs by ε/16.
 ACCURATE_SHARE = _LEFT_OVER / 16  # That error, over the 4ε that a plain sum is taken to lose.
+_MAX_SLICES = 128  # Their rests, each 2⁻¹¹ of a term in float32, add up with an error below ε/16.
+_LEAST_WIDTH = 16  # Of a slice of the last axis: a cache line.
 
 
 def accurate_sum(
@@ -28,8 +31,7 @@ def accurate_sum(
         n: The most terms that a sum has.
     """
     info = jnp.finfo(a.dtype)
-    a_high, b_high = (lax.reduce_precision(v, info.nexp, info.nmant // 2) for v in (a, b))
-    terms, rest = a_high * b_high, a_high * (b - b_high) + (a - a_high) * b
+    terms, rest = _split_product(a, b)
     parts: list[Array] = []
     share = 1.0
     while not parts or (n * share > _LEFT_OVER and len(parts) < _MAX_LEVELS):
@@ -41,6 +43,38 @@ def accurate_sum(
         parts.append(total(on_grid))
     high, low = parts[0], sum(reversed(parts[1:]), total(terms))
     return two_sum(high, low)
+
+
+def accurate_dot(a: Array, b: Array, axis: int) -> tuple[Array, Array]:
+    """Returns `(a * b).sum(axis)` as `accurate_sum` does, without its temporaries of a's size.
+
+    Slices along `axis` are first added one by one, with their errors, as in Ogita's Dot2.
+    """
+    length = a.shape[axis]
+    width = min(max(-(-length // _MAX_SLICES), _LEAST_WIDTH if axis == a.ndim - 1 else 1), length)
+    places = lax.broadcasted_iota(jnp.int32, (*b.shape[:axis], width, *b.shape[axis + 1 :]), axis)
+
+    def add_slice(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = jnp.minimum(k * width, length - width)  # The last slice overlaps the one before.
+        left, right = (lax.dynamic_slice_in_dim(v, first, width, axis) for v in (a, b))
+        terms, rest = _split_product(left, jnp.where(first + places >= k * width, right, 0))
+        high, error = two_sum(sums[0], terms)
+        return high, sums[1] + (error + rest)
+
+    zeros = jnp.zeros((*a.shape[:axis], width, *a.shape[axis + 1 :]), a.dtype)
+    high, low = lax.fori_loop(
+        jnp.int32(0), jnp.int32(-(-length // width)), add_slice, (zeros, zeros)
+    )
+    total, spread = (functools.partial(fn, axis=axis) for fn in (jnp.sum, jnp.expand_dims))
+    high, error = accurate_sum(high, jnp.ones((), a.dtype), total, spread, width)
+    return two_sum(high, error + total(low))
+
+
+def _split_product(a: Array, b: Array) -> tuple[Array, Array]:
+    """Returns a·b as the exact product of the leading halves, and a small rest."""
+    info = jnp.finfo(a.dtype)
+    a_high, b_high = (lax.reduce_precision(v, info.nexp, info.nmant // 2) for v in (a, b))
+    return a_high * b_high, a_high * (b - b_high) + (a - a_high) * b
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:

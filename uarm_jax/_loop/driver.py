@@ -14,7 +14,7 @@ from jax.sharding import NamedSharding
 from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
 from uarm_jax._loop.progress import Bar, progress_of
 from uarm_jax._loop.result import UNUSED, History, Result
-from uarm_jax._loop.run import DEFAULT_EPOCHS, Report, Run
+from uarm_jax._loop.run import Report, Run
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.tree import Blocks
@@ -31,18 +31,15 @@ class _Loop(NamedTuple):
     rounds: Array
     history: Array
     valid: Array
+    waiting: Array  # See `Run.is_waiting`.
 
 
 def drive(run: Run, x: Blocks, key: Any, valid: AnyArray, progress: bool) -> Result:
     """Solves from `x`, which may be infeasible. Input that is not `valid` takes no step."""
     if is_traced(run, x, key, valid) or not is_eager():
         return (_solve_with_bar if progress else _solve)(run, x, key, valid)
-    if run.brief and not progress:  # Handing its state back and forth would double its time.
-        result = _solve(run, x, key, valid, np.asarray(2 * DEFAULT_EPOCHS, run.problem.dtype))
-        if np.asarray(result._status) != RUNNING:
-            return result
     with contextlib.closing(Bar()) as bar:
-        return _solve_in_chunks(run, x, key, valid, bar if progress else None)
+        return _solve_in_chunks(run.lazy(), x, key, valid, bar if progress else None)
 
 
 def first_state(run: Run, x: Blocks, key: Any) -> Any:
@@ -70,6 +67,9 @@ def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | 
             bar.show(_progress_of(result._replace(x=None), run.limits))
         if np.asarray(result._status) != RUNNING:
             return result
+        if np.asarray(loop.waiting):
+            loop = _resume_round(run, loop)
+            continue
         if not result._status.is_fully_addressable:
             continue  # Processes must cut the run at the same places, and their clocks differ.
         epochs *= min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
@@ -85,8 +85,8 @@ def _is_large_numpy(leaf: Any) -> bool:
 
 
 @jax.jit
-def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray, until: Array | None = None) -> Result:
-    return _result(run, _advance(run, _start(run, x, key, valid), until))
+def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
+    return _result(run, _advance(run, _start(run, x, key, valid), None))
 
 
 @jax.jit
@@ -116,7 +116,7 @@ def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
 
 def _first_loop(run: Run, state: Any, valid: AnyArray) -> _Loop:
     history = jnp.full((len(_recorded(run.report(state))), _HISTORY), UNUSED, run.problem.dtype)
-    return _Loop(_pinned(run, state), jnp.int32(0), history, jnp.asarray(valid))
+    return _Loop(_pinned(run, state), jnp.int32(0), history, jnp.asarray(valid), jnp.bool_(False))
 
 
 def _recorded(report: Report) -> list[Array]:
@@ -131,12 +131,18 @@ def _chunk(run: Run, loop: _Loop, epochs: Array) -> tuple[_Loop, Result]:
     return loop, _result(run, loop)
 
 
+@functools.partial(jax.jit, donate_argnums=1)
+def _resume_round(run: Run, loop: _Loop) -> _Loop:
+    state = _pinned(run, run.resume_round(loop.state))
+    return loop._replace(state=state, waiting=jnp.bool_(False))
+
+
 def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
     """Runs rounds until the end, or until that many epochs are done."""
 
     def unfinished(loop: _Loop) -> Array:
         report = run.report(loop.state)
-        running = loop.valid & (report.status == RUNNING)
+        running = loop.valid & ~loop.waiting & (report.status == RUNNING)
         return running if until is None else running & (report.epochs <= until)
 
     def one_round(loop: _Loop) -> _Loop:
@@ -149,7 +155,9 @@ def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
         history = jnp.where(
             jnp.arange(_HISTORY, dtype=jnp.int32)[None] == slot, entry, loop.history
         )
-        return _Loop(state, loop.rounds + 1, history, loop.valid)
+        return _Loop(
+            state, loop.rounds + 1, history, loop.valid, jnp.asarray(run.is_waiting(state))
+        )
 
     return lax.while_loop(unfinished, one_round, loop)
 

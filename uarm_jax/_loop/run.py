@@ -62,10 +62,12 @@ class Run(Module):
     problem: Problem
     limits: Limits
 
-    @property
-    def brief(self) -> bool:
-        """Whether its steps are so cheap that `DEFAULT_EPOCHS` take at most about a second."""
-        return False
+    def lazy(self) -> "Run":
+        """Returns the run for an eager call, whose `advance` may leave steps to `resume_round`.
+
+        Those are then compiled only if the run comes to need them.
+        """
+        return self
 
     def start(self, x: Blocks, key: Array) -> Any:
         """Returns the state before the first round, for a feasible x and a typed key."""
@@ -73,6 +75,14 @@ class Run(Module):
 
     def advance(self, state: Any) -> Any:
         """Runs one round, which should take well under a second: Ctrl-C waits for its end."""
+        raise NotImplementedError
+
+    def is_waiting(self, state: Any) -> Array | bool:
+        """Whether `advance` has just left its steps to `resume_round`."""
+        return False
+
+    def resume_round(self, state: Any) -> Any:
+        """Takes the steps that `advance` has left."""
         raise NotImplementedError
 
     def specs(self) -> Any:
