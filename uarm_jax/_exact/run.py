@@ -66,20 +66,17 @@ class ExactRun(Run):
 
     Attributes:
         lipschitz: The user's L_i for each leaf, or None to find them.
-        postponed: The kind of steps that `advance` leaves to `resume_round`, if any.
+        postpones: Whether `advance` leaves one kind of steps to `resume_round`.
     """
 
     stepper: Stepper
     lipschitz: PerBlock | None
     restart: Restart
     newton: Newton
-    postponed: int | None = static(default=None)
+    postpones: bool = static(default=False)
 
     def lazy(self) -> "ExactRun":
-        if not self._has_newton:
-            return self
-        newton_first = self.newton.adopted and not self._newton_due
-        return self._replace(postponed=STEPS if newton_first else NEWTON)
+        return self._replace(postpones=True)
 
     def start(self, x: Blocks, key: Array) -> State:
         problem, control = self.problem, self._first_control()
@@ -126,16 +123,16 @@ class ExactRun(Run):
         candidate = optax.tree.where(control.action == INWARD, inside, candidate)
         state = state._replace(candidate=candidate, seed=hash_uint32(state.seed + jnp.uint32(2)))
         for action, take in self._rounds.items():
-            if action != self.postponed:
+            if action != self._postponed:
                 state = _when(_is_due(control, action), take, state)
         return state
 
     def is_waiting(self, state: State) -> Array | bool:
-        return self.postponed is not None and _is_due(state.control, self.postponed)
+        return self._postponed is not None and _is_due(state.control, self._postponed)
 
     def resume_round(self, state: State) -> State:
-        assert self.postponed is not None
-        return self._rounds[self.postponed](state)
+        assert self._postponed is not None
+        return self._rounds[self._postponed](state)
 
     def specs(self) -> State:
         split, whole = self.problem.split, PartitionSpec()
@@ -159,6 +156,13 @@ class ExactRun(Run):
     def _rounds(self) -> dict[int, Callable[[State], State]]:
         newton = {NEWTON: self._newton_round} if self._has_newton else {}
         return {STEPS: self._accelerated_round, **newton}
+
+    @property
+    def _postponed(self) -> int | None:
+        """The kind of steps that the run does not begin with, and may never need."""
+        if not (self.postpones and self._has_newton):
+            return None
+        return STEPS if self.newton.adopted and not self._newton_due else NEWTON
 
     @property
     def _newton_due(self) -> float:
