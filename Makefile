@@ -3,8 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# These two settings would slow the peers.
+BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test test-slow lint docs notebooks bench bench-constrained
+.PHONY: demo test test-slow lint docs notebooks bench bench-everyday bench-hard bench-constrained
 
 demo: $(VENV)/.base
 	$(BIN)/python -m uarm_jax
@@ -29,11 +31,16 @@ notebooks: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 # For example: make bench ARGS="--quick lasso"
-bench: bench-constrained
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.peers $(ARGS)
+bench: bench-everyday bench-hard bench-constrained
+
+bench-everyday: $(VENV)/.bench
+	$(BENCH) benchmarks.everyday $(ARGS)
+
+bench-hard: $(VENV)/.bench
+	$(BENCH) benchmarks.peers $(ARGS)
 
 bench-constrained: $(VENV)/.bench
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.constrained $(ARGS)
+	$(BENCH) benchmarks.constrained $(ARGS)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

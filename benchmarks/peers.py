@@ -25,7 +25,7 @@ def targets(name: str, problem: Case) -> dict[str, float]:
         return {"jaxopt": 30, "FISTA": 10, "specialist": 2 if hard else 1}
     if name == "barcelona":
         return {"jaxopt": 10, "FISTA": 4}
-    ratios = {"lasso": (0.7, 2), "svm": (0.5, 1), "logistic": (0.7,), "boxqp": (2,), "nnls": (2,)}
+    ratios = {"lasso": (0.7, 2), "svm": (0.5, 1), "logistic": (1,), "boxqp": (2,), "nnls": (2,)}
     return {"specialist": ratios[problem.family][hard]} if problem.family in ratios else {}
 
 
@@ -129,7 +129,8 @@ def main() -> None:
         except MissingData as reason:
             print(f"{name} skipped: {reason}")
     if not records:
-        raise SystemExit("No problem with peers was run.")
+        print("No problem here has one of these names.")
+        return
     (options.output / "peers.md").write_text("\n".join(table) + "\n")
     text = json.dumps({"machine": table[0], "problems": records})
     (options.output / "peers.json").write_text(

@@ -12,6 +12,7 @@ from benchmarks.everyday import functions, regressions
 from benchmarks.everyday.task import Task
 
 _ACCURACY = 1.01e-6  # The best value known is itself a little too high.
+_QUICK = ["logistic_raw", "multinomial", "nnls"]
 _TASKS = {
     name: make
     for module in (regressions, functions)
@@ -52,7 +53,10 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--size", type=int, default=1, help="a factor on generated data's size")
     parser.add_argument("--alone", action="store_true", help="run no peers")
-    options = parser.parse_args()
+    parser.add_argument("--quick", action="store_true", help="three problems")
+    parser.add_argument("--cap", help="ignored: `make bench` passes it to every benchmark")
+    options = parser.parse_known_args()[0]
+    words = options.names or (_QUICK if options.quick else [""])
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print(
@@ -63,7 +67,7 @@ def main() -> None:
     )
     print("|---" * 6 + "|")
     for name, make in _TASKS.items():
-        if not options.names or any(word in name for word in options.names):
+        if any(word in name for word in words):
             task = make(np.random.default_rng(options.seed), options.size)
             print("|", " | ".join([name, *compare(task, not options.alone)]), "|", flush=True)
 
