@@ -49,7 +49,9 @@ def main() -> None:
     folder = Path(os.environ["UARM_DATA"])
     names = sorted(path.stem for pattern in _SETS for path in folder.glob(pattern))
     print(f"{machine()}; {dtype.__name__}; error, gap and violation are relative")
-    print(f"{'problem':21}{'status':17}{'error':>9}{'gap':>9}{'violation':>10}{'compile':>9}{'solve':>9}")
+    print(
+        f"{'problem':21}{'status':17}{'error':>9}{'gap':>9}{'violation':>10}{'compile':>9}{'solve':>9}"
+    )
     wanted = (name for name in names if any(part in name for part in options.names or [""]))
     if broken := [name for name in wanted if not _examine(name, dtype, tol)]:
         raise SystemExit(f"A false success, proof or gap: {', '.join(broken)}")

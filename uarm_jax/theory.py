@@ -7,6 +7,23 @@ from chex import Numeric
 
 from uarm_jax._utils.validation import AnyArray, namespace
 
+__all__ = [
+    "allowed_delta",
+    "allowed_error",
+    "allowed_noise",
+    "controlled_bound",
+    "derivative_delta",
+    "difference_delta",
+    "difference_step",
+    "nrbcd_bound",
+    "restart_bound",
+    "restart_floor",
+    "stage_length",
+    "steps_needed",
+    "uncontrolled_bound",
+    "weight_bounds",
+]
+
 
 def weight_bounds(k: Numeric, rho: Numeric) -> tuple[AnyArray, AnyArray]:
     """Bounds A_k for k ≥ 1: (k − 1 + 2ρ)²/(4ρ²) ≤ A_k ≤ (k − 1 + 2ρ)²/ρ².

@@ -6,7 +6,7 @@ import pytest
 
 from uarm_jax._exact import termination
 from uarm_jax._exact.newton import Outcome
-from uarm_jax._exact.point import Measures
+from uarm_jax._exact.point import Measures, Secant
 from uarm_jax._loop.run import Limits
 
 LIMITS = Limits(1e-6, 0.0, None, None, False)
@@ -91,6 +91,14 @@ def test_stationary(changes, fell, contracting, loose, expected):
 )
 def test_zero(value, residual_sq, expected):
     assert termination.is_zero(point(value=value, residual_sq=residual_sq)) == expected
+
+
+@pytest.mark.parametrize(("value", "expected"), [(-1.0, True), (-1e-15, False), (1.0, False)])
+def test_a_negative_value_is_remembered_when_rounding_swallows_it(value, expected):
+    state, path = termination.TerminationState.init(jnp.float64), Secant(0.0, 1.0, 1.0)
+    for best in point(value=value), point(value=-1e18, rounding=1e19, noise=2e19):
+        state = termination.observe(state, LIMITS, best, best, path, 1.0, jnp.bool_(True))
+    assert state.negative == expected
 
 
 @pytest.mark.parametrize(

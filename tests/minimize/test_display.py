@@ -48,7 +48,7 @@ def test_under_vmap_one_bar_waits_for_all_members_and_ends_on_a_failed_one(capfd
 
 def test_the_plot_holds_the_history():
     certified = lasso(1.0)
-    plain = uarm.minimize(uarm.LinearComposite(A, uarm.losses.Squared(TARGET)), np.zeros(20))
+    plain = uarm.minimize(lambda x: ((A @ x - TARGET) ** 2).sum() / 2, np.zeros(20))
     ax = uarm.plot_convergence(certified, plain, labels=["lasso", "least squares"])
     np.testing.assert_array_equal(ax.lines[0].get_data(), certified.history[::2])
     assert ax.lines[1].get_ydata()[0] == pytest.approx(TARGET @ TARGET / 2 - plain.value)

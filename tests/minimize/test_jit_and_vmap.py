@@ -110,6 +110,7 @@ def test_an_eager_path_compiles_once(solve):
     def fit(k, x):
         return solve(A[0], B[0], x, penalty=uarm.L1(WEIGHTS[k]), tol=1e-12 / (1 + k % 2), key=k).x
 
+    solve(A[0], B[0], np.zeros(6), penalty=uarm.L1(1.0), max_steps=0)
     path = [fit(0, np.zeros(6))]
     # A plain function is itself traced at every call.
     events = "backend_compile", "jaxpr_trace" if solve is structured else "jaxpr_to_mlir"
@@ -119,6 +120,16 @@ def test_an_eager_path_compiles_once(solve):
         solve(A[1], B[1], np.ones(6), penalty=uarm.L1(1.0), max_steps=7)
     assert not later
     assert_allclose(path, true_path(), atol=1e-5)
+
+
+def test_an_eager_call_compiles_no_steps_that_it_does_not_take():
+    def fit(**options):
+        with counting("backend_compile") as compiled:
+            uarm.minimize(uarm.Quadratic(np.eye(11) + 1, np.arange(11.0)), np.zeros(11), **options)
+        return "_resume_round" in str(compiled)
+
+    assert not fit()  # A Newton step solves it.
+    assert fit(max_steps=0)
 
 
 def test_eager_gradients_compile_once():

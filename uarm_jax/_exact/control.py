@@ -191,7 +191,7 @@ def _conclude(
     """Sets the status and the next action."""
     memory, sweeps, report = control.termination, control.sweeps, control.report
     after_newton, after_inward = control.action == NEWTON, control.action == INWARD
-    zero = termination.is_zero(best)
+    zero = termination.is_zero(best) & ~memory.negative
     plausible = zero | termination.is_stationary(memory, limits, best, sweeps, signals.loose)
     unproved = plausible & termination.confirms(limits, best, control.newton)
     converged = termination.is_newton_converged(limits, old, best, control.previous, control.newton)

@@ -27,6 +27,10 @@ _KRYLOV_STEPS = 30  # What a truncated step typically takes; it may always take 
 _LOOSEST_FORCING, _EVIDENT_FORCING = 0.3, 0.01  # Only the second says much about what is left.
 _MAX_TRIALS = 24
 _ARMIJO = 1e-4
+_BACKTRACKING = 0.1, 0.5  # The usual safeguards on the factor from one trial to the next.
+# Damping shortens a step along a valley, so one longer trial is made. Beyond this range the path
+# looks straight, and the parabola tells nothing.
+_EXTENSION = 2.0, 100.0
 _STEEPEST = 10  # The change of slope along a step, over its gain. A parabola has 2.
 _LONGEST_MOVE = 1e3  # In units of max(|x|, 1). Curvature that vanishes would allow any.
 
@@ -175,15 +179,25 @@ class Newton(Module):
         return model._replace(solved=model.solved & small)
 
 
+class _Search(NamedTuple):
+    """A line search: the next step length, and the best point that passed."""
+
+    going: Array
+    trials: Array
+    t: Array
+    found: Array
+    x: Blocks
+    gain: Array
+
+
 def _line_search(
     problem: Problem, point: Point, model: ModelSolution, *, truncated: bool
 ) -> tuple[Blocks, Array, Array]:
-    """Backtracks along the path to the model's minimizer. Returns x, its gain, and trials."""
+    """Searches along the path to the model's minimizer. Returns x, its gain, and trials."""
     measures, space = point.measures, problem.space
-    Trial = tuple[Array, Array, Array, Blocks, Array]
 
-    def attempt(trial: Trial) -> Trial:
-        _, count, t, _, _ = trial
+    def attempt(search: _Search) -> _Search:
+        t, trials = search.t, search.trials + 1
         x = jax.tree.map(lambda a, b: jnp.where(t == 1, b, a + t * (b - a)), point.x, model.x)
         x = space.map(BlockProx.truncate, point.x, x) if truncated else problem.project(x)
         gain = measures.value - (problem.accurate_value(x) + problem.penalty(x))
@@ -193,20 +207,21 @@ def _line_search(
             move = optax.tree.sub(x, point.x)
             turn = inner(optax.tree.sub(problem.value_and_grad(x)[1], point.gradient), move)
             enough &= ~(turn > _STEEPEST * (jnp.abs(gain) + model.decrement + measures.noise))
+        enough &= ~search.found | (gain > search.gain)
+        x, best = optax.tree.where(enough, (x, gain), (search.x, search.gain))
+        found = search.found | enough
         # The minimum of the parabola through this value, with the slope that the model has.
-        shrink = jnp.nan_to_num(1 / (2 - gain / (t * model.decrement)), nan=0)
-        return enough, count + 1, t * jnp.clip(shrink, 0.1, 0.5), x, gain
+        factor = jnp.nan_to_num(1 / (2 - gain / (t * model.decrement)), nan=0)
+        extends = enough & (t == 1) & (factor > _EXTENSION[0]) & (factor < _EXTENSION[1])
+        t = jnp.where(extends, factor, t * jnp.clip(factor, *_BACKTRACKING))
+        return _Search(extends | (~found & (trials < _MAX_TRIALS)), trials, t, found, x, best)
 
     zero = jnp.zeros((), problem.dtype)
     length = max_abs(jax.tree.map(jnp.subtract, model.x, point.x))
     longest = safe_divide(_LONGEST_MOVE * jnp.maximum(measures.largest, 1), length, 1)
     first = zero + 1 if problem.quadratic else jnp.minimum(longest, 1)
-    found, count, _, x, gain = lax.while_loop(
-        lambda trial: ~trial[0] & (trial[1] < _MAX_TRIALS),
-        attempt,
-        (jnp.bool_(False), jnp.int32(0), first, point.x, zero),
-    )
-    x = jax.tree.map(lambda new, old: jnp.where(found, new, old), x, point.x)
+    start = _Search(jnp.bool_(True), jnp.int32(0), first, jnp.bool_(False), point.x, zero)
+    end = lax.while_loop(lambda search: search.going, attempt, start)
     # A shortened step says nothing of what the whole would gain.
-    gain = jnp.where((first < 1) & (count == 1), jnp.maximum(gain, model.decrement), gain)
-    return x, jnp.where(found, gain, 0), count
+    shortened = (first < 1) & (end.trials == 1)
+    return end.x, jnp.where(shortened, jnp.maximum(end.gain, model.decrement), end.gain), end.trials

@@ -131,8 +131,9 @@ class ExactRun(Run):
         return self._postponed is not None and _is_due(state.control, self._postponed)
 
     def resume_round(self, state: State) -> State:
-        assert self._postponed is not None
-        return self._rounds[self._postponed](state)
+        if (action := self._postponed) is None:
+            return state
+        return _when(_is_due(state.control, action), self._rounds[action], state)
 
     def specs(self) -> State:
         split, whole = self.problem.split, PartitionSpec()
@@ -239,7 +240,7 @@ class ExactRun(Run):
         )
         rho, sweep = stepper.rho(problem, stage), stepper.unaccelerated_steps(problem, stage)
         left = self._left_in_stage(state._replace(stage=stage))
-        plan = functools.partial(_plan, stepper, problem)
+        plan = functools.partial(_plan, _RoundSizes.of(stepper, problem))
         control, accelerated, unaccelerated = as_scalar_kernel(
             plan, state.control, self.limits, rho, sweep, left
         )
@@ -292,9 +293,25 @@ def _is_on_edge(leaf: Leaf, x: Array) -> Array | bool:
     return leaf.prox.entropic and leaf.map(of_block, x).any()
 
 
+class _RoundSizes(NamedTuple):
+    """What planning needs of a problem, as plain numbers: a kernel must close over no array."""
+
+    shortest: int
+    longest: int
+    calls: int
+    epochs_a_step: float
+    step_cost: float
+    check_cost: float
+
+    @classmethod
+    def of(cls, stepper: Stepper, problem: Problem) -> "_RoundSizes":
+        share = stepper.width(problem) / problem.space.n_blocks
+        costs = float(stepper.step_cost(problem)), float(cost.check(problem))
+        return cls(*stepper.round_steps(problem), stepper.calls(problem), share, *costs)
+
+
 def _plan(
-    stepper: Stepper,
-    problem: Problem,
+    sizes: _RoundSizes,
     control: ControlState,
     limits: Limits,
     rho: Array,
@@ -303,7 +320,7 @@ def _plan(
 ) -> tuple[ControlState, Array, Array]:
     """Returns the numbers of accelerated and of unaccelerated steps in a round, and enters them."""
     report, origin, rho = control.report, control.origin, jnp.maximum(rho, 1)
-    (shortest, longest), calls = stepper.round_steps(problem), stepper.calls(problem)
+    shortest, longest, calls = sizes.shortest, sizes.longest, sizes.calls
     wanted = jnp.maximum(_STAGE_SHARE * origin.steps, _RUN_SHARE * control.sweeps * rho)
     wanted = jnp.clip(wanted, shortest, min(longest, BASE // 4))
     wanted = jnp.clip(left_in_stage, 1, wanted).astype(jnp.int32)
@@ -316,13 +333,13 @@ def _plan(
     taken, latest = steps.astype(rho.dtype), accelerated.astype(rho.dtype)
     report = report._replace(
         steps=report.steps.plus(steps),
-        epochs=report.epochs + taken * (stepper.width(problem) / problem.space.n_blocks),
+        epochs=report.epochs + taken * sizes.epochs_a_step,
         evaluations=report.evaluations.plus(steps * calls),
     )
     control = control._replace(
         origin=origin._replace(steps=origin.steps + latest, latest=latest),
         restart=jnp.bool_(False),
-        round_cost=taken * float(stepper.step_cost(problem)) + float(cost.check(problem)),
+        round_cost=taken * sizes.step_cost + sizes.check_cost,
         sweeps=control.sweeps + taken / rho,
         report=report,
     )

@@ -54,6 +54,8 @@ class TerminationState(NamedTuple):
         straight_checks: The number of checks since then.
         contracting: Whether the last round of steps halved the least squared residual so far.
         first: The size of the first value.
+        negative: Whether a value has been below 0 beyond doubt. As x runs away, rounding can
+            later swallow it.
     """
 
     fell: Snapshot
@@ -62,13 +64,14 @@ class TerminationState(NamedTuple):
     straight_checks: Array
     contracting: Array
     first: Array
+    negative: Array
 
     @classmethod
     def init(cls, dtype: jnp.dtype) -> "TerminationState":
         """Returns the state before the first check."""
         zero, never = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
         snapshot = Snapshot(zero, never, never, never)
-        return cls(snapshot, snapshot, zero, zero, jnp.bool_(False), never)
+        return cls(snapshot, snapshot, zero, zero, jnp.bool_(False), never, jnp.bool_(False))
 
 
 def constant_error(point: Measures) -> Array:
@@ -219,4 +222,5 @@ def observe(
         jnp.where(straight, state.straight_checks + 1, 0),
         halved | (state.contracting & ~stepped),
         jnp.where(state.first == jnp.inf, jnp.abs(best.value), state.first),
+        state.negative | (best.value < -best.noise),
     )

@@ -5,6 +5,7 @@ an `(N, k)` array, and Ax is kept as `(k, m)`. A step keeps the two `products` A
 layout that suits the storage.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -25,6 +26,7 @@ RowWeights = Callable[[Array, Array, Array | None], Array]
 Products = Any
 
 SHORT_SUM = 64  # Up to this many terms, a sum loses no more than a few units in the last place.
+_GRAM_SLICE = 2**18  # Entries of a slice that is multiplied with itself, within the cache.
 _CACHED = 2**16  # Entries of a matrix whose temporaries still fit in a core's cache.
 
 
@@ -257,6 +259,22 @@ class DenseColumns(Columns):
             is_numpy = namespace(left) is np
             return factor * (left @ a.T if is_numpy else einsum_highest("im,jm->ij", left, a))
 
+    def scaled_gram(self, by_row: Array, by_column: Array) -> Array:
+        """Returns BᵀB, where B is A with its rows and columns scaled. It never stores all of B."""
+        a, (m, n) = jnp.asarray(self._transposed), self.shape
+        length = max(_GRAM_SLICE // n, n)
+
+        def of_rows(first: Array | int, count: int) -> Array:
+            part, scales = (lax.dynamic_slice_in_dim(v, first, count, 1) for v in (a, by_row))
+            part = part * by_column[:, None] * scales
+            return einsum_highest("im,jm->ij", part, part)
+
+        if m < 2 * length or not self._exceeds_cache:
+            return of_rows(0, m)
+        rest = of_rows(m - m % length, m % length)
+        slices = jnp.int32(0), jnp.int32(m // length)
+        return lax.fori_loop(*slices, lambda k, total: total + of_rows(k * length, length), rest)
+
     def pack(self, first: Array, second: Array) -> Products:
         return first, second
 
@@ -308,7 +326,10 @@ class SparseColumns(Columns):
 
     def rmatvec(self, z: Array) -> Array:
         terms = self.values[:, :, :, None] * at_rows(z.T, self.rows)[:, None]
-        return self.collect(jnp.sum(terms, axis=2)).reshape(-1, len(z))
+        # On a CPU, additions fuse with the gather, where a reduction would first store all terms.
+        return self.collect(functools.reduce(jnp.add, jnp.unstack(terms, axis=2))).reshape(
+            -1, len(z)
+        )
 
     def row_sums(self, terms: Array) -> Array:
         return add_at(jnp.zeros(self.shape[0], terms.dtype), self.rows, terms.sum(axis=1))

@@ -65,7 +65,10 @@ def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | 
         loop, result = _chunk(run, loop, np.float32(epochs))
         if bar:
             bar.show(_progress_of(result._replace(x=None), run.limits))
-        if np.asarray(result._status) != RUNNING:
+        status = np.asarray(result._status)
+        if status == Status.MAX_STEPS and result.steps == 0:
+            _resume_round(run, loop)  # So `max_steps=0` compiles all that later calls can need.
+        if status != RUNNING:
             return result
         if np.asarray(loop.waiting):
             loop = _resume_round(run, loop)

@@ -82,8 +82,8 @@ class Run(Module):
         return False
 
     def resume_round(self, state: Any) -> Any:
-        """Takes the steps that `advance` has left."""
-        raise NotImplementedError
+        """Takes the steps that `advance` has left, if any."""
+        return state
 
     def specs(self) -> Any:
         """Returns a prefix of the state that says how it is divided, if the matrix is."""

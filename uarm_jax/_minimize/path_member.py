@@ -11,7 +11,7 @@ from jax import Array
 from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.run import ExactRun, State
 from uarm_jax._loop.driver import drive, first_state, resume
-from uarm_jax._loop.result import Result
+from uarm_jax._loop.result import UNUSED, Result
 from uarm_jax._minimize import path_screening as screening
 from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.path_scaling import scaled
@@ -97,9 +97,12 @@ def _with_work_of(first: Result, result: Result) -> Result:
     def total(a: Count, b: Count) -> Count:
         return a._replace(high=a.high + b.high).plus(b.low)
 
+    checks = result._history.epochs
     return result._replace(
         epochs=first.epochs + result.epochs,
         _steps=total(first._steps, result._steps),
         _evaluations=total(first._evaluations, result._evaluations),
-        _history=result._history._replace(epochs=first.epochs + result._history.epochs),
+        _history=result._history._replace(
+            epochs=jnp.where(checks == UNUSED, UNUSED, first.epochs + checks)
+        ),
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
-from uarm_jax._linalg.columns import Columns, DenseColumns, einsum_highest
+from uarm_jax._linalg.columns import Columns, DenseColumns
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.summation import ACCURATE_SHARE, two_sum
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
@@ -175,8 +175,7 @@ class CompositeProblem(StructuredProblem):
             return super().hessian(x, Ax, scale)
         weights = jax.jvp(self.objective._slope, (Ax,), (jnp.ones_like(Ax),))[1]
         roots = jnp.sqrt(jnp.where(weights > 0, weights, 0))
-        a = self.columns.to_dense().values.reshape(len(scale), -1) * scale[:, None] * roots
-        return einsum_highest("im,jm->ij", a, a)
+        return self.columns.to_dense().scaled_gram(roots, scale)
 
     @property
     def factors_by_gram(self) -> bool:

@@ -17,6 +17,7 @@ from uarm_jax._linalg.columns import SHORT_SUM
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tracing import trace
+from uarm_jax._utils.varying import in_shard_map
 
 # At a tie, autodiff gives these one of several slopes. Custom rules are found inside as well.
 _KINKS = frozenset(
@@ -93,8 +94,7 @@ def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Arra
         return jnp.asarray(result.val if isinstance(result, Literal) else values[result]), sizes
 
     # Adding −0 changes no number, not even the sign of a zero.
-    avals: list[Any] = [variable.aval for variable in sources]
-    errors = [-jnp.zeros(aval.shape, aval.dtype, out_sharding=aval.sharding) for aval in avals]
+    errors = [-_zeros(variable.aval) for variable in sources]
     try:
         (value, sizes), (gradient, slopes) = jax.value_and_grad(perturbed, (0, 1), True)(x, errors)
     except ValueError as error:
@@ -109,6 +109,13 @@ def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Arra
         coarseness = float(jnp.finfo(effect.dtype).eps / jnp.finfo(value.dtype).eps)
         by_source.append(coarseness * effect.astype(value.dtype))
     return value, gradient, jnp.abs(value) + norm(jnp.stack(by_source))
+
+
+def _zeros(aval: Any) -> Array:
+    # `zeros_like` takes no abstract value in a `shard_map`, and `zeros` only the current mesh.
+    if in_shard_map():
+        return jnp.zeros(aval.shape, aval.dtype, out_sharding=aval.sharding)
+    return jnp.zeros_like(aval)
 
 
 def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
