@@ -107,6 +107,14 @@ class BlockStepper(WorkingSetStepper):
     def step_cost(self, problem: Any) -> int:
         return block_step(self._stepped(problem))
 
+    def relative_cost(self, problem: Any, stage: Stage) -> Array:
+        first = getattr(problem.columns, "first", None)
+        if first is None or len(first) != problem.space.n_blocks + 1:
+            return super().relative_cost(problem, stage)
+        # Long columns tend to be those that stay in the working set.
+        chunks = jnp.diff(first).astype(problem.dtype)
+        return jnp.mean(chunks, where=stage.lipschitz < jnp.inf) / jnp.mean(chunks)
+
     def width(self, problem: Any) -> int:
         return 1
 

@@ -148,7 +148,8 @@ def decide(
         new.value > old.value + jnp.where(control.action == INWARD, -noise, noise)
     )
     failed = stepped & (~new.finite | (new.value > origin.value + noise))
-    keep = first | ~rose | termination.is_certified(limits, new)
+    setback = after_newton & control.ration.is_setback(old, new, control.newton)
+    keep = first | ~(rose | setback) | termination.is_certified(limits, new)
     best = where(keep, new, old)
 
     ration = where(

@@ -8,7 +8,8 @@ from jax import Array
 from uarm_jax._exact.newton import Outcome
 from uarm_jax._exact.point import Measures
 
-_BACKOFF = 8  # After a poor Newton step, accelerated ones get this many times its cost.
+BACKOFF = 8  # After a poor Newton step, accelerated ones get this many times its cost.
+_SETBACK = 0.25  # Of what accelerated steps would have gained for the same work.
 _MANY_TRIALS = 3  # A line search that needs more has a poor model: try the other steps.
 
 
@@ -37,13 +38,19 @@ class Ration(NamedTuple):
             log_fall=jnp.maximum(self.log_fall + _log_fall(old, best), 0),
         )
 
+    def is_setback(self, old: Measures, new: Measures, step: Outcome) -> Array:
+        """Whether a Newton step gained too little to make up for ending the stage."""
+        fall = old.value - new.value
+        slow = (fall > old.noise) & (fall < _SETBACK * self.fall_rate * step.cost)
+        return slow & (new.residual_sq > old.residual_sq)
+
     def after_newton(self, old: Measures, best: Measures, step: Outcome) -> "Ration":
         """Enters a Newton step, and puts off the next unless this one paid."""
         fall, log_fall = old.value - best.value, _log_fall(old, best)
         by_value = (fall > best.rounding) & (fall >= self.fall_rate * step.cost)
         by_value &= (step.trials <= _MANY_TRIALS) | (self.work > 0)
         by_residual = (log_fall > 1) & (log_fall * self.work >= self.log_fall * step.cost)
-        later = self.work + jnp.maximum(self.work / 2, _BACKOFF * step.cost)
+        later = self.work + jnp.maximum(self.work / 2, BACKOFF * step.cost)
         due = jnp.where(by_value | by_residual, 0, later)
         return self._replace(newton_work=self.newton_work + step.cost, due=due)
 

@@ -15,6 +15,7 @@ from uarm_jax._estimation.probing import Curvature
 from uarm_jax._exact.control import INWARD, NEWTON, STEPS, ZERO, ControlState, Signals, decide
 from uarm_jax._exact.newton import Newton
 from uarm_jax._exact.point import Point, assess, secant
+from uarm_jax._exact.rationing import BACKOFF
 from uarm_jax._exact.stepper import Stepper
 from uarm_jax._loop import cost
 from uarm_jax._loop.restarts import Restart
@@ -166,11 +167,18 @@ class ExactRun(Run):
         return STEPS if self.newton.adopted and not self._newton_due else NEWTON
 
     @property
+    def _patience(self) -> int:
+        """Divides the share of Newton steps. Until a face is found, truncated ones are poor."""
+        truncated_on_a_face = not (self.newton.dense or self.problem.space.smooth)
+        return BACKOFF if truncated_on_a_face and self.stepper.finds_faces else 1
+
+    @property
     def _newton_due(self) -> float:
         """A Newton step may come first if it costs no more than the round that it replaces."""
         problem = self.problem
         round_cost = self.stepper.round_steps(problem)[0] * self.stepper.step_cost(problem)
-        return max(self.newton.typical_cost(problem) - round_cost - cost.check(problem), 0)
+        wait = self._patience * self.newton.typical_cost(problem)
+        return max(wait - round_cost - cost.check(problem), 0)
 
     def _first_control(self) -> ControlState:
         return ControlState.init(self.problem.dtype, self._newton_due)
@@ -242,7 +250,13 @@ class ExactRun(Run):
         left = self._left_in_stage(state._replace(stage=stage))
         plan = functools.partial(_plan, _RoundSizes.of(stepper, problem))
         control, accelerated, unaccelerated = as_scalar_kernel(
-            plan, state.control, self.limits, rho, sweep, left
+            plan,
+            state.control,
+            self.limits,
+            rho,
+            sweep,
+            left,
+            stepper.relative_cost(problem, stage),
         )
 
         def phase(index: Array, stages: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -259,7 +273,10 @@ class ExactRun(Run):
 
     def _newton_round(self, state: State) -> State:
         control, dtype = state.control, self.problem.dtype
-        report, work = control.report, control.ration.work + control.ration.newton_work
+        report, ration = control.report, control.ration
+        # A step that is asked for evidence gets its full share.
+        scheduled = self.newton.adopted & (ration.work >= ration.due)
+        work = ration.work / jnp.where(scheduled, self._patience, 1) + ration.newton_work
         best = state.best._replace(measures=control.best)
         calls = report.evaluations.until(self.limits.max_evaluations)
         x, outcome, modulus = self.newton.step(self.problem, best, self.limits.tol, work, calls)
@@ -317,13 +334,14 @@ def _plan(
     rho: Array,
     sweep: Array,
     left_in_stage: Array,
+    relative_cost: Array,
 ) -> tuple[ControlState, Array, Array]:
     """Returns the numbers of accelerated and of unaccelerated steps in a round, and enters them."""
     report, origin, rho = control.report, control.origin, jnp.maximum(rho, 1)
-    shortest, longest, calls = sizes.shortest, sizes.longest, sizes.calls
+    calls, relative_cost = sizes.calls, jnp.fmax(relative_cost, 1)
     wanted = jnp.maximum(_STAGE_SHARE * origin.steps, _RUN_SHARE * control.sweeps * rho)
-    wanted = jnp.clip(wanted, shortest, min(longest, BASE // 4))
-    wanted = jnp.clip(left_in_stage, 1, wanted).astype(jnp.int32)
+    wanted = jnp.clip(wanted * relative_cost, sizes.shortest, min(sizes.longest, BASE // 4))
+    wanted = jnp.clip(left_in_stage, 1, jnp.ceil(wanted / relative_cost)).astype(jnp.int32)
     left = report.steps.until(limits.max_steps)
     if calls:
         left = jnp.minimum(left, (report.evaluations.until(limits.max_evaluations) - 1) // calls)
@@ -339,7 +357,7 @@ def _plan(
     control = control._replace(
         origin=origin._replace(steps=origin.steps + latest, latest=latest),
         restart=jnp.bool_(False),
-        round_cost=taken * sizes.step_cost + sizes.check_cost,
+        round_cost=taken * relative_cost * sizes.step_cost + sizes.check_cost,
         sweeps=control.sweeps + taken / rho,
         report=report,
     )

@@ -57,9 +57,18 @@ class Stepper(Module):
         """The operations of one step."""
         raise NotImplementedError
 
+    def relative_cost(self, problem: Problem, stage: Any) -> Array:
+        """The cost of a step of this stage, over `step_cost`."""
+        return jnp.ones((), problem.dtype)
+
     def width(self, problem: Problem) -> int:
         """The number of blocks that one step moves."""
         raise NotImplementedError
+
+    @property
+    def finds_faces(self) -> bool:
+        """Whether its steps get cheaper as the face settles, which Krylov steps do not."""
+        return False
 
     def calls(self, problem: Problem) -> int:
         """The number of calls of the objective in one step."""

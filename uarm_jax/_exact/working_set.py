@@ -71,6 +71,10 @@ class WorkingSetStepper(Stepper):
     def common_factor(self, stage: Stage) -> Array:
         return stage.factor
 
+    @property
+    def finds_faces(self) -> bool:
+        return self.working_sets
+
     def calls(self, problem: Problem) -> int:
         return 0
 
