@@ -192,7 +192,9 @@ def _conclude(
     """Sets the status and the next action."""
     memory, sweeps, report = control.termination, control.sweeps, control.report
     after_newton, after_inward = control.action == NEWTON, control.action == INWARD
-    zero = termination.is_zero(best) & ~memory.negative
+    # The estimate of rounding is generous, so a value below it may still be falling.
+    falling = after_newton & (best.value > 0) & (best.value < old.value / 2)
+    zero = termination.is_zero(best) & ~memory.negative & ~falling
     plausible = zero | termination.is_stationary(memory, limits, best, sweeps, signals.loose)
     unproved = plausible & termination.confirms(limits, best, control.newton)
     converged = termination.is_newton_converged(limits, old, best, control.previous, control.newton)

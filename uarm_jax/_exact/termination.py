@@ -186,7 +186,9 @@ def is_nonconvex(state: TerminationState, old: Measures, new: Measures, path: Se
     margin = allowance + _SLOPE_ERROR * (jnp.abs(path.slope) + jnp.abs(after))
     margin += eps**0.5 * (old.x_norm_sq + new.x_norm_sq + jnp.abs(old.smooth))
     below = (path.curvature < -allowance) | (rise < path.slope - margin) | (rise > after + margin)
-    return new.finite & (new.concave | below)
+    # Where a loss has fallen until its terms cancel to nothing, their curvatures cancel too.
+    vanished = (jnp.abs(new.smooth) <= new.noise) & (state.first > _ACCUSATION * new.noise)
+    return new.finite & ((new.concave & ~vanished) | below)
 
 
 def _eps(point: Measures) -> float:
