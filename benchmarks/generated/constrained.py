@@ -129,6 +129,10 @@ def _optimum(problem: Constrained) -> float | None:
     except cp.SolverError:
         return None
     sure = program.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
+    if program.status == cp.OPTIMAL:
+        # Under huge multipliers, the reference's own violation lowers its value visibly.
+        cost = sum(np.sum(np.abs(row.dual_value) * row.violation()) for row in rows)
+        sure = cost <= _REFERENCE_ERROR * max(abs(program.solution.opt_val), 1)
     return float(program.solution.opt_val) if sure else None
 
 

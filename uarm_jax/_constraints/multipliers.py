@@ -53,6 +53,7 @@ class MultiplierState(NamedTuple):
         growth: The factor that all have grown by.
         residual: The norm of the last change of the multipliers, over σ.
         value: The last proposal's.
+        scale: The largest size of a value that rounding did not swallow, or the first noise.
         origin: Where the inner run began.
         fixed: The curvature of f, if block steps need it and it is constant.
     """
@@ -63,6 +64,7 @@ class MultiplierState(NamedTuple):
     growth: Array
     residual: Array
     value: Array
+    scale: Array
     origin: Blocks
     fixed: Curvature | None
 
@@ -115,7 +117,7 @@ class MultiplierRun(ConstrainedRun):
         fixed = curvature if self.form.structured and base.quadratic else None
         inner = self.inner._replace(problem=self._subproblem(y, unit, fixed, x)).start(x, key)
         one = jnp.ones((), base.dtype)
-        return MultiplierState(inner, y, unit, one, jnp.inf * one, 0 * one, x, fixed)
+        return MultiplierState(inner, y, unit, one, jnp.inf * one, 0 * one, -one, x, fixed)
 
     def _first_penalties(self, x: Blocks) -> tuple[Array, Curvature]:
         """Returns σ_i = κ / Σ_j C_ij²/L_j, whatever the scale of the rows, and the L_j.
@@ -169,11 +171,16 @@ class MultiplierRun(ConstrainedRun):
         feasibility = measure(rows, x, z, y, limits.tol)
         own_measures = measures._replace(value=value - measures.constant)
         target = termination.target(limits, own_measures)
-        zero = termination.is_zero(own_measures)
+        resolved = jnp.where(jnp.abs(value) > measures.noise, jnp.abs(value), 0)
+        scale = jnp.fmax(jnp.where(state.scale < 0, measures.noise, state.scale), resolved)
+        # Rounding that swallows a value proves nothing if a growing σ or a runaway x has caused it.
+        plausible = jnp.minimum(scale, measures.rounding / jnp.maximum(state.growth, 1))
+        zero = termination.is_zero(own_measures) & (jnp.abs(own_measures.value) <= plausible)
         target = jnp.where(zero, jnp.maximum(target, measures.noise / COST_SHARE), target)
         kept = (feasibility.excess <= 1) & (feasibility.cost <= COST_SHARE * target)
         tight = value - report.value <= (1 - _INNER_SHARE) * target
         stationary = (report.status == int(Status.CONVERGED)) & tight
+        stationary &= zero | (measures.rounding <= target)
 
         step_sq = jnp.sum(sigma * residual * residual)
         unbounded = (report.status == int(Status.UNBOUNDED)) & (feasibility.excess <= 1)
@@ -181,7 +188,7 @@ class MultiplierRun(ConstrainedRun):
         finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
         enough = jnp.minimum(measures.residual_sq / _INEXACT, report.gap) <= step_sq
         updated = finished | (enough & ~(kept & tight) & (report.status == RUNNING))
-        following = state._replace(inner=inner, value=value)
+        following = state._replace(inner=inner, value=value, scale=scale)
         following = optax.tree.where(updated, self._update(run, following, y, kept), following)
         report = report._replace(
             value=value,

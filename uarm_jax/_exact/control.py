@@ -27,6 +27,7 @@ _YOUNG = 0.6  # A stage whose last round is more than this share of it tells not
 _RESOLVED = 100  # Nor does one that has gained less than this many times the noise.
 _MAX_FAILURES = 16  # Each doubles the constants at least.
 _MAX_CONFIRMATIONS = 4  # Newton steps in a row that gain nothing but evidence.
+_STILL_FALLING = 0.9  # A Newton step that leaves less of a value shows that it is not yet zero.
 _RETRY = 1.2  # A Newton step that contradicts a success is asked again once the run is this longer.
 
 
@@ -193,7 +194,7 @@ def _conclude(
     memory, sweeps, report = control.termination, control.sweeps, control.report
     after_newton, after_inward = control.action == NEWTON, control.action == INWARD
     # The estimate of rounding is generous, so a value below it may still be falling.
-    falling = after_newton & (best.value > 0) & (best.value < old.value / 2)
+    falling = after_newton & (best.value > 0) & (best.value < _STILL_FALLING * old.value)
     zero = termination.is_zero(best) & ~memory.negative & ~falling
     plausible = zero | termination.is_stationary(memory, limits, best, sweeps, signals.loose)
     unproved = plausible & termination.confirms(limits, best, control.newton)
