@@ -1,8 +1,10 @@
 """Adds random rows to the generated problems, and lists the promises that a result breaks."""
 
+import dataclasses
 import random
 import warnings
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import jax
@@ -20,6 +22,7 @@ _TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 _REFERENCE_ERROR = 1e-9  # Clarabel's point breaks the rows a little, so its value may be too low.
 _PROOF_ULPS = 32  # The package's allowance, and as much for the rounding of what it returns.
 _ACCURACY = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+_STORED = "row_shape", "row_matrix", "row_lower", "row_upper", "row_factors"
 _GRID = 256  # Bounds are multiples of its inverse, so that dependent rows agree exactly.
 
 
@@ -45,6 +48,18 @@ class Constrained(NamedTuple):
     def product(self, C: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Returns C @ x, with one column for each right-hand side."""
         return C @ (x if self.shape.by_rows else x.reshape(-1, 1))
+
+    def save(self, path: Path) -> None:
+        """Writes a `.npz` file, which does not depend on how problems are drawn."""
+        rows = dict(zip(_STORED, (np.array(self.shape[1:]), *self[2:]), strict=True))
+        dataclasses.replace(self.instance, data=self.instance.data | rows).save(path)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """Reads what `save` wrote."""
+        instance = Instance.load(path)
+        (count, by_rows, sparse), *rows = (instance.data.pop(name) for name in _STORED)
+        return cls(Shape(instance.kind, int(count), bool(by_rows), bool(sparse)), instance, *rows)
 
 
 class Outcome(NamedTuple):

@@ -2,6 +2,7 @@
 
 import pickle
 import random
+from pathlib import Path
 
 import cvxpy as cp
 import jax
@@ -14,11 +15,18 @@ from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
 from benchmarks.constrained_problems import QP, stored_qp
-from benchmarks.generated.constrained import broken_promises, draw_constrained, draw_shape, examine
+from benchmarks.generated.constrained import (
+    Constrained,
+    broken_promises,
+    draw_constrained,
+    draw_shape,
+    examine,
+)
 from benchmarks.problems import MissingData, _load
 
 matplotlib.use("Agg")
 N, M, INF = 6, 4, np.inf
+REGRESSIONS = sorted((Path(__file__).parent / "regressions").glob("*.npz"))
 
 
 def program(seed, rank=N, **changes):
@@ -166,6 +174,13 @@ def test_generated_problems_keep_every_promise(seed):
     outcomes = [examine(draw_constrained(shape, random.Random(k))) for k in range(12)]
     assert not [outcome.broken for outcome in outcomes if outcome.broken]
     assert any(outcome.result.success for outcome in outcomes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", REGRESSIONS, ids=lambda path: path.stem)
+def test_problems_that_once_broke_a_promise(path):
+    outcome = examine(Constrained.load(path))
+    assert outcome.optimum is not None and outcome.broken == []
 
 
 @pytest.mark.slow
