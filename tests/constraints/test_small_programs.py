@@ -188,7 +188,7 @@ def test_the_checker_notices_a_wrong_answer():
     shape = draw_shape(random.Random(0))
     problems = (draw_constrained(shape, random.Random(k)) for k in range(12))
     problem, (result, optimum, _) = next(
-        (p, o) for p in problems if (o := examine(p)).result.success
+        (p, o) for p in problems if (o := examine(p)).result.success and o.optimum is not None
     )
     too_high = broken_promises(problem, result._replace(gap=np.zeros(())), optimum - 1)
     assert {"false success", "invalid gap"} <= set(too_high)

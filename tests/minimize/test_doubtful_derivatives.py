@@ -63,7 +63,7 @@ def test_a_solve_that_ends_at_its_limit_gives_nan(monkeypatch):
 
     def solve():
         solver = verified.krylov_solver(operator)
-        return verified.solve_or_nan(operator, solver, lambda v: v[0] @ operator(v)[0], b)[0]
+        return verified.solve_or_nan(operator, solver, lambda v: v[0] @ operator(v)[0], tuple, b)[0]
 
     assert_allclose(jax.jit(lambda: solve())(), 1 / diagonal)
     monkeypatch.setattr(verified, "_MAX_STEPS", 20)

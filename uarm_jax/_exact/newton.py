@@ -67,9 +67,9 @@ class Newton(Module):
     adopted: bool = static()
 
     @classmethod
-    def of(cls, problem: Problem, adopted: bool) -> "Newton":
+    def of(cls, problem: Problem, adopted: bool, sharded: bool) -> "Newton":
         """Factors the Hessian if that costs no more than a few truncated steps."""
-        small = problem.space.size <= _LARGEST_DENSE and not problem.split.axes
+        small = problem.space.size <= _LARGEST_DENSE and not sharded
         limit = max(3 * _KRYLOV_STEPS * cost.hvp(problem), cost.ROUND_BUDGET)
         return cls(small and cost.hessian(problem) <= limit, adopted)
 

@@ -77,7 +77,14 @@ def choose_run(
         return InexactRun(problem, limits, oracle, lipschitz, restart)
     problem = centred(problem) if free_hand else problem
     stepper = _stepper(problem, oracle, lipschitz is None, restart._adaptive)
-    return ExactRun(problem, limits, stepper, lipschitz, restart, Newton.of(problem, free_hand))
+    newton = Newton.of(problem, free_hand, _has_sharded_columns(problem))
+    return ExactRun(problem, limits, stepper, lipschitz, restart, newton)
+
+
+def _has_sharded_columns(problem: Any) -> bool:
+    """Whether forming the Hessian could gather the matrix on each device."""
+    parts = problem.columns.parts if problem.steppable else ()
+    return bool(problem.split.axes) or any(_may_be_sharded(part.values) for part in parts)
 
 
 def _stepper(problem: Any, oracle: Oracle, estimated: bool, working_sets: bool) -> Stepper:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -115,9 +116,12 @@ def _optimum_tangent(program: Program, solution: Solution, moves: Moves) -> Arra
 @jax.jit
 def _solution_tangent(program: Program, solution: Solution, moves: Moves) -> Solution:
     system = Sensitivity.at(program, solution)
+    rhs = _along(lambda program: system.condition(program, solution), program, moves)
+    # JAX cannot transpose the solve if some array of the right side does not depend on `moves`.
+    tie = sum(part.sum() for part in rhs)
     return lax.custom_linear_solve(
         system.matvec,
-        _along(lambda program: system.condition(program, solution), program, moves),
+        tuple(jnp.where(False, tie, part) for part in rhs),
         solve=lambda _, b: system.solve(b),
         transpose_solve=lambda _, c: system.transpose_solve(c),
     )

@@ -1,6 +1,7 @@
 """The loop over the members of a path: in Python, for Ctrl-C, unless it is traced."""
 
 import contextlib
+import threading
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -52,8 +53,13 @@ class _Bar:
 
     def __init__(self, total: int) -> None:
         self._total, self._bar, self._last = total, None, total
+        self._lock = threading.Lock()  # Under `vmap`, callbacks come from several threads.
 
     def show(self, index: AnyArray, scale: AnyArray, gap: AnyArray) -> None:
+        with self._lock:
+            self._show(index, scale, gap)
+
+    def _show(self, index: AnyArray, scale: AnyArray, gap: AnyArray) -> None:
         from tqdm.auto import tqdm  # It looks for Jupyter, which no other call needs.
 
         if int(index) == self._last == self._total - 1 > 0:

@@ -225,13 +225,18 @@ class Sensitivity(NamedTuple):
             pull = on_face(self._plus_rows(tree.zeros_like(Jw), roots * v[-1]))
             return form + jnp.sum(jnp.square(roots * self._rows(Jw))) + inner(pull, pull)
 
+        def visible(v: Solution) -> Solution:
+            """Drops what J does, such as a shift of all entries of a simplex."""
+            Jw = jacobian(tree.mul(scale, primal(v)))
+            return self._joined(tuple(map(safe_divide, Jw, scale)), lambda: v[-1])
+
         if roots is None:
             b, solver = on_face(rhs), verified.krylov_solver(operator)
         else:
             b = (*on_face(self._plus_rows(rhs[:-1], roots * roots * rhs[-1])), roots * rhs[-1])
             small = sum(v.size for v in b) <= _LARGEST_DENSE and not self.program.problem.split.axes
             solver = (verified.dense_solver if small else verified.saddle_point_solver)(operator, b)
-        found = verified.solve_or_nan(operator, solver, curvature, b)
+        found = verified.solve_or_nan(operator, solver, curvature, visible, b)
         move = jacobian(tree.mul(scale, primal(found)))
         return move if roots is None else (*move, roots * found[-1])
 

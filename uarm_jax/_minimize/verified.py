@@ -85,12 +85,17 @@ def saddle_point_solver(operator: Operator, like: Blocks) -> Solver:
 
 
 def solve_or_nan(
-    operator: Operator, solver: Solver, curvature: Callable[[Blocks], Array], b: Blocks
+    operator: Operator,
+    solver: Solver,
+    curvature: Callable[[Blocks], Array],
+    visible: Operator,
+    b: Blocks,
 ) -> Blocks:
     """Returns a least-squares solution w of `operator(w) = b`, or NaN if it cannot be trusted.
 
     `curvature(v)` is a quadratic form that vanishes on the null space. As a sum of squares it can
-    resolve eigenvalues down to ε², where the solver stops at ε.
+    resolve eigenvalues down to ε², where the solver stops at ε. `visible(w)` is the part of w that
+    the caller will use.
     """
     tree, eps = optax.tree, float(jnp.finfo(b[0].dtype).eps)
     unit = max_abs(b)
@@ -132,5 +137,6 @@ def solve_or_nan(
     eigenvalue = safe_divide(forms[0], length_sq)
     real = (eigenvalue > (_FLAT_ULPS * eps) ** 2) & (jnp.ptp(forms) < _REPRODUCIBLE * forms[0])
     matters = real & ~is_small(tree.scale(safe_divide(size, eigenvalue), direction), w)
-    trusted = ended & ~matters & (is_small(change, w) | (max_abs(w) <= eps**RESOLVED))
+    accurate = is_small(change, w) | is_small(visible(change), visible(w))
+    trusted = ended & ~matters & (accurate | (max_abs(w) <= eps**RESOLVED))
     return tree.scale(jnp.where(trusted, unit, jnp.nan), w)

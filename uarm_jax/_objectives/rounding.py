@@ -17,7 +17,6 @@ from uarm_jax._linalg.columns import SHORT_SUM
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tracing import trace
-from uarm_jax._utils.varying import in_shard_map
 
 # At a tie, autodiff gives these one of several slopes. Custom rules are found inside as well.
 _KINKS = frozenset(
@@ -52,9 +51,10 @@ def has_kinks(fn: Callable[[Any], Array], x: Any) -> bool:
 
 
 def hides_sums(fn: Callable[[Any], Array], x: Any) -> bool:
-    """Whether `fn` holds loops or custom rules, into which `with_magnitude` does not look."""
+    """Whether `fn` holds loops, custom rules or explicit axes, which `with_magnitude` skips."""
     equations = trace(fn, (x,)).program.jaxpr.eqns
-    return any(e.primitive.name == "fft" or list(jaxprs_in_params(e.params)) for e in equations)
+    opaque = any(e.primitive.name == "fft" or list(jaxprs_in_params(e.params)) for e in equations)
+    return opaque or any(_on_other_axes(v) for e in equations for v in e.outvars)
 
 
 def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Array]:
@@ -76,6 +76,7 @@ def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Arra
         for variable in equation.outvars
         if variable in cancelling or equation.primitive.name in _SUMS
         if jnp.issubdtype(variable.aval.dtype, jnp.floating)  # type: ignore[attr-defined]
+        if not _on_other_axes(variable)
     ]
 
     def perturbed(x: Any, errors: list[Array]) -> tuple[Array, list[tuple[Array, Array]]]:
@@ -94,7 +95,8 @@ def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Arra
         return jnp.asarray(result.val if isinstance(result, Literal) else values[result]), sizes
 
     # Adding −0 changes no number, not even the sign of a zero.
-    errors = [-_zeros(variable.aval) for variable in sources]
+    avals: list[Any] = [variable.aval for variable in sources]
+    errors = [-jnp.zeros(aval.shape, aval.dtype, out_sharding=aval.sharding) for aval in avals]
     try:
         (value, sizes), (gradient, slopes) = jax.value_and_grad(perturbed, (0, 1), True)(x, errors)
     except ValueError as error:
@@ -111,11 +113,12 @@ def with_magnitude(fn: Callable[[Any], Array], x: Any) -> tuple[Array, Any, Arra
     return value, gradient, jnp.abs(value) + norm(jnp.stack(by_source))
 
 
-def _zeros(aval: Any) -> Array:
-    # `zeros_like` takes no abstract value in a `shard_map`, and `zeros` only the current mesh.
-    if in_shard_map():
-        return jnp.zeros(aval.shape, aval.dtype, out_sharding=aval.sharding)
-    return jnp.zeros_like(aval)
+def _on_other_axes(variable: Any) -> bool:
+    """Whether `variable` has explicit axes where the solver sees automatic ones."""
+    mesh = getattr(getattr(variable.aval, "sharding", None), "mesh", None)  # A token has none.
+    return (
+        mesh is not None and bool(mesh.explicit_axes) and mesh != jax.sharding.get_abstract_mesh()
+    )
 
 
 def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
