@@ -25,7 +25,9 @@ def norm(v: Array) -> Array:
     limits = jnp.finfo(v.dtype)
     largest = jnp.max(jnp.abs(lax.stop_gradient(v)), initial=0)
     scale = jnp.clip(largest, limits.tiny, 1 / limits.tiny)
-    squares = jnp.sum(jnp.square(v * (1 / scale)))
+    scaled = v * (1 / scale)
+    # Without the `where`, JAX 0.10 squares a constant v and its scale apart, to 0·∞.
+    squares = jnp.sum(jnp.square(jnp.where(scaled < 0, -scaled, scaled)))
     return jnp.where(squares == 0, 0, scale * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
