@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import collections
 import os
 import re
 
@@ -28,6 +29,18 @@ def single_precision():
 @pytest.fixture
 def optimized():
     """For tests that run long, or look at the compiled code."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Applies `quick_every`, before `-m` selects."""
+    cases = collections.Counter()
+    for item in items:
+        mark = item.get_closest_marker("quick_every")
+        if mark and not item.get_closest_marker("slow"):
+            if cases[item.function] % mark.args[0]:
+                item.add_marker(pytest.mark.slow)
+            cases[item.function] += 1
 
 
 def _is_expected(reason):

@@ -172,6 +172,7 @@ def test_a_mixture_leaves_its_vertex(oracle):
         (uarm.GroupL2(np.inf), None, [0, 0, 0]),
     ],
 )
+@pytest.mark.quick_every(2)
 def test_an_infinite_weight_pins_its_entry(penalty, domain, expected):
     objective = uarm.LinearComposite(np.eye(3), losses.Squared([2.0, 3, 4]))
     result = uarm.minimize(objective, np.ones(3), domain=domain, penalty=penalty)

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("single_precision")
 
 
 @pytest.mark.parametrize("name", ["digits-1", "siouxfalls", "lasso-colon-1e-2"])
+@pytest.mark.quick_every(3)
 def test_the_gap_holds_in_float64(name, optimized):
     try:
         problem = case(name)
@@ -39,6 +40,7 @@ def test_a_million_blocks(optimized):
 
 
 @pytest.mark.parametrize("geometry", ["euclidean", "entropy"])
+@pytest.mark.quick_every(2)
 def test_a_long_run_stays_on_its_simplices(geometry, optimized):
     rng = np.random.default_rng(0)
     objective = uarm.LinearComposite(rng.normal(size=(6, 4)), uarm.losses.Squared(0.3))
@@ -65,6 +67,7 @@ _UNSEEN = {
 
 @pytest.mark.parametrize("case", _UNSEEN)
 @pytest.mark.parametrize("form", ["structured", "function"])
+@pytest.mark.quick_every(3)
 def test_a_variable_without_curvature_is_solved_at_any_scale(case, form):
     domain, penalty, start, slope, expected = _UNSEEN[case]
     A, b = np.float32([[0, 1], [0, 0]]), np.float32([0, 0])
@@ -97,6 +100,7 @@ def test_the_gap_allows_for_entropy_terms_that_cancel():
 
 
 @pytest.mark.parametrize("form", ["structured", "function"])
+@pytest.mark.quick_every(2)
 def test_a_nearly_straight_loss_is_not_called_nonconvex(form):
     loss = uarm.losses.Separable(lambda z, c: jnp.sqrt(1 + (z - c) ** 2), np.float32([1, 2, 3]))
     fun = uarm.LinearComposite(np.ones((3, 1), np.float32), loss)

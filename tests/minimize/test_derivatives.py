@@ -114,6 +114,7 @@ def ridge_by_quadratic(matrix, target, weight):
     ("ours", "dtype"),
     [(ridge_by_composite, "f8"), (ridge_by_composite, "f4"), (ridge_by_quadratic, "f8")],
 )
+@pytest.mark.quick_every(3)
 def test_ridge_in_reverse_mode_at_any_scale(ours, dtype):
     jacobian, tolerance = quick_jit(jax.jacrev(ours, (0, 1, 2))), 1e-7 if dtype == "f8" else 1e-4
     truth = quick_jit(jax.jacrev(ridge, (0, 1, 2)))(A, B, np.full(5, 0.5))
@@ -140,6 +141,7 @@ def test_hessians_of_ridge_outside_jit():
 
 
 @pytest.mark.parametrize("geometry", ["euclidean", "entropy"])
+@pytest.mark.quick_every(2)
 def test_sparsemax_under_vmap(geometry):
     def sparsemax(scores):
         distance = lambda x: jnp.sum((x - scores) ** 2) / 2  # noqa: E731

@@ -25,6 +25,7 @@ def assert_solved(instance, form=None):
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("hazard", HAZARDS)
+@pytest.mark.quick_every(3)
 def test_default_settings_solve_each_hazard(hazard, dtype):
     choices = random.Random(f"{hazard} in {dtype}")
     kind = draw_kind(choices, hazard)._replace(oracle="default", dtype=dtype)
@@ -33,6 +34,7 @@ def test_default_settings_solve_each_hazard(hazard, dtype):
 
 
 @pytest.mark.parametrize("oracle", ["full", "block", "batch", "differences"])
+@pytest.mark.quick_every(4)
 def test_each_oracle_solves_ordinary_problems(oracle):
     choices = random.Random(oracle)
     kind = draw_kind(choices, "none")._replace(oracle=oracle)
@@ -41,6 +43,7 @@ def test_each_oracle_solves_ordinary_problems(oracle):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_sparse_equals_dense(seed):
     choices = random.Random(seed)
     kind = draw_kind(choices, "none")._replace(form="sparse", oracle="default", dtype="float64")
@@ -60,6 +63,7 @@ def test_sparse_equals_dense(seed):
         for path in REGRESSIONS
     ],
 )
+@pytest.mark.quick_every(3)
 def test_problems_that_once_broke_a_promise(path):
     outcome = examine(Instance.load(path))
     assert outcome.broken == []

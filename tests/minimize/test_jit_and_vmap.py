@@ -58,6 +58,7 @@ def test_the_counter_sees_a_new_program(event):
 
 
 @both_kinds
+@pytest.mark.quick_every(2)
 def test_vmap_over_every_number_under_strict_checks(solve):
     def member(matrix, target, start, upper, weight, tol, max_steps, key):
         pieces = {"domain": uarm.Box(-0.1, upper), "penalty": uarm.SquaredL2(weight)}

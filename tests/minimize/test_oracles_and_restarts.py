@@ -46,6 +46,7 @@ def assert_solved(result, best):
     ],
     ids=["direction", "batch", "block-direction"],
 )
+@pytest.mark.quick_every(3)
 def test_exact_oracles_are_certified_where_the_domain_is_bounded(oracle, domain):
     result = uarm.minimize(fun, X0, domain=domain, oracle=oracle)
     assert_solved(result, BOXED if domain else FREE)
@@ -67,6 +68,7 @@ def test_a_value_and_a_gradient_that_are_both_black_boxes():
     assert_solved(uarm.minimize(values, X0, domain=IN_BLOCKS, oracle=oracle), BOXED)
 
 
+@pytest.mark.slow
 def test_forward_differences_along_directions_and_a_member_that_fails_under_vmap():
     oracle = oracles.Direction(derivative=oracles.FiniteDifference())
     solve = jax.vmap(
@@ -77,6 +79,7 @@ def test_forward_differences_along_directions_and_a_member_that_fails_under_vmap
     assert fun(results.x[0]) - FREE.cost < 1e-6
 
 
+@pytest.mark.slow
 def test_a_controlled_function_is_asked_for_the_level_that_reaches_the_target():
     """Also Algorithm 2, and constants that are given: far too small ones diverge."""
     lipschitz = np.diag(HESSIAN).reshape(X0.shape)

@@ -39,6 +39,7 @@ SQUARES = {
 
 
 @pytest.mark.parametrize("name", SQUARES)
+@pytest.mark.quick_every(3)
 def test_a_loss_may_hold_anything(name):
     loss = Separable(lambda z, b: SQUARES[name](z - b), B)
     options = {"domain": uarm.Box(0, 9), "max_steps": 40} if name == "callback" else {}
@@ -81,6 +82,7 @@ def loop_of_steps(program):
 
 
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csc_array])
+@pytest.mark.quick_every(2)
 def test_the_loop_copies_nothing_large_and_agrees_without_the_kernel(
     storage, monkeypatch, optimized
 ):
