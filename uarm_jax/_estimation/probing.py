@@ -13,6 +13,7 @@ from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.shuffle import hash_uint32
 from uarm_jax._utils.tree import Blocks, PerBlock, inner
+from uarm_jax._utils.xla import before_reduction
 
 _PROBES = 4  # They give a row's norm within a factor of two or so.
 _RUIZ_ROUNDS = 8  # Each halves the logarithm of the imbalance.
@@ -62,7 +63,7 @@ def row_norms(
     def of_block(prox: BlockProx, probes: Array, products: Array, scale: Array) -> Array:
         prox = prox.euclidean() if prox.entropic else prox
         products = jax.vmap(prox.tangent)(products)
-        largest = jnp.max(jnp.abs(products))
+        largest = before_reduction(jnp.abs(products)).max()
         squares = jnp.sum(jax.vmap(prox.dual_norm_sq)(safe_divide(products, largest)))
         ratio = safe_divide(squares, jnp.sum(jax.vmap(prox.norm_sq)(probes)))
         return largest * jnp.sqrt(scale) * jnp.sqrt(ratio)

@@ -20,6 +20,7 @@ from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner, max_abs
+from uarm_jax._utils.xla import before_reduction
 
 # Local curvature can vanish, so one step moves a block by at most 1/_TRUST times its size.
 _TRUST = 1e-3
@@ -206,7 +207,8 @@ def _interior_point(problem: Problem, x: Blocks, last: Point) -> Blocks:
     warm, info = last.measures.finite, jnp.finfo(problem.dtype)
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), jnp.abs(g), 0), gradient)
     falls = sum(
-        jnp.sum(g * (g / L[:, None])) for g, L in zip(gradient, last.lipschitz, strict=True)
+        before_reduction(g * (g / L[:, None])).sum()
+        for g, L in zip(gradient, last.lipschitz, strict=True)
     )
     level = jnp.where(value == 0, jnp.where(warm, falls, 0), jnp.abs(value))
 

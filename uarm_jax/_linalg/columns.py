@@ -248,8 +248,8 @@ class DenseColumns(Columns):
     def diagonal(self, weights: Array) -> Array:
         if len(weights) > 1:
             return super().diagonal(weights)
-        # A sum fuses with the squares, where a product would first store them.
-        return jnp.sum(jnp.square(self._transposed) * weights, axis=1, keepdims=True)
+        # Written so, the terms fuse with their sum. Squares would first be stored.
+        return jnp.sum(self._transposed * weights * self._transposed, axis=1, keepdims=True)
 
     def gram(self, weights: AnyArray) -> AnyArray:
         """Returns AᵀDA, for `weights` D that are a scalar or `(1, m)`."""

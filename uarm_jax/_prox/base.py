@@ -12,6 +12,7 @@ from jax import Array
 
 from uarm_jax._prox.layout import BlockModule
 from uarm_jax._utils.numerics import Bound, clip, largest_where, safe_divide
+from uarm_jax._utils.xla import before_reduction
 
 
 class Penalty(BlockModule):
@@ -219,10 +220,10 @@ class Domain(BlockModule):
         return s
 
     def _norm_sq(self, d: Array) -> Array:
-        return jnp.sum(d * d)
+        return before_reduction(d * d).sum()
 
     def _dual_norm_sq(self, g: Array) -> Array:
-        return jnp.sum(g * g)
+        return before_reduction(g * g).sum()
 
 
 def _rounded_up(*terms: Array) -> Array:

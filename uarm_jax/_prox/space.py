@@ -19,6 +19,7 @@ from uarm_jax._prox.layout import Layout
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks, namespace
+from uarm_jax._utils.xla import before_reduction
 
 
 class Leaf(Module):
@@ -143,7 +144,7 @@ class Space(Module):
 
     def sum(self, fn: Callable[..., Any], *tuples: Any) -> Array:
         """Adds `fn(prox, *rows)` over all blocks."""
-        first, *rest = (jnp.sum(values) for values in self.map(fn, *tuples))
+        first, *rest = (before_reduction(values).sum() for values in self.map(fn, *tuples))
         return sum(rest, first)
 
     def ones(self, dtype: ArrayDType) -> PerBlock:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from chex import ArrayDType, Numeric
 from jax import Array, lax
 
-from uarm_jax._utils.xla import kernel_while
+from uarm_jax._utils.xla import before_reduction, kernel_while
 
 Bound: TypeAlias = Numeric | None  # None is an open side.
 _NEWTON_LIMIT = 200
@@ -23,7 +23,7 @@ def safe_divide(numerator: Numeric, denominator: Array, otherwise: Numeric = 0) 
 def norm(v: Array) -> Array:
     """Returns ‖v‖ without overflow or underflow. Its derivatives at 0 are 0."""
     limits = jnp.finfo(v.dtype)
-    largest = jnp.max(jnp.abs(lax.stop_gradient(v)), initial=0)
+    largest = before_reduction(jnp.abs(lax.stop_gradient(v))).max(initial=0)
     scale = jnp.clip(largest, limits.tiny, 1 / limits.tiny)
     scaled = v * (1 / scale)
     # Without the `where`, JAX 0.10 squares a constant v and its scale apart, to 0·∞.

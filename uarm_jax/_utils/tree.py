@@ -5,9 +5,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from chex import ArrayTree, Numeric
 from jax import Array
+
+from uarm_jax._utils.xla import before_reduction
 
 # A point or a gradient: an `(n, p)` array of blocks for each leaf of x.
 Blocks = tuple[Array, ...]
@@ -33,7 +34,8 @@ def partition(
 
 def inner(a: ArrayTree, b: ArrayTree) -> Array:
     """Returns ⟨a, b⟩. Unlike the product in `optax.tree.vdot`, a sum fuses with its terms."""
-    return jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, optax.tree.mul(a, b)))
+    sums = jax.tree.map(lambda a, b: before_reduction(a * b).sum(), a, b)
+    return jax.tree.reduce(jnp.add, sums)
 
 
 def abs_inner(a: ArrayTree, b: ArrayTree) -> Array:
@@ -48,7 +50,8 @@ def lerp(a: Tree, b: Tree, t: Numeric) -> Tree:
 
 def max_abs(tree: ArrayTree) -> Array:
     """Returns ‖tree‖∞. Leaves may be empty."""
-    return jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(tree)]).max()
+    sizes = (before_reduction(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree))
+    return jnp.stack([size.max(initial=0) for size in sizes]).max()
 
 
 def all_finite(tree: ArrayTree) -> Array:

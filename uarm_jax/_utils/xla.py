@@ -1,4 +1,4 @@
-"""The one XLA workaround: compiling many tiny operations as a single CPU kernel.
+"""Workarounds for XLA on a CPU, above all compiling many tiny operations as a single kernel.
 
 Left alone, XLA compiles and calls each operation of a loop body separately, which costs several
 times the step itself. The switch that prevents this is internal to XLA, and it fails or aborts on
@@ -43,6 +43,15 @@ _PLAIN = frozenset(
     reshape rsqrt select_n shift_right_arithmetic sign slice split sqrt square squeeze stack
     stop_gradient sub tanh transpose unstack""".split()  # noqa: SIM905
 )
+
+
+def before_reduction(v: Array) -> Array:
+    """The identity, for the terms of a reduction that may come from arrays of shape (n, 1).
+
+    That library would compute them too, 20 times slower than XLA. It cannot take a `where`.
+    """
+    at_risk = v.size > LARGEST_REDUCTION or v.shape[-1:] == (1,)  # A block under `vmap`.
+    return jnp.where(v == jnp.inf, jnp.inf, v) if at_risk else v
 
 
 def kernel_loop(lower: Any, upper: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
