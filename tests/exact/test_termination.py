@@ -45,6 +45,7 @@ def test_certified(changes, expected):
         (step(1e-9), step(1e-12), {}, True),
         (step(1e-3), step(1e-12), {}, False),  # Other entries may have hidden a growing one.
         (step(1e-3), step(1e-31), {}, True),
+        (step(1e-3), step(1e-7), {"resolution": 2e-7}, False),  # Damping can hide too much.
         (step(1e-9), step(9e-10), {}, False),  # A valley that damping hides.
         (step(1e-9), step(1e-12, solved=False), {}, False),
         (step(1e-9, solved=False), step(1e-12), {}, False),
@@ -91,6 +92,28 @@ def test_stationary(changes, fell, contracting, loose, expected):
 )
 def test_zero(value, residual_sq, expected):
     assert termination.is_zero(point(value=value, residual_sq=residual_sq)) == expected
+
+
+@pytest.mark.parametrize(
+    ("value", "first", "expected"),
+    [(9e-16, 1.0, True), (9e-16, 2e-15, False), (1e-16, 1e-16, True)],
+)
+def test_vanished(value, first, expected):
+    state = termination.TerminationState.init(jnp.float64)._replace(first=first)
+    assert termination.has_vanished(state, point(value=value)) == expected
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"value": -1.0, "x_norm_sq": 1e16}, True),
+        ({"value": -1.0, "x_norm_sq": 1e14}, False),
+        ({"x_norm_sq": 1e16}, False),
+        ({"x_norm_sq": 1e16, "gap": 1e9}, True),
+    ],
+)
+def test_hidden_valley(changes, expected):
+    assert termination.may_hide_a_valley(point(**changes)) == expected
 
 
 @pytest.mark.parametrize(("value", "expected"), [(-1.0, True), (-1e-15, False), (1.0, False)])

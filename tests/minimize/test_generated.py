@@ -12,8 +12,13 @@ from benchmarks.generated.recipes import draw_instance
 
 # Written by `python -m benchmarks.fuzz --save FOLDER`, and named after what went wrong.
 REGRESSIONS = sorted((Path(__file__).parent / "regressions").glob("*.npz"))
-SLOW = {"a-slow-approach-to-an-infimum"}
-BEYOND_FLOAT32 = {"a-value-below-its-rounding-that-still-falls"}  # These may end unsolved.
+SLOW = {"a-slow-approach-to-an-infimum", "a-ray-whose-slope-is-lost-in-rounding"}
+BEYOND_FLOAT32 = {  # These may end unsolved.
+    "a-value-below-its-rounding-that-still-falls",
+    "a-value-that-starts-near-its-rounding",
+    "a-valley-that-damping-hides",
+    "a-valley-whose-slope-is-lost-in-rounding",
+}
 
 
 def assert_solved(instance, form=None):

@@ -195,11 +195,12 @@ def _conclude(
     after_newton, after_inward = control.action == NEWTON, control.action == INWARD
     # The estimate of rounding is generous, so a value below it may still be falling.
     falling = after_newton & (best.value > 0) & (best.value < _STILL_FALLING * old.value)
-    zero = termination.is_zero(best) & ~memory.negative & ~falling
+    zero = termination.is_zero(best) & termination.has_vanished(memory, best) & ~falling
     plausible = zero | termination.is_stationary(memory, limits, best, sweeps, signals.loose)
     unproved = plausible & termination.confirms(limits, best, control.newton)
     converged = termination.is_newton_converged(limits, old, best, control.previous, control.newton)
     unproved = after_newton & (unproved | (converged & signals.adopted))
+    unproved &= zero | ~termination.may_hide_a_valley(best)
     certified = termination.is_certified(limits, best)
 
     # After a failure, larger constants may yet make progress.

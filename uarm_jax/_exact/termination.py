@@ -25,6 +25,7 @@ _DECREMENT_SHARE = 0.01  # Of the tolerance. Damping can hide a factor of 50 in 
 _CONTRACTION = 0.8  # Along a valley that damping hides, decrements fall more slowly than this.
 _GAIN_SHARE = 0.1  # Of the tolerance: what a Newton step may gain at a stationary point.
 _RESOLVED = 10  # A difference of this many rounding errors can be asked for.
+_TYPICAL_ROUNDING = 1 / 8  # Of its bound. A value above this is seldom rounding alone.
 _GAP_FALL = 0.7  # The gap is noisy, so less than this is no improvement.
 _HOPELESS = 1e3  # The factor by which a gap that falls like the residual would miss the tolerance.
 _STALL = 0.5, 200  # A run stalls after this share of its time, plus sweeps, without improving.
@@ -93,7 +94,7 @@ def is_certified(limits: Limits, point: Measures) -> Array:
 def is_negligible(limits: Limits, point: Measures, step: Outcome) -> Array:
     """Whether a Newton step minimized its model, and predicted far less than the tolerance."""
     allowed = target(limits, point)
-    small = step.decrement <= jnp.maximum(_DECREMENT_SHARE * allowed, point.resolution)
+    small = step.decrement <= _DECREMENT_SHARE * allowed
     return step.solved & small & (point.rounding <= allowed)
 
 
@@ -129,6 +130,21 @@ def is_stationary(
 def is_zero(point: Measures) -> Array:
     """Whether the value and the residual are both lost in rounding. `confirms` must agree."""
     return (jnp.abs(point.value) <= point.rounding) & (point.residual_sq <= point.floor_sq)
+
+
+def has_vanished(state: TerminationState, point: Measures) -> Array:
+    """Whether a value that `is_zero` is also far below its first size, or its rounding error."""
+    least = jnp.maximum(_eps(point) ** 0.5 * state.first, _TYPICAL_ROUNDING * point.rounding)
+    return (jnp.abs(point.value) <= least) & ~state.negative
+
+
+def may_hide_a_valley(point: Measures) -> Array:
+    """Whether a slope that is lost in rounding could gain the whole value over the length of x.
+
+    A close fit can look so too. It is suspect only with a gap, or a negative value as x runs away.
+    """
+    suspect = (point.value < 0) | (point.gap < jnp.inf)
+    return suspect & (ULPS * _eps(point) * point.x_norm_sq > jnp.abs(point.value))
 
 
 def confirms(limits: Limits, point: Measures, step: Outcome) -> Array:
