@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -23,7 +24,6 @@ from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import TracedFunction
 from uarm_jax._utils.boundary import solver_settings
-from uarm_jax._utils.tree import inner
 from uarm_jax._utils.validation import is_traced
 
 Tree = TypeVar("Tree")
@@ -109,7 +109,8 @@ def _optimum_tangent(program: Program, solution: Solution, moves: Moves) -> Arra
         return change
     x, (slope, _, steps, _) = program.primal(solution), local_model(program, solution)
     shift = _along(lambda moved: prox_step(moved.problem.space, x, slope, steps), program, boundary)
-    return change + inner(finite(program.primal(jax.grad(program.lagrangian)(solution))), shift)
+    gradient = finite(program.primal(jax.grad(program.lagrangian)(solution)))
+    return change + optax.tree.vdot(gradient, shift)  # `inner` could not be transposed.
 
 
 @solver_settings()

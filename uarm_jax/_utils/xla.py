@@ -49,6 +49,7 @@ def before_reduction(v: Array) -> Array:
     """The identity, for the terms of a reduction that may come from arrays of shape (n, 1).
 
     That library would compute them too, 20 times slower than XLA. It cannot take a `where`.
+    To JAX this is not linear, so it is not for tangents.
     """
     at_risk = v.size > LARGEST_REDUCTION or v.shape[-1:] == (1,)  # A block under `vmap`.
     return jnp.where(v == jnp.inf, jnp.inf, v) if at_risk else v
