@@ -110,6 +110,7 @@ def test_vanished(value, first, expected):
         ({"value": -1.0, "x_norm_sq": 1e14}, False),
         ({"x_norm_sq": 1e16}, False),
         ({"x_norm_sq": 1e16, "gap": 1e9}, True),
+        ({"x_norm_sq": 1e16, "gap": 0.1}, False),  # The gap proves that it cannot.
     ],
 )
 def test_hidden_valley(changes, expected):

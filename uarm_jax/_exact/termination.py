@@ -144,7 +144,8 @@ def may_hide_a_valley(point: Measures) -> Array:
     A close fit can look so too. It is suspect only with a gap, or a negative value as x runs away.
     """
     suspect = (point.value < 0) | (point.gap < jnp.inf)
-    return suspect & (ULPS * _eps(point) * point.x_norm_sq > jnp.abs(point.value))
+    gain = jnp.fmin(ULPS * _eps(point) * point.x_norm_sq, point.gap)
+    return suspect & (gain > jnp.abs(point.value))
 
 
 def confirms(limits: Limits, point: Measures, step: Outcome) -> Array:
