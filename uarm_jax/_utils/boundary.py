@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar
 import jax
 from jax import Array
 
+from uarm_jax._utils.memory_maps import freeing_maps
 from uarm_jax._utils.tracing import Function
 from uarm_jax._utils.tree import partition
 from uarm_jax._utils.varying import (
@@ -43,7 +44,7 @@ def boundary(fn: Callable[P, Output]) -> Callable[P, Output]:
 
     @functools.wraps(fn)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Output:
-        with solver_settings():
+        with freeing_maps(), solver_settings():
             if in_shard_map() and (varying_axes(args) or problem_axes(args)):
                 return _on_each_device(functools.partial(fn, **kwargs), args)
             return fn(*args, **kwargs)
