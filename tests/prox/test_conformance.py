@@ -180,6 +180,25 @@ def test_float32_agrees_with_float64(pair, size, unit):
     assert_allclose(single.gap / size / unit, double.gap, rtol=tolerance, atol=tolerance)
 
 
+def assert_gap_covers_a_steep_fall(pair, steepness, dtype):
+    """The penalty is lost beside such a gradient, so any feasible point gives a lower bound."""
+    gentle = run(pair, interior(pair))
+    for g in (GRADIENT, np.abs(GRADIENT)):
+        fall = np.sum(g * (gentle.start - gentle.prox), axis=1)
+        gap = run(pair, interior(pair), steepness * g, dtype=dtype).gap
+        assert np.all(gap / steepness >= fall - 100 * np.finfo(dtype).eps)
+
+
+@each(ACCEPTED)
+def test_gap_covers_a_steep_fall(pair):
+    assert_gap_covers_a_steep_fall(pair, 1e200, np.float64)
+
+
+@each(SINGLE)
+def test_gap_covers_a_steep_fall_in_float32(pair):
+    assert_gap_covers_a_steep_fall(pair, 1e25, np.float32)
+
+
 @each([(d, h) for d, h in ACCEPTED if re.search("ball|simplex", d) and h != "hinge"])
 def test_extreme_steps_stay_feasible(pair):
     """A block with no curvature gets a huge step, and must land on its best point."""

@@ -150,7 +150,8 @@ def decide(
     )
     failed = stepped & (~new.finite | (new.value > origin.value + noise))
     setback = after_newton & control.ration.is_setback(old, new, control.newton)
-    keep = first | ~(rose | setback) | termination.is_certified(limits, new)
+    refuted = new.value - new.gap > old.value + old.noise  # No true lower bound is above a value.
+    keep = first | ~(rose | setback) | (termination.is_certified(limits, new) & ~refuted)
     best = where(keep, new, old)
 
     ration = where(

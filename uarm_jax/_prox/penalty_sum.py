@@ -14,6 +14,7 @@ from uarm_jax._utils.numerics import (
     alignment_gap,
     clip,
     largest_where,
+    log_floor,
     norm,
     safe_divide,
     solve_log,
@@ -157,7 +158,8 @@ class PenaltySum(Penalty):
         unbounded = solve_log(self.entropy, l2, -shifted)
         log_best = clip(unbounded, jnp.log(lower), None if upper is None else jnp.log(upper))
         best = jnp.exp(log_best)
-        slope = jnp.where(log_best == unbounded, 0, shifted + self.entropy * log_best + l2 * best)
+        stationary = (log_best == unbounded) & (unbounded > log_floor(x.dtype))
+        slope = jnp.where(stationary, 0, shifted + self.entropy * log_best + l2 * best)
         ratio = jnp.log(x) - log_best
         near = x * (ratio + jnp.expm1(-ratio))
         divergence = jnp.where(x > 0, jnp.where(ratio > -1, near, x * (ratio - 1) + best), best)
