@@ -116,3 +116,20 @@ def test_a_loss_that_is_not_quadratic_on_a_pytree_with_a_penalty():
 )
 def test_only_a_polynomial_has_a_degree(fun, expected):
     assert degree(build_problem(fun, np.ones(3), (), None, None, Checks())[0]) == expected
+
+
+def test_an_exponential_in_small_units_is_solved_and_a_huge_first_penalty_proves_nothing():
+    counts = np.array([1.0, 2.0, 5.0, 9.0])
+    solution = np.log(counts + 1)  # For a multiplier of −1.
+
+    def solve(unit, start):
+        total = uarm.LinearConstraint(np.ones(4), *[unit * solution.sum()] * 2)
+        options = {"domain": uarm.NonNegative(), "constraints": total, "max_steps": 2000}
+        return uarm.minimize(
+            lambda x: jnp.sum(jnp.exp(x / unit) - counts * x / unit), np.full(4, start), **options
+        )
+
+    optimum = pytest.approx(np.sum(counts + 1 - counts * solution), rel=1e-6)
+    small, steep = solve(1e-5, 0.0), solve(1.0, 200.0)
+    assert small.success and float(small.value) == optimum
+    assert not steep.success or float(steep.value) == optimum

@@ -9,17 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
 from uarm_jax._constraints.augmented import AugmentedProblem
 from uarm_jax._constraints.blockwise import BlockwiseProblem
 from uarm_jax._constraints.degree import degree
 from uarm_jax._constraints.feasibility import measure, recedes
+from uarm_jax._constraints.first_penalties import first_penalties
 from uarm_jax._constraints.penalty import RowPenalty
 from uarm_jax._constraints.rows import Rows
 from uarm_jax._constraints.run import COST_SHARE, ConstrainedRun, Proposal
-from uarm_jax._estimation.lipschitz import fallback_lipschitz, local_curvature
-from uarm_jax._estimation.matrix_norms import matrix_curvature
 from uarm_jax._estimation.probing import Curvature
 from uarm_jax._exact import termination
 from uarm_jax._exact.run import ExactRun, State
@@ -29,14 +28,14 @@ from uarm_jax._loop.termination import ULPS
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, max_abs
 from uarm_jax._utils.validation import AnyArray
 
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
 _INEXACT = (
     0.1  # Rockafellar's rule: the inner error is this share of the multipliers' squared step.
 )
-_STIFFNESS = 10.0  # The least first σ, over the one that would halve the violation in each update.
+_SENSITIVITY = 64  # How many rounding errors of x's largest entry a value of 0 may stand for.
 _FAST = 0.05  # The share of the residual that an update should leave.
 _GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take its square.
 # An inner run that ends with one of these has merely done what it could.
@@ -113,35 +112,11 @@ class MultiplierRun(ConstrainedRun):
 
     def begin(self, x: Blocks, key: Array) -> MultiplierState:
         base, y = self.problem, self.rows.signed(self.multipliers)
-        unit, curvature = self._first_penalties(x)
+        unit, curvature = first_penalties(base, self.rows, x, self.form.structured)
         fixed = curvature if self.form.structured and base.quadratic else None
         inner = self.inner._replace(problem=self._subproblem(y, unit, fixed, x)).start(x, key)
         one = jnp.ones((), base.dtype)
         return MultiplierState(inner, y, unit, one, jnp.inf * one, 0 * one, -one, x, fixed)
-
-    def _first_penalties(self, x: Blocks) -> tuple[Array, Curvature]:
-        """Returns σ_i = κ / Σ_j C_ij²/L_j, whatever the scale of the rows, and the L_j.
-
-        If f were separable and all entries free, an update would divide the violation by 1 + κ.
-        Block steps feel the penalty only through the diagonal, so for them a long row allows more.
-        """
-        base, rows, space = self.problem, self.rows, self.problem.space
-        inside = space.map(BlockProx.inward, x)
-        fallback = fallback_lipschitz(base, inside, *base.value_and_grad(inside))
-        if base.structured:
-            curvature = matrix_curvature(base, base.matvec(x), local=False)
-        else:
-            warm_start = fallback, jnp.bool_(True), jnp.uint32(0)
-            curvature = local_curvature(base, inside, base.matvec(inside), fallback, *warm_start)
-        # Where a block is nearly straight, its slope sets the scale.
-        lengths = tuple(
-            jnp.broadcast_to(1 / jnp.fmax(jnp.where(jnp.inf > L, L, 0), least)[:, None], v.shape)
-            for L, least, v in zip(curvature.lipschitz, fallback, x, strict=True)
-        )
-        compliance = rows.entrywise(jnp.square).matvec(lengths)
-        length = rows.row_sums(lambda a: (a != 0).astype(a.dtype))
-        kappa = jnp.maximum(_STIFFNESS, jnp.sqrt(length)) if self.form.structured else _STIFFNESS
-        return safe_divide(kappa, compliance, 1), curvature
 
     def propose(self, method: MultiplierState, last: Report) -> tuple[MultiplierState, Proposal]:
         state, rows, limits = method, self.rows, self.limits
@@ -176,6 +151,8 @@ class MultiplierRun(ConstrainedRun):
         # Rounding that swallows a value proves nothing if a growing σ or a runaway x has caused it.
         plausible = jnp.minimum(scale, measures.rounding / jnp.maximum(state.growth, 1))
         zero = termination.is_zero(own_measures) & (jnp.abs(own_measures.value) <= plausible)
+        if degree(self.problem) > 2:  # The curvature may have fallen far below the first σ's.
+            zero = lax.cond(zero, self._is_rounding, lambda *_: zero, x, own_measures.value)
         target = jnp.where(zero, jnp.maximum(target, measures.noise / COST_SHARE), target)
         kept = (feasibility.excess <= 1) & (feasibility.cost <= COST_SHARE * target)
         tight = value - report.value <= (1 - _INNER_SHARE) * target
@@ -201,6 +178,13 @@ class MultiplierRun(ConstrainedRun):
         return following, Proposal(
             report, feasibility, target, rounding, error, stationary, updated, y - state.y
         )
+
+    def _is_rounding(self, x: Blocks, value: Array) -> Array:
+        """Whether the user's objective, without φ, could have this `value` by rounding alone."""
+        found, eps = self.problem.check(x), float(jnp.finfo(value.dtype).eps)
+        slope = optax.tree.norm(found.gradient, 1)
+        magnitude = found.magnitude + self.problem.space.sum(BlockProx.magnitude, x)
+        return jnp.abs(value) <= _SENSITIVITY * ULPS * eps * (magnitude + slope * max_abs(x))
 
     def _update(
         self, run: ExactRun, state: MultiplierState, y: Array, kept: Array
