@@ -118,13 +118,13 @@ def test_only_a_polynomial_has_a_degree(fun, expected):
     assert degree(build_problem(fun, np.ones(3), (), None, None, Checks())[0]) == expected
 
 
-def test_an_exponential_in_small_units_is_solved_and_a_huge_first_penalty_proves_nothing():
+def test_an_exponential_in_small_units_or_from_a_steep_start():
     counts = np.array([1.0, 2.0, 5.0, 9.0])
     solution = np.log(counts + 1)  # For a multiplier of −1.
 
     def solve(unit, start):
         total = uarm.LinearConstraint(np.ones(4), *[unit * solution.sum()] * 2)
-        options = {"domain": uarm.NonNegative(), "constraints": total, "max_steps": 2000}
+        options = {"domain": uarm.NonNegative(), "constraints": total}
         return uarm.minimize(
             lambda x: jnp.sum(jnp.exp(x / unit) - counts * x / unit), np.full(4, start), **options
         )
@@ -132,4 +132,4 @@ def test_an_exponential_in_small_units_is_solved_and_a_huge_first_penalty_proves
     optimum = pytest.approx(np.sum(counts + 1 - counts * solution), rel=1e-6)
     small, steep = solve(1e-5, 0.0), solve(1.0, 200.0)
     assert small.success and float(small.value) == optimum
-    assert not steep.success or float(steep.value) == optimum
+    assert steep.success and float(steep.value) == optimum

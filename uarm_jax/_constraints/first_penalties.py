@@ -29,7 +29,7 @@ def first_penalties(
     inside = _just_inside(problem, x)
     fallback = fallback_lipschitz(problem, inside, *problem.value_and_grad(inside))
     if problem.structured:
-        curvature = matrix_curvature(problem, problem.matvec(x), local=False)
+        curvature = matrix_curvature(problem, problem.matvec(x), local=not problem.quadratic)
     else:
         warm_start = fallback, jnp.bool_(True), jnp.uint32(0)
         curvature = local_curvature(problem, inside, problem.matvec(inside), fallback, *warm_start)

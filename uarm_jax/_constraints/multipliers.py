@@ -26,16 +26,15 @@ from uarm_jax._loop.run import Report
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._loop.termination import ULPS
 from uarm_jax._objectives.problem import Problem
-from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks, max_abs
+from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
 _INEXACT = (
     0.1  # Rockafellar's rule: the inner error is this share of the multipliers' squared step.
 )
-_SENSITIVITY = 64  # How many rounding errors of x's largest entry a value of 0 may stand for.
+_STALE = 100  # A first σ this far above what the present curvature asks for is replaced.
 _FAST = 0.05  # The share of the residual that an update should leave.
 _GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take its square.
 # An inner run that ends with one of these has merely done what it could.
@@ -151,22 +150,32 @@ class MultiplierRun(ConstrainedRun):
         # Rounding that swallows a value proves nothing if a growing σ or a runaway x has caused it.
         plausible = jnp.minimum(scale, measures.rounding / jnp.maximum(state.growth, 1))
         zero = termination.is_zero(own_measures) & (jnp.abs(own_measures.value) <= plausible)
-        if degree(self.problem) > 2:  # The curvature may have fallen far below the first σ's.
-            zero = lax.cond(zero, self._is_rounding, lambda *_: zero, x, own_measures.value)
+        # A σ that is far too large hides f, so the inner run's evidence is then worthless.
+        unit, ended = state.unit, report.status != RUNNING
+        if degree(self.problem) > 2:
+            unit = lax.cond(zero | ended, self._rescaled, lambda unit, _: unit, unit, x)
+        stale = jnp.any(unit < state.unit)
+        zero &= ~stale
         target = jnp.where(zero, jnp.maximum(target, measures.noise / COST_SHARE), target)
         kept = (feasibility.excess <= 1) & (feasibility.cost <= COST_SHARE * target)
         tight = value - report.value <= (1 - _INNER_SHARE) * target
-        stationary = (report.status == int(Status.CONVERGED)) & tight
+        stationary = (report.status == int(Status.CONVERGED)) & tight & ~stale
         stationary &= zero | (measures.rounding <= target)
 
         step_sq = jnp.sum(sigma * residual * residual)
         unbounded = (report.status == int(Status.UNBOUNDED)) & (feasibility.excess <= 1)
         unbounded &= recedes(rows, optax.tree.sub(x, state.origin))
         finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
+        # φ is convex. Where it dwarfs f, its rounding is what the inner run has accused.
+        dwarfed = eps**0.5 * jnp.sum(jnp.abs(terms)) > jnp.abs(plain) + scale
+        finished |= (stale & ~ended) | ((report.status == int(Status.NONCONVEX)) & dwarfed)
         enough = jnp.minimum(measures.residual_sq / _INEXACT, report.gap) <= step_sq
         updated = finished | (enough & ~(kept & tight) & (report.status == RUNNING))
         following = state._replace(inner=inner, value=value, scale=scale)
         following = optax.tree.where(updated, self._update(run, following, y, kept), following)
+        # The multipliers of a stale σ are as large as its rounding.
+        afresh = following._replace(y=0 * y, unit=unit, growth=jnp.ones_like(state.growth))
+        following = optax.tree.where(stale, afresh, following)
         report = report._replace(
             value=value,
             gap=jnp.where(jnp.isnan(gap), jnp.inf, gap),
@@ -179,12 +188,10 @@ class MultiplierRun(ConstrainedRun):
             report, feasibility, target, rounding, error, stationary, updated, y - state.y
         )
 
-    def _is_rounding(self, x: Blocks, value: Array) -> Array:
-        """Whether the user's objective, without φ, could have this `value` by rounding alone."""
-        found, eps = self.problem.check(x), float(jnp.finfo(value.dtype).eps)
-        slope = optax.tree.norm(found.gradient, 1)
-        magnitude = found.magnitude + self.problem.space.sum(BlockProx.magnitude, x)
-        return jnp.abs(value) <= _SENSITIVITY * ULPS * eps * (magnitude + slope * max_abs(x))
+    def _rescaled(self, unit: Array, x: Blocks) -> Array:
+        """Returns the first σ anew if f has become much flatter than it was for `unit`."""
+        fresh = first_penalties(self.problem, self.rows, x, self.form.structured)[0]
+        return jnp.where((fresh > 0) & (unit > _STALE * fresh), fresh, unit)
 
     def _update(
         self, run: ExactRun, state: MultiplierState, y: Array, kept: Array
