@@ -166,9 +166,7 @@ class MultiplierRun(ConstrainedRun):
         unbounded = (report.status == int(Status.UNBOUNDED)) & (feasibility.excess <= 1)
         unbounded &= recedes(rows, optax.tree.sub(x, state.origin))
         finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
-        # φ is convex. Where it dwarfs f, its rounding is what the inner run has accused.
-        dwarfed = eps**0.5 * jnp.sum(jnp.abs(terms)) > jnp.abs(plain) + scale
-        finished |= (stale & ~ended) | ((report.status == int(Status.NONCONVEX)) & dwarfed)
+        finished |= stale & ~ended
         enough = jnp.minimum(measures.residual_sq / _INEXACT, report.gap) <= step_sq
         updated = finished | (enough & ~(kept & tight) & (report.status == RUNNING))
         following = state._replace(inner=inner, value=value, scale=scale)

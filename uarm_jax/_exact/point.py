@@ -169,7 +169,8 @@ def assess(
         shift = optax.tree.sub(interior, x)
         shift_sq = space.sum(_norm_sq, shift, curvature.lipschitz)
         resolution += jnp.fmin(shift_sq, _entry_norm_sq(problem, shift, interior, found, curvature))
-        displaced = abs_inner(gradient, shift)
+        # A steep wall between the two points shows only in their values.
+        displaced = jnp.fmax(abs_inner(gradient, shift), jnp.abs(smooth - found.value))
     rounding = unit * (found.magnitude + problem.hidden_magnitude(x, smooth, by_entry) + terms)
     rounding += resolution
     duality_gap = functools.partial(problem.duality_gap, x, found.Ax, gradient)
