@@ -31,7 +31,8 @@ def accurate_sum(
         n: The most terms that a sum has.
     """
     info = jnp.finfo(a.dtype)
-    terms, rest = _split_product(a, b)
+    # Without the barrier XLA stores both halves of a matrix outside the loop around each caller.
+    terms, rest = _split_product(*lax.optimization_barrier((a, b)))
     parts: list[Array] = []
     share = 1.0
     while not parts or (n * share > _LEFT_OVER and len(parts) < _MAX_LEVELS):
