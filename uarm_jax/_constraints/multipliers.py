@@ -148,7 +148,9 @@ class MultiplierRun(ConstrainedRun):
         resolved = jnp.where(jnp.abs(value) > measures.noise, jnp.abs(value), 0)
         scale = jnp.fmax(jnp.where(state.scale < 0, measures.noise, state.scale), resolved)
         # Rounding that swallows a value proves nothing if a growing σ or a runaway x has caused it.
-        plausible = jnp.minimum(scale, measures.rounding / jnp.maximum(state.growth, 1))
+        # It can outgrow σ itself, so the value must then also have fallen far below its old size.
+        grown = jnp.minimum(eps**0.5 * scale, measures.rounding / state.growth)
+        plausible = jnp.where(state.growth > 1, grown, jnp.minimum(scale, measures.rounding))
         zero = termination.is_zero(own_measures) & (jnp.abs(own_measures.value) <= plausible)
         # A σ that is far too large hides f, so the inner run's evidence is then worthless.
         unit, ended = state.unit, report.status != RUNNING
