@@ -183,6 +183,14 @@ def test_problems_that_once_broke_a_promise(path):
     assert outcome.optimum is not None and outcome.broken == []
 
 
+@pytest.mark.parametrize("bound", [0.0, 1.0])
+def test_a_huge_entry_excuses_no_row_that_it_is_not_in(bound):
+    objective = uarm.Quadratic(np.diag([1e-36, 1.0]), [-1e-18, 1.0])
+    row = uarm.LinearConstraint(np.array([0.0, 1.0]), lower=bound)
+    result = uarm.minimize(objective, np.array([1e18, -1.0]), constraints=row, atol=10.0)
+    assert result.success and result.x[1] >= bound - 1e-6
+
+
 @pytest.mark.slow
 def test_the_checker_notices_a_wrong_answer():
     shape = draw_shape(random.Random(0))

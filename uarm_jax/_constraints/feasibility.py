@@ -52,9 +52,13 @@ def measure(rows: Rows, x: Blocks, z: Array, y: Array, tol: Array) -> Feasibilit
     broken = jnp.abs(z - nearest)
     tol, sizes = jnp.maximum(tol, ULPS * eps), jnp.maximum(sizes, jnp.abs(nearest))
     excess = safe_divide(broken, tol * sizes)
-    largest = safe_divide(rows.row_sums(jnp.square), rows.row_sums(jnp.abs)) * max_abs(x)
-    vanishing = safe_divide(sizes, jnp.maximum(_NEGLIGIBLE * tol, ULPS * eps) * largest, jnp.inf)
-    homogeneous = jnp.abs(nearest) <= _ZERO_BOUND * largest
+    coefficient = safe_divide(rows.row_sums(jnp.square), rows.row_sums(jnp.abs))
+    # An entry that runs away must excuse no row, so 1 or the active bounds limit the scale of x.
+    active = jnp.where((z <= rows.lower) | (z >= rows.upper), jnp.abs(nearest), 0)
+    largest, limit = max_abs(x), jnp.maximum(safe_divide(active, coefficient).max(), 1)
+    negligible = jnp.minimum(jnp.maximum(_NEGLIGIBLE * tol, ULPS * eps) * largest, tol * limit)
+    vanishing = safe_divide(sizes, negligible * coefficient, jnp.inf)
+    homogeneous = jnp.abs(nearest) <= _ZERO_BOUND * coefficient * jnp.minimum(largest, limit)
     excess = jnp.where(homogeneous, jnp.minimum(excess, vanishing), excess)
     sums = abs_inner(y, broken), abs_inner(y, sizes)
     return Feasibility(broken.max(), excess.max(), tol * excess.max(), *sums)
