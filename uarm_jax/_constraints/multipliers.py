@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from uarm_jax._constraints.augmented import AugmentedProblem
 from uarm_jax._constraints.blockwise import BlockwiseProblem
@@ -26,6 +26,7 @@ from uarm_jax._loop.run import Report
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._loop.termination import ULPS
 from uarm_jax._objectives.problem import Problem
+from uarm_jax._utils.conditional import when
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
@@ -150,12 +151,12 @@ class MultiplierRun(ConstrainedRun):
         # Rounding that swallows a value proves nothing if a growing σ or a runaway x has caused it.
         # It can outgrow σ itself, so the value must then also have fallen far below its old size.
         grown = jnp.minimum(eps**0.5 * scale, measures.rounding / state.growth)
-        plausible = jnp.where(state.growth > 1, grown, jnp.minimum(scale, measures.rounding))
+        plausible = jnp.where(state.growth > 1, grown, scale)
         zero = termination.is_zero(own_measures) & (jnp.abs(own_measures.value) <= plausible)
         # A σ that is far too large hides f, so the inner run's evidence is then worthless.
         unit, ended = state.unit, report.status != RUNNING
         if degree(self.problem) > 2:
-            unit = lax.cond(zero | ended, self._rescaled, lambda unit, _: unit, unit, x)
+            unit = when(zero | ended, lambda unit: self._rescaled(unit, x), unit)
         stale = jnp.any(unit < state.unit)
         zero &= ~stale
         target = jnp.where(zero, jnp.maximum(target, measures.noise / COST_SHARE), target)
@@ -170,7 +171,7 @@ class MultiplierRun(ConstrainedRun):
         finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
         finished |= stale & ~ended
         enough = jnp.minimum(measures.residual_sq / _INEXACT, report.gap) <= step_sq
-        updated = finished | (enough & ~(kept & tight) & (report.status == RUNNING))
+        updated = finished | (enough & ~(kept & tight) & ~ended)
         following = state._replace(inner=inner, value=value, scale=scale)
         following = optax.tree.where(updated, self._update(run, following, y, kept), following)
         # The multipliers of a stale σ are as large as its rounding.

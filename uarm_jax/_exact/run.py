@@ -24,6 +24,7 @@ from uarm_jax._loop.status import RUNNING
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Leaf
+from uarm_jax._utils.conditional import when
 from uarm_jax._utils.count import BASE
 from uarm_jax._utils.module import static
 from uarm_jax._utils.shuffle import hash_uint32
@@ -125,7 +126,7 @@ class ExactRun(Run):
         state = state._replace(candidate=candidate, seed=hash_uint32(state.seed + jnp.uint32(2)))
         for action, take in self._rounds.items():
             if action != self._postponed:
-                state = _when(_is_due(control, action), take, state)
+                state = when(_is_due(control, action), take, state)
         return state
 
     def is_waiting(self, state: State) -> Array | bool:
@@ -134,7 +135,7 @@ class ExactRun(Run):
     def resume_round(self, state: State) -> State:
         if (action := self._postponed) is None:
             return state
-        return _when(_is_due(state.control, action), self._rounds[action], state)
+        return when(_is_due(state.control, action), self._rounds[action], state)
 
     def specs(self) -> State:
         split, whole = self.problem.split, PartitionSpec()
@@ -294,13 +295,6 @@ class ExactRun(Run):
 
 def _is_due(control: ControlState, action: int) -> Array:
     return (control.report.status == RUNNING) & (control.action == action)
-
-
-def _when(condition: Array, update: Callable[[State], State], state: State) -> State:
-    """Updates the state if `condition`. Under `vmap`, unlike `cond`, only if a member asks."""
-    return lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (condition, state)
-    )[1]
 
 
 def _is_on_edge(leaf: Leaf, x: Array) -> Array | bool:
