@@ -22,6 +22,11 @@ def test_version_1_resumes():
     run(HERE / "stored_objects.py", "check", HERE / "version_1")
 
 
+@pytest.mark.slow
+def test_version_2_resumes():
+    run(HERE / "stored_objects_2.py", "check", HERE / "version_2")
+
+
 def test_version_1_opens_before_the_package_is_imported():
     code = """if True:
         import pickle, sys
@@ -33,3 +38,17 @@ def test_version_1_opens_before_the_package_is_imported():
         assert repr(stored["pieces"]["sum"]["penalty"]) == "L1(weight=0.5) + SquaredL2(weight=2.0)"
     """
     run("-c", code, HERE / "version_1" / "objects.pickle")
+
+
+def test_version_2_opens_before_the_package_is_imported():
+    code = """if True:
+        import pickle, sys
+        with_residual = print  # The user's function.
+        with open(sys.argv[1], "rb") as file:
+            stored = pickle.load(file)
+        assert stored["ran"]["path"].scales.tolist() == [2, 1, 0.25]
+        assert [y.shape for y in stored["ran"]["listed rows"].multipliers] == [(), (2,)]
+        assert stored["ran"]["aux"].aux["residual"].shape == (6,)
+        assert stored["problems"]["one row"]["constraints"].upper == 1
+    """
+    run("-c", code, HERE / "version_2" / "objects.pickle")
