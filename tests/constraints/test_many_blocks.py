@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 from sklearn.svm import SVC
 
 import uarm_jax as uarm
-from uarm_jax._constraints.degree import degree
-from uarm_jax._objectives.problem import build_problem
+from uarm_jax._objectives.problem import build_problem, degree
 from uarm_jax._utils.validation import Checks
 from uarm_jax.losses import Logistic, Squared
 from uarm_jax.oracles import Block

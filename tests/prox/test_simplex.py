@@ -9,7 +9,7 @@ from scipy.special import softmax, wrightomega
 
 import uarm_jax as uarm
 from uarm_jax._prox.space import build_space
-from uarm_jax._utils import xla
+from uarm_jax._tracing import one_kernel
 from uarm_jax._utils.validation import Checks
 
 
@@ -108,6 +108,6 @@ def test_nan_is_not_hidden(p):
 def test_the_common_steps_fit_a_cpu_kernel_and_need_no_loop_on_a_gpu(domain, penalty):
     leaf = leaf_of(np.ones((2, 26)), domain, penalty)
     step = jax.jit(lambda *args: leaf.at(0).step(*args)).trace(*np.ones((2, leaf.p)), 1.0)
-    assert xla._is_known(step.jaxpr)
+    assert one_kernel._is_known(step.jaxpr)
     program = step.lower(lowering_platforms=("cuda",)).as_text()
     assert not any(word in program for word in ("stablehlo.while", "stablehlo.sort"))

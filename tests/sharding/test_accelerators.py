@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import uarm_jax as uarm
 from uarm_jax import oracles
 from uarm_jax._minimize import platforms
-from uarm_jax._utils.deferred import cpu_or_deferred
+from uarm_jax._tracing.deferred import cpu_or_deferred
 
 rng = np.random.default_rng(0)
 A, B = rng.normal(size=(20, 6)), rng.normal(size=20)

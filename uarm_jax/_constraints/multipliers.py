@@ -13,7 +13,6 @@ from jax import Array
 
 from uarm_jax._constraints.augmented import AugmentedProblem
 from uarm_jax._constraints.blockwise import BlockwiseProblem
-from uarm_jax._constraints.degree import degree
 from uarm_jax._constraints.feasibility import measure, recedes
 from uarm_jax._constraints.first_penalties import first_penalties
 from uarm_jax._constraints.penalty import RowPenalty
@@ -25,7 +24,7 @@ from uarm_jax._exact.run import ExactRun, State
 from uarm_jax._loop.run import Report
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._loop.termination import ULPS
-from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._utils.conditional import when
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks

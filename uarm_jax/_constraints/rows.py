@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from uarm_jax._linalg.columns import SHORT_SUM, Columns
+from uarm_jax._linalg.columns import Columns
 from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.numerics import SHORT_SUM
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 

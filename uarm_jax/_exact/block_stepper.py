@@ -15,9 +15,10 @@ from uarm_jax._linalg.columns import DenseColumns, row
 from uarm_jax._loop.cost import CHECK_OVERHEAD, ROUND_BUDGET, block_step
 from uarm_jax._objectives.quadratic import QuadraticProblem
 from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._tracing.one_kernel import as_one_kernel
 from uarm_jax._utils.module import static
 from uarm_jax._utils.tree import Blocks, PerBlock
-from uarm_jax._utils.xla import as_one_kernel, kernel_loop
+from uarm_jax._utils.xla import kernel_loop
 
 Iterate = BlockIterate | StackedIterate
 

@@ -24,12 +24,12 @@ from uarm_jax._loop.status import RUNNING
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Leaf
+from uarm_jax._tracing.one_kernel import as_scalar_kernel
 from uarm_jax._utils.conditional import when
 from uarm_jax._utils.count import BASE
 from uarm_jax._utils.module import static
 from uarm_jax._utils.shuffle import hash_uint32
 from uarm_jax._utils.tree import Blocks, PerBlock
-from uarm_jax._utils.xla import as_scalar_kernel
 
 # A stage ends once it can make less than this share of the progress that a new one could.
 _LEAST_EFFICIENCY = 0.3

@@ -14,11 +14,12 @@ from uarm_jax._linalg.columns import at_rows, row, with_row
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
+from uarm_jax._tracing.one_kernel import as_one_kernel
 from uarm_jax._utils.module import static
 from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.shuffle import shuffled_sweeps
 from uarm_jax._utils.tree import Blocks, PerBlock
-from uarm_jax._utils.xla import as_one_kernel, kernel_loop
+from uarm_jax._utils.xla import kernel_loop
 
 # A block counts as at rest if this share of a typical residual would not move it.
 _MARGIN = 0.05

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from uarm_jax._linalg.summation import accurate_dot, accurate_sum
 from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.numerics import SHORT_SUM
 from uarm_jax._utils.validation import AnyArray, namespace
 from uarm_jax._utils.xla import kernel_loop
 
@@ -25,7 +26,6 @@ RowWeights = Callable[[Array, Array, Array | None], Array]
 # Au and Aw: a pair of `(k, m)` arrays if the matrix is dense, and else one `(m, 2, k)` array.
 Products = Any
 
-SHORT_SUM = 64  # Up to this many terms, a sum loses no more than a few units in the last place.
 _GRAM_SLICE = 2**18  # Entries of a slice that is multiplied with itself, within the cache.
 _CACHED = 2**16  # Entries of a matrix whose temporaries still fit in a core's cache.
 

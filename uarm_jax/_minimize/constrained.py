@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from uarm_jax._constraints.degree import degree
 from uarm_jax._constraints.dense import DenseRun
 from uarm_jax._constraints.linear import bind_multipliers, bind_rows
 from uarm_jax._constraints.multipliers import MultiplierRun, augmented
@@ -13,7 +12,7 @@ from uarm_jax._loop.run import Limits, Run
 from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.options import Options
 from uarm_jax._objectives.black_box import BlackBox
-from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks

@@ -23,7 +23,7 @@ from uarm_jax._minimize.sensitivity import (
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import TracedFunction
-from uarm_jax._utils.boundary import solver_settings
+from uarm_jax._tracing.boundary import solver_settings
 from uarm_jax._utils.validation import is_traced
 
 Tree = TypeVar("Tree")

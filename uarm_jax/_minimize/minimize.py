@@ -20,7 +20,7 @@ from uarm_jax._minimize.platforms import run_on_platform
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._sharding.meshes import mesh_of
-from uarm_jax._utils.boundary import boundary
+from uarm_jax._tracing.boundary import boundary
 from uarm_jax._utils.keys import check_key
 from uarm_jax._utils.validation import Checks
 

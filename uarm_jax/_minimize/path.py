@@ -29,8 +29,8 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._prox.base import Penalty
 from uarm_jax._sharding.meshes import mesh_of
+from uarm_jax._tracing.boundary import solver_settings
 from uarm_jax._utils.arguments import as_integer
-from uarm_jax._utils.boundary import solver_settings
 from uarm_jax._utils.keys import check_key
 from uarm_jax._utils.memory_maps import freeing_maps
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced

@@ -10,8 +10,8 @@ from uarm_jax._loop.result import Result
 from uarm_jax._minimize.choice import default_oracle
 from uarm_jax._minimize.constrained import RunInputs
 from uarm_jax._objectives.black_box import lent
-from uarm_jax._utils.boundary import solver_settings
-from uarm_jax._utils.deferred import cpu_or_deferred
+from uarm_jax._tracing.boundary import solver_settings
+from uarm_jax._tracing.deferred import cpu_or_deferred
 from uarm_jax._utils.validation import is_eager
 
 

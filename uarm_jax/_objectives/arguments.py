@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from uarm_jax._utils.tracing import Function, trace
+from uarm_jax._tracing.function import Function, trace
 from uarm_jax._utils.validation import MASKED_ADVICE, Checks, as_array, is_traced
 
 Arguments = tuple[object, ...]

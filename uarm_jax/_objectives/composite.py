@@ -19,7 +19,6 @@ from uarm_jax._objectives.losses import Squared
 from uarm_jax._objectives.matrix_tree import as_matrix_tree, bind_matrices
 from uarm_jax._objectives.offset import OffsetLoss, lay_out_offset, without_offset
 from uarm_jax._objectives.problem import Evaluation
-from uarm_jax._objectives.rounding import has_kinks
 from uarm_jax._objectives.structured import (
     Mix,
     StructuredObjective,
@@ -28,6 +27,7 @@ from uarm_jax._objectives.structured import (
     linear_term,
 )
 from uarm_jax._prox.space import Space, is_array_literal
+from uarm_jax._tracing.rounding import has_kinks
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, as_parameter

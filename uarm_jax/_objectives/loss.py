@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._linalg.columns import at_rows
-from uarm_jax._objectives.rounding import with_magnitude
 from uarm_jax._prox.layout import broadcasts
+from uarm_jax._tracing.rounding import with_magnitude
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace

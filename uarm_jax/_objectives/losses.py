@@ -11,9 +11,9 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from uarm_jax._objectives.loss import Loss, built_in
+from uarm_jax._tracing.function import trace
 from uarm_jax._utils.module import static
 from uarm_jax._utils.numerics import norm, safe_divide
-from uarm_jax._utils.tracing import trace
 from uarm_jax._utils.validation import Checks, as_parameter
 
 

@@ -1,6 +1,7 @@
 """A `Problem`: an objective on a space of blocks, built from the arguments of a solve."""
 
 import functools
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,12 +15,13 @@ from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.sparse import MAX_INDEX
 from uarm_jax._linalg.split import Split
 from uarm_jax._objectives.arguments import as_arguments, check_arguments, trace_with_arguments
-from uarm_jax._objectives.rounding import has_kinks, hides_sums, with_magnitude
 from uarm_jax._prox.space import Space, build_space, is_array_literal
+from uarm_jax._tracing.degree import polynomial_degree
+from uarm_jax._tracing.function import Function, is_numeric
+from uarm_jax._tracing.rounding import has_kinks, hides_sums, with_magnitude
 from uarm_jax._utils.arguments import check_callable, working_dtype
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.tracing import Function, is_numeric
 from uarm_jax._utils.tree import Blocks, inner
 from uarm_jax._utils.validation import Checks, as_array
 
@@ -216,6 +218,14 @@ class Problem(Module):
     def project(self, x: Blocks) -> Blocks:
         """Returns the nearest point of the domain."""
         return self.space.map(lambda prox, x: prox.project(x), x)
+
+
+def degree(problem: Problem) -> float:
+    """Returns a bound on the degree of f as a polynomial in x, or `inf` if none is evident."""
+    if problem.quadratic:
+        return 2
+    is_plain = isinstance(problem.objective, Function)
+    return polynomial_degree(problem.objective) if is_plain else math.inf
 
 
 def build_problem(

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from uarm_jax._linalg.column_batch import ColumnBatch
-from uarm_jax._linalg.columns import SHORT_SUM, Columns, DenseColumns, row
+from uarm_jax._linalg.columns import Columns, DenseColumns, row
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.sparse import Matrix
 from uarm_jax._linalg.split import Split
@@ -21,6 +21,7 @@ from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.space import Space
 from uarm_jax._sharding.meshes import mesh_of, on_automatic_axes
 from uarm_jax._sharding.sharded_columns import ShardedColumns, split_of
+from uarm_jax._utils.numerics import SHORT_SUM
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
 

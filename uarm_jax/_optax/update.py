@@ -23,7 +23,7 @@ from uarm_jax._oracles.lines import clip_to_bounds
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
-from uarm_jax._utils.boundary import boundary
+from uarm_jax._tracing.boundary import boundary
 from uarm_jax._utils.count import BASE
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner, max_abs

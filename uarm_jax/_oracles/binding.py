@@ -15,11 +15,11 @@ from uarm_jax._oracles.derivatives import DerivativeSource, Gradient
 from uarm_jax._oracles.differences import FiniteDifference
 from uarm_jax._oracles.evaluator import TracedFunction, bind
 from uarm_jax._oracles.oracles import Block, Oracle, check_oracle
-from uarm_jax._utils.boundary import problem_axes
+from uarm_jax._tracing.boundary import problem_axes
+from uarm_jax._tracing.varying import vary
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import Checks
-from uarm_jax._utils.varying import vary
 
 
 def bind_problem(

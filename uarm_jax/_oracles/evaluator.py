@@ -12,9 +12,9 @@ from uarm_jax._objectives.arguments import trace_with_arguments
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.lines import clip_to_bounds
+from uarm_jax._tracing.function import Function
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tracing import Function
 from uarm_jax._utils.tree import Blocks, all_finite, inner
 from uarm_jax._utils.validation import AnyArray
 

@@ -19,7 +19,7 @@ from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._oracles.subspace import Subspace
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._stepwise.states import BlockState, NRBCDState, StepInfo, UARMState
-from uarm_jax._utils.boundary import boundary
+from uarm_jax._tracing.boundary import boundary
 from uarm_jax._utils.tree import Blocks
 
 

@@ -1,1 +1,1 @@
-"""Pytrees, validation, keys, tracing and the XLA switch."""
+"""Pytrees, validation, keys and small numerical tools."""

@@ -11,6 +11,7 @@ from jax import Array, lax
 from uarm_jax._utils.xla import before_reduction, kernel_while
 
 Bound: TypeAlias = Numeric | None  # None is an open side.
+SHORT_SUM = 64  # Up to this many terms, a sum loses no more than a few units in the last place.
 _NEWTON_LIMIT = 200
 
 

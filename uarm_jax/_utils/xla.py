@@ -1,48 +1,17 @@
-"""Workarounds for XLA on a CPU, above all compiling many tiny operations as a single kernel.
+"""Loops and reductions in the forms that XLA compiles well for a CPU."""
 
-Left alone, XLA compiles and calls each operation of a loop body separately, which costs several
-times the step itself. The switch that prevents this is internal to XLA, and it fails or aborts on
-operations that it does not expect. So it is used only on known versions, and only around known
-operations. `UARM_ONE_KERNEL=0` in the environment turns it off for all that compiles afterwards.
-"""
-
-import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
-import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
-from jax.extend.core import jaxprs_in_params
-
-try:
-    from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
-except ImportError:
-    try:
-        from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore
-    except ImportError:
-        xla_metadata_call = None  # type: ignore[assignment]
-
-_VERSION = jaxlib.version.__version_info__[:3]
-_KNOWN_VERSION = (0, 10, 2) <= _VERSION < (0, 13) and xla_metadata_call is not None
 
 # Marks the loops that are known to compile in a kernel: ours, whose bodies are inspected as well.
-_OWN_LOOP = "uarm_loop"
+OWN_LOOP = "uarm_loop"
 
 # XLA hands larger reductions, and products of two matrices, to a library that a kernel cannot call.
 LARGEST_REDUCTION = 4000
-_REDUCTIONS = {"dot_general", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
-_PLAIN = frozenset(
-    """abs add add_any and broadcast_in_dim clamp concatenate convert_element_type copy
-    custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow
-    iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad platform_index pow rem
-    reshape rsqrt select_n shift_right_arithmetic sign slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack""".split()  # noqa: SIM905
-)
 
 
 def before_reduction(v: Array) -> Array:
@@ -63,69 +32,5 @@ def kernel_loop(lower: Any, upper: Any, body: Callable[[Array, Any], Any], carry
 
 def kernel_while(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
     """A `while_loop` that may stand inside a kernel. No other loop may."""
-    with jax.named_scope(_OWN_LOOP):
+    with jax.named_scope(OWN_LOOP):
         return lax.while_loop(going, body, carry)
-
-
-def as_one_kernel(loop: Callable[..., Any], carry: Any, *operands: Any) -> Any:
-    """Returns `loop(carry, *operands, serial=True)` from one kernel, where that is safe.
-
-    Elsewhere it passes `serial=False`. `loop` must close over no traced value, and must pass
-    `carry` through a `kernel_loop` whose length is traced.
-    """
-    serial = jax.jit(functools.partial(loop, serial=True), inline=True)
-    return _choose(serial, functools.partial(loop, serial=False), (carry, *operands), carried=1)
-
-
-def as_scalar_kernel(fn: Callable[..., Any], *operands: Any) -> Any:
-    """Calls `fn` on scalars as one kernel, which compiles much faster than one for each result."""
-    traced_once = jax.jit(functools.partial(fn), inline=True)
-    return _choose(traced_once, traced_once, operands, carried=0)
-
-
-def _choose(serial: Any, portable: Any, operands: tuple[Any, ...], carried: int) -> Any:
-    wanted = _KNOWN_VERSION and os.environ.get("UARM_ONE_KERNEL") != "0"
-    if not wanted or not _is_known(serial.trace(*operands).jaxpr):
-        return portable(*operands)
-
-    @custom_vmap
-    def kernel(*operands: Any) -> Any:
-        # An operand that a kernel leaves unused aborts the process in 0.10.2. Handing operands back
-        # is a use that XLA cannot simplify away, once a barrier hides those that are constants.
-        operands = lax.optimization_barrier(operands)
-        switch = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        call = xla_metadata_call(lambda *given: (serial(*given), given[carried:]), **switch)
-        return call(*operands)[0]
-
-    @kernel.def_vmap
-    def _(size: int, batched: list[Any], *operands: Any) -> tuple[Any, Any]:
-        # Batching turns updates into scatters, which the kernel cannot hold.
-        axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
-        result = jax.vmap(portable, axes, axis_size=size)(*operands)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return lax.platform_dependent(*operands, cpu=kernel, default=portable)
-
-
-def _is_known(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name == "while":
-            known = str(equation.source_info.name_stack).endswith(_OWN_LOOP)
-        elif name == "cond":  # A choice by platform is gone before XLA sees it.
-            known = equation.params.get("branches_platforms") is not None
-        elif name in _REDUCTIONS:
-            known = all(atom.aval.size <= LARGEST_REDUCTION for atom in equation.invars)
-            known &= name != "dot_general" or _has_a_vector(equation)
-        else:
-            known = name in _PLAIN
-        if not known or not all(map(_is_known, jaxprs_in_params(equation.params))):
-            return False
-    return True
-
-
-def _has_a_vector(dot: Any) -> bool:
-    (contracted, _), (batch, _) = dot.params["dimension_numbers"]
-    left, right = (atom.aval for atom in dot.invars)
-    length = np.prod([left.shape[axis] for axis in contracted])
-    return not batch and length in (left.size, right.size)

@@ -4,8 +4,7 @@ import math
 
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from uarm_jax._objectives.problem import Problem
-from uarm_jax._utils.tracing import Function
+from uarm_jax._tracing.function import Function
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum neg pad reduce_sum reshape rev slice
@@ -16,15 +15,11 @@ _BILINEAR = frozenset({"bcoo_dot_general", "conv_general_dilated", "dot_general"
 _LINEAR_IN = {"div": (0,), "dynamic_slice": (0,), "gather": (0,), "scatter-add": (0, 2)}
 
 
-def degree(problem: Problem) -> float:
-    """Returns a bound on the degree of f as a polynomial in x, or `inf` if none is evident."""
-    if problem.quadratic:
-        return 2
-    if not isinstance(function := problem.objective, Function):
-        return math.inf
+def polynomial_degree(function: Function) -> float:
+    """Returns a bound on the degree of `function` in its inputs, or `inf` if none is evident."""
     jaxpr = function.program.jaxpr
     variables = (*jaxpr.constvars, *jaxpr.invars)[len(function.closure) :]
-    degrees: dict[Var, float] = dict.fromkeys(variables[: len(problem.space.leaves)], 1)
+    degrees: dict[Var, float] = dict.fromkeys(variables[: len(variables) - len(function.args)], 1)
 
     def of(atom: Var | Literal) -> float:
         return 0 if isinstance(atom, Literal) else degrees.get(atom, 0)

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from uarm_jax._linalg.columns import SHORT_SUM
+from uarm_jax._tracing.function import trace
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
-from uarm_jax._utils.numerics import norm
-from uarm_jax._utils.tracing import trace
+from uarm_jax._utils.numerics import SHORT_SUM, norm
 
 # At a tie, autodiff gives these one of several slopes. Custom rules are found inside as well.
 _KINKS = frozenset(

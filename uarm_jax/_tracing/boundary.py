@@ -8,10 +8,8 @@ from typing import ParamSpec, TypeVar
 import jax
 from jax import Array
 
-from uarm_jax._utils.memory_maps import freeing_maps
-from uarm_jax._utils.tracing import Function
-from uarm_jax._utils.tree import partition
-from uarm_jax._utils.varying import (
+from uarm_jax._tracing.function import Function
+from uarm_jax._tracing.varying import (
     Axes,
     in_shard_map,
     refuse_collectives,
@@ -19,6 +17,8 @@ from uarm_jax._utils.varying import (
     vary,
     varying_axes,
 )
+from uarm_jax._utils.memory_maps import freeing_maps
+from uarm_jax._utils.tree import partition
 
 P = ParamSpec("P")
 Output = TypeVar("Output")

@@ -14,7 +14,7 @@ import numpy as np
 from jax.core import Atom, ParamDict
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from uarm_jax._utils.custom_rules import has_custom_rule, params_with_rules, trace_rules
+from uarm_jax._tracing.custom_rules import has_custom_rule, params_with_rules, trace_rules
 from uarm_jax._utils.validation import is_traced
 
 # Most chains of rules end or repeat at once. This cuts off those that do neither, such as sinc's.

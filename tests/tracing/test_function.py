@@ -13,8 +13,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
+from uarm_jax._tracing.function import trace
 from uarm_jax._utils.count import Count
-from uarm_jax._utils.tracing import trace
 
 X = np.array([1.0, 2.0])
 OFFSET = 1.0

@@ -19,9 +19,9 @@ from jax import lax
 from jax.core import AbstractValue, Atom, ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, primitives
 
+from uarm_jax._tracing.snapshot import Equation, copy_equation, key_of
+from uarm_jax._tracing.varying import eval_retyped, in_shard_map, varying_axes, varying_like
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.snapshot import Equation, copy_equation, key_of
-from uarm_jax._utils.varying import eval_retyped, in_shard_map, varying_axes, varying_like
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

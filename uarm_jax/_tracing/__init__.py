@@ -1,0 +1,1 @@
+"""All that reads jaxprs, or leans on the unstable interfaces of JAX and XLA."""
