@@ -71,7 +71,7 @@ def test_a_warm_start_ends_at_the_first_check():
 
 
 def test_running_out_of_steps_leaves_a_gap_that_holds():
-    result = lasso(max_steps=10)
+    result = lasso(max_steps=10, oracle=uarm.oracles.Block())
     assert result.status == uarm.Status.MAX_STEPS and result.steps == 10
     assert 0 < result.value - lasso_optimum() <= result.gap < np.inf
     assert result.history.epochs[0] == 0 and result.history.epochs[-1] == result.epochs

@@ -40,9 +40,9 @@ def test_the_bar_ends_on_the_figures_of_the_result_and_changes_none(wrap, capfd)
 @pytest.mark.slow
 def test_under_vmap_one_bar_waits_for_all_members_and_ends_on_a_failed_one(capfd):
     solve = jax.vmap(lambda steps: lasso(0.1, max_steps=steps, progress=True))
-    results = solve(np.array([10**6, 30, 10**6]))
+    results = solve(np.array([10**6, 0, 10**6]))
     assert results.success.tolist() == [True, False, True]
-    assert re.fullmatch(r"MAX_STEPS .* 30 steps *", last_line(capfd))
+    assert re.fullmatch(r"MAX_STEPS .* 0 steps *", last_line(capfd))
     assert len(uarm.plot_convergence(results).lines) == 3
 
 

@@ -66,7 +66,7 @@ def test_vmap_over_every_number_under_strict_checks(solve):
 
     matrices, upper, weights = A.copy(), np.linspace(0.05, 1, 8), np.geomspace(0.1, 10, 8)
     tol, max_steps = np.geomspace(1e-6, 1e-12, 8), np.full(8, 10**6)
-    matrices[1, 0, 0], upper[3], weights[4], max_steps[5] = np.nan, -1, -1, 1
+    matrices[1, 0, 0], upper[3], weights[4], max_steps[5] = np.nan, -1, -1, 0
     keys = jax.random.split(jax.random.key(0), 8)
     with (
         jax.numpy_dtype_promotion("strict"),

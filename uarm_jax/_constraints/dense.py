@@ -83,7 +83,7 @@ class DenseRun(ConstrainedRun):
         return cls(problem, limits, rows, multipliers, build_model(problem, rows))
 
     @property
-    def _step_cost(self) -> int:
+    def _step_cost(self) -> float:
         n = self.problem.space.size
         return cost.cholesky(n) + 2 * self.rows.size * n * n // cost.MATMUL_GAIN
 
@@ -109,7 +109,7 @@ class DenseRun(ConstrainedRun):
         tau *= state.sigma
         rho = state.rho * jnp.where(diagonal > 0, jnp.minimum(diagonal, unit), unit)
         fewest, most = _NEWTON_STEPS
-        affordable = min(max(_ROUND_COST // self._step_cost, fewest), most)
+        affordable = min(max(int(_ROUND_COST / self._step_cost), fewest), most)
         budget = jnp.minimum(last.steps.until(self.limits.max_steps), affordable)
         expansion = state.p, state.gradient, state.d, state.subgradient
         subproblem = Subproblem(problem.space, model.H, model.C, penalty, *expansion, tau, rho)

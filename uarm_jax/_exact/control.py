@@ -113,8 +113,7 @@ class Signals(NamedTuple):
         adaptive: Whether progress, or a rise, should end it too.
         given: Whether its constants are the user's.
         calls: The calls of the objective that one more step and a check would take.
-        newton_calls: Those of a Newton step.
-        newton_steps: The accelerated steps that cost as much, which `max_steps` must leave.
+        newton_calls: The fewest that a Newton step and a check can take.
         adopted: Whether the run goes on from Newton's points.
         convex: Whether the objective is known to be.
         on_edge: Whether an entropy block has a share so small that it could hardly grow.
@@ -128,7 +127,6 @@ class Signals(NamedTuple):
     given: Array
     calls: Array
     newton_calls: Array
-    newton_steps: Array
     adopted: Array
     convex: Array
     on_edge: Array
@@ -212,6 +210,19 @@ def _conclude(
     spent = ((sweeps > _DEFAULT_SWEEPS) | (report.epochs > DEFAULT_EPOCHS)) & ~limits.budgeted
     second_chance = (report.evaluations.low == 1) & (report.evaluations.high == 0) & (calls > 0)
     second_chance &= ~best.finite | signals.on_edge
+
+    can_newton, ration = calls >= signals.newton_calls, control.ration
+    confirming = (control.confirmations > 0) & (control.confirmations < _MAX_CONFIRMATIONS)
+    wanted = signals.adopted & (confirming | (ration.work >= ration.due))
+    asked = ~after_newton & (stuck | (plausible & (sweeps >= control.retry)))
+    try_zero = signals.has_zero & is_heading_for_zero(best.value, best.x_norm_sq, control.peak)
+    action = first_status(
+        (second_chance, INWARD),
+        (try_zero, ZERO),
+        (can_newton & (wanted | asked), NEWTON),
+        (stuck, INWARD),
+        (jnp.bool_(True), STEPS),
+    )
     status = first_status(
         (~best.finite, jnp.where(second_chance, jnp.int32(RUNNING), jnp.int32(Status.NONFINITE))),
         (nonconvex, Status.NONCONVEX),
@@ -223,7 +234,7 @@ def _conclude(
         (given_up & stalled & termination.is_near_floor(best), Status.PRECISION_LIMIT),
         (given_up, Status.STALLED),
         (report.steps.until(limits.max_steps) == 0, Status.MAX_STEPS),
-        (calls < signals.calls, Status.MAX_EVALUATIONS),
+        (calls < jnp.where(action == STEPS, signals.calls, 1), Status.MAX_EVALUATIONS),
         (spent & termination.is_sliding(memory, best), Status.UNBOUNDED),
         (spent, Status.MAX_STEPS),
     )
@@ -235,19 +246,6 @@ def _conclude(
         status=status,
     )
 
-    can_newton, ration = calls >= signals.newton_calls, control.ration
-    affordable = report.steps.until(limits.max_steps) >= signals.newton_steps
-    confirming = (control.confirmations > 0) & (control.confirmations < _MAX_CONFIRMATIONS)
-    wanted = signals.adopted & affordable & (confirming | (ration.work >= ration.due))
-    asked = ~after_newton & (stuck | (plausible & (sweeps >= control.retry)))
-    try_zero = signals.has_zero & is_heading_for_zero(best.value, best.x_norm_sq, control.peak)
-    action = first_status(
-        (second_chance, INWARD),
-        (try_zero, ZERO),
-        (can_newton & (wanted | asked), NEWTON),
-        (stuck, INWARD),
-        (jnp.bool_(True), STEPS),
-    )
     peak = jnp.where(best.finite, jnp.maximum(control.peak, best.x_norm_sq), control.peak)
     return control._replace(
         action=action,

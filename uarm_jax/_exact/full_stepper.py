@@ -75,7 +75,7 @@ class FullStepper(Stepper):
         longest = min(max(ROUND_BUDGET // (ENTRY_COST * operand_size(problem)), 2), _LONGEST_ROUND)
         return min(_SHORTEST_ROUND, longest), longest
 
-    def step_cost(self, problem: Problem) -> int:
+    def step_cost(self, problem: Problem) -> float:
         return cost.hvp(problem) * (1 if problem.structured else self.calls(problem))
 
     def width(self, problem: Problem) -> int:

@@ -1,6 +1,7 @@
 """Newton steps between the accelerated stages: a candidate, and evidence of how much is left."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -81,8 +82,8 @@ class Newton(Module):
         return _KRYLOV_STEPS * cost.hvp(problem) / (3 if smooth else 1)
 
     def least_calls(self, problem: Problem) -> int:
-        """The calls of the objective that must be left for a step and its check."""
-        return _MAX_TRIALS + 4 + self._dense_products(problem)
+        """The fewest calls of the objective in a step: its products, one trial and the check."""
+        return (self._dense_products(problem) if self.dense else 1) + 2
 
     def certifies(self, problem: Problem) -> bool:
         """Whether steps also prove a modulus of strong convexity, which gives a duality gap."""
@@ -92,13 +93,9 @@ class Newton(Module):
         return self.dense and self.adopted and problem.quadratic and boxes
 
     def _dense_products(self, problem: Problem) -> int:
-        if not self.dense:
-            return 0
-        return (
-            -(-cost.hessian(problem) // cost.hvp(problem))
-            if problem.structured
-            else problem.space.size
-        )
+        if problem.structured:
+            return math.ceil(cost.hessian(problem) / cost.hvp(problem))
+        return problem.space.size
 
     def step(
         self, problem: Problem, point: Point, tol: Array, work: Array, calls: Array
@@ -117,16 +114,16 @@ class Newton(Module):
         else:
             model = self._truncated(problem, point, tol, work, calls - self.least_calls(problem))
             products = model.steps + 1
-            spent = products.astype(dtype) * float(cost.hvp(problem))
-        x, gain, trials = _line_search(
-            problem, point, model, truncated=not (self.dense and problem.space.polyhedral)
-        )
+            spent = products.astype(dtype) * cost.hvp(problem)
+        most = jnp.minimum(calls - products - 1, _MAX_TRIALS)
+        truncated = not (self.dense and problem.space.polyhedral)
+        x, gain, trials = _line_search(problem, point, model, most, truncated=truncated)
         solved = model.solved & jnp.isfinite(model.decrement)
         if not problem.quadratic:
             # Beside a bound, as with x·log x, the curvature can fall as fast as x grows.
             for leaf, before, after in zip(problem.space.leaves, point.x, model.x, strict=True):
                 solved &= leaf.prox.unconstrained or ~((before > 0) & (after > 2 * before)).any()
-        spent += (trials.astype(dtype) + cost.CHECK_PRODUCTS) * float(cost.hvp(problem))
+        spent += (trials.astype(dtype) + cost.CHECK_PRODUCTS) * cost.hvp(problem)
         return x, Outcome(model.decrement, solved, gain, trials, products, spent), modulus
 
     def _factored(self, problem: Problem, point: Point) -> tuple[ModelSolution, Blocks | None]:
@@ -157,7 +154,7 @@ class Newton(Module):
     def _truncated(
         self, problem: Problem, point: Point, tol: Array, work: Array, calls: Array
     ) -> ModelSolution:
-        measures, product = point.measures, float(cost.hvp(problem))
+        measures, product = point.measures, cost.hvp(problem)
         # Eisenstat and Walker: the forcing term follows the residual, for superlinear convergence.
         relative = safe_divide(measures.residual_sq, jnp.abs(measures.value), 1)
         small = (relative <= tol**2) | (measures.residual_sq <= measures.floor_sq)
@@ -191,7 +188,7 @@ class _Search(NamedTuple):
 
 
 def _line_search(
-    problem: Problem, point: Point, model: ModelSolution, *, truncated: bool
+    problem: Problem, point: Point, model: ModelSolution, most_trials: Array, *, truncated: bool
 ) -> tuple[Blocks, Array, Array]:
     """Searches along the path to the model's minimizer. Returns x, its gain, and trials."""
     measures, space = point.measures, problem.space
@@ -214,7 +211,7 @@ def _line_search(
         factor = jnp.nan_to_num(1 / (2 - gain / (t * model.decrement)), nan=0)
         extends = enough & (t == 1) & (factor > _EXTENSION[0]) & (factor < _EXTENSION[1])
         t = jnp.where(extends, factor, t * jnp.clip(factor, *_BACKTRACKING))
-        return _Search(extends | (~found & (trials < _MAX_TRIALS)), trials, t, found, x, best)
+        return _Search((extends | ~found) & (trials < most_trials), trials, t, found, x, best)
 
     zero = jnp.zeros((), problem.dtype)
     length = max_abs(jax.tree.map(jnp.subtract, model.x, point.x))

@@ -191,7 +191,6 @@ class ExactRun(Run):
     def _signals(self, state: State, new: Point) -> Signals:
         problem, stepper, stage = self.problem, self.stepper, state.stage
         leaves, has_newton = problem.space.leaves, self._has_newton
-        epoch = round(problem.space.n_blocks / stepper.width(problem))
         if self.restart._adaptive:
             # The share of the progress within reach that the stage's constants and blocks allow.
             fresh, used = self.lipschitz or new.lipschitz, stepper.lipschitz(problem, stage)
@@ -208,7 +207,6 @@ class ExactRun(Run):
             given=jnp.bool_(self.lipschitz is not None),
             calls=jnp.int32(stepper.calls(problem) + 1),
             newton_calls=jnp.int32(self.newton.least_calls(problem) if has_newton else 1),
-            newton_steps=jnp.int32(min(self.newton.least_calls(problem) * epoch, BASE)),
             adopted=jnp.bool_(self.newton.adopted and has_newton),
             convex=jnp.bool_(problem.convex),
             on_edge=jnp.asarray(sum(map(_is_on_edge, leaves, new.x)), bool),
@@ -317,7 +315,7 @@ class _RoundSizes(NamedTuple):
     @classmethod
     def of(cls, stepper: Stepper, problem: Problem) -> "_RoundSizes":
         share = stepper.width(problem) / problem.space.n_blocks
-        costs = float(stepper.step_cost(problem)), float(cost.check(problem))
+        costs = float(stepper.step_cost(problem)), cost.check(problem)
         return cls(*stepper.round_steps(problem), stepper.calls(problem), share, *costs)
 
 

@@ -53,7 +53,7 @@ class Stepper(Module):
         """The fewest steps that are worth a check, and the most that a round may take."""
         raise NotImplementedError
 
-    def step_cost(self, problem: Problem) -> int:
+    def step_cost(self, problem: Problem) -> float:
         """The operations of one step."""
         raise NotImplementedError
 

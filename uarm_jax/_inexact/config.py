@@ -48,9 +48,9 @@ class Costs(NamedTuple):
         min_stage = max(2 * check / (calls * rho), _MIN_STAGE)
         max_round = max(ROUND_BUDGET // (calls * call), 1)
         max_epochs = _BLACK_BOX_EPOCHS if on_host else DEFAULT_EPOCHS
-        return cls(
-            rho, calls if source._from_values else 0, check, min_stage, max_round, max_epochs
-        )
+        # They are compared with what a budget leaves, which is counted up to `BASE`.
+        step, check = min(calls, BASE) if source._from_values else 0, min(check, BASE)
+        return cls(rho, step, check, min_stage, max_round, max_epochs)
 
 
 class Config(Run):

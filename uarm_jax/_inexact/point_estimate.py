@@ -14,6 +14,7 @@ from uarm_jax._loop.termination import ULPS
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._utils.count import BASE
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks, abs_inner, all_finite, inner
 
@@ -75,7 +76,8 @@ def estimate_point(
     eps = float(jnp.finfo(problem.dtype).eps)
     f, used = evaluator.value(x, jnp.int32(0))
     evaluator = evaluator._replace(allowed=jnp.where(jnp.isfinite(f), evaluator.allowed, 0))
-    reserving = evaluator._replace(allowed=evaluator.allowed - STENCIL_VALUES * space.size)
+    reserve = min(STENCIL_VALUES * space.size, BASE)
+    reserving = evaluator._replace(allowed=evaluator.allowed - reserve)
     noise, probe_radius, used = estimate_noise(reserving, x, used, last.probe_radius)
     penalty = problem.penalty(x)
     size = jnp.abs(f) + jnp.abs(penalty)

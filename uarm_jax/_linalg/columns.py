@@ -237,7 +237,7 @@ class DenseColumns(Columns):
         return accurate_dot(jnp.asarray(self._transposed), x[:, None], 0)
 
     def row_sums(self, terms: Array) -> Array:
-        return terms.reshape(-1, terms.shape[2]).sum(axis=0)
+        return terms.reshape(self.shape[::-1]).sum(axis=0)
 
     def to_dense(self) -> "DenseColumns":
         return self

@@ -52,6 +52,8 @@ def as_columns(matrix: Any, width: int) -> Columns:
                 f"`block_size={width}`, not {matrix.width}."
             )
         return matrix
+    if not m:  # Sparse chunks are padded with a row, and there is none.
+        return DenseColumns(np.zeros((size // width, width, 0), jax.tree.leaves(matrix)[0].dtype))
     if isinstance(matrix, Triplets):
         values, rows = matrix.values[:, None, None], matrix.rows[:, None]
         return SparseColumns(values, rows, matrix.columns, None, matrix.shape)

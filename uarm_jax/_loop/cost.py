@@ -1,4 +1,7 @@
-"""The cost model, in arithmetic operations. It spaces the checks and chooses the default step."""
+"""The cost model, in arithmetic operations. It spaces the checks and chooses the default step.
+
+Costs are floats: they pass 2³¹ on ordinary data, and JAX without x64 takes no such integer.
+"""
 
 from typing import Any
 
@@ -34,36 +37,35 @@ def operand_size(problem: Any) -> int:
     return problem.space.size + sum(jnp.size(leaf) for leaf in jax.tree.leaves(data))
 
 
-def hvp(problem: Any) -> int:
+def hvp(problem: Any) -> float:
     """Returns the cost of a product with the Hessian, which is about that of a gradient."""
     if not problem.structured:
-        return BATCH_OVERHEAD + ENTRY_COST * (
-            operand_size(problem) + LOSS_COST * problem.space.size
-        )
+        entries = operand_size(problem) + LOSS_COST * problem.space.size
+        return float(BATCH_OVERHEAD + ENTRY_COST * entries)
     columns, k = problem.columns, problem.n_rhs
     dense, sparse = max(k / MATMUL_GAIN, 1), k * SCATTER_COST
     entries = sum((dense if v.dense else sparse) * v.n_stored for v in columns.parts)
-    return BATCH_OVERHEAD + int(ENTRY_COST * (entries + 4 * problem.space.size))
+    return float(BATCH_OVERHEAD + ENTRY_COST * (entries + 4 * problem.space.size))
 
 
-def check(problem: Problem) -> int:
+def check(problem: Problem) -> float:
     """Returns the cost of a check."""
     return CHECK_OVERHEAD + CHECK_PRODUCTS * hvp(problem)
 
 
-def hessian(problem: Any) -> int:
+def hessian(problem: Any) -> float:
     """Returns the cost of forming the Hessian."""
     size = problem.space.size
     if problem.structured and problem.objective is None:
-        return ENTRY_COST * size**2
+        return float(ENTRY_COST * size**2)
     if problem.structured and problem.factors_by_gram:
-        return 2 * problem.columns.shape[0] * size * (size // MATMUL_GAIN + ENTRY_COST)
+        return 2.0 * problem.columns.shape[0] * size * (size // MATMUL_GAIN + ENTRY_COST)
     return max(size // MATMUL_GAIN, 1) * hvp(problem)
 
 
-def cholesky(size: int) -> int:
+def cholesky(size: int) -> float:
     """Returns the cost of building and factoring a matrix, and of the search that follows."""
-    return 2 * BATCH_OVERHEAD + 20 * size**2 + size**3 // (3 * MATMUL_GAIN)
+    return 2.0 * BATCH_OVERHEAD + 20 * size**2 + size**3 // (3 * MATMUL_GAIN)
 
 
 def block_step(problem: Any) -> int:

@@ -48,7 +48,7 @@ def default_oracle(
     else:
         work = problem.columns.n_stored * problem.n_rhs * problem._blocks_in_a_column
         step = (CPU_STEP if on_cpu else ACCELERATOR_STEP) * split.parts(split.axes)
-        batch = min(max(n * step // work, 1), n)
+        batch = min(max(n * step // max(work, 1), 1), n)
     return Full() if batch * _MIN_BATCHES > n and lipschitz is None else Block(batch)
 
 

@@ -130,8 +130,8 @@ def _prepared_path(
 
     inputs = stop_gradients(problem, (problem, oracle, start, lipschitz, restart, limits))
     run: ExactRun = choose_run(*inputs)  # type: ignore[assignment]
-    # A second solve would spend budgets twice, and take steps that the user has not named.
-    screened = run.newton.adopted and not limits.budgeted and any(capacities(problem))
+    # A second solve would take steps that the user has not named.
+    screened = run.newton.adopted and any(capacities(problem))
     member: Callable[..., tuple[PathState, Result]] = functools.partial(
         solve_member, screened=screened
     )

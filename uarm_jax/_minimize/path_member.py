@@ -12,6 +12,7 @@ from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.run import ExactRun, State
 from uarm_jax._loop.driver import drive, first_state, resume
 from uarm_jax._loop.result import UNUSED, Result
+from uarm_jax._loop.run import Limits
 from uarm_jax._minimize import path_screening as screening
 from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.path_scaling import scaled
@@ -65,6 +66,7 @@ def solve_member(
         )
         x = optax.tree.where(jnp.isfinite(first.value), screening.scatter(x, selection, found), x)
         problem = screening.expecting(problem, selection)
+        run = run._replace(limits=_left_after(first, run.limits))
     run = run._replace(problem=problem)
     state, result = resume(run, run.warm_start(last.state, x), valid)
     result = result if first is None else _with_work_of(first, result)
@@ -84,13 +86,22 @@ def _solve_small(
 ) -> tuple[Blocks, Result]:
     """Returns the solution of a screened problem, and a result in the epochs of the whole."""
     tol, atol = _TOLERANCE_SHARE * run.limits.tol, _TOLERANCE_SHARE * run.limits.atol
-    limits = run.limits._replace(tol=tol, atol=atol)
+    calls = run.limits.max_evaluations.minus(Count.of(1))  # The whole problem needs a check.
+    limits = run.limits._replace(tol=tol, atol=atol, max_evaluations=calls)
+    valid &= Count.of(0).until(calls) > 0
     small_run = choose_run(small, None, start, None, run.restart, limits)
     if isinstance(small_run, ExactRun) and isinstance(small_run.stepper, BlockStepper):
         small_run = small_run._replace(stepper=small_run.stepper._replace(warm=True))
     result = drive(small_run, start, last.state.seed, valid, False)
     share = small.space.n_blocks / run.problem.space.n_blocks
     return small.space.split(result.x), result._replace(epochs=share * result.epochs)
+
+
+def _left_after(first: Result, limits: Limits) -> Limits:
+    return limits._replace(
+        max_steps=limits.max_steps.minus(first._steps),
+        max_evaluations=limits.max_evaluations.minus(first._evaluations),
+    )
 
 
 def _with_work_of(first: Result, result: Result) -> Result:

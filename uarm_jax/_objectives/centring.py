@@ -70,7 +70,8 @@ def centred(problem: Problem) -> Problem:
     may_be_free = any(leaf.may_have_free_entries for leaf in problem.space.leaves)
     if not isinstance(problem, CompositeProblem) or problem.split.axes or not may_be_free:
         return problem
-    columns = problem.columns
+    if not (columns := problem.columns).shape[0]:
+        return problem
     summaries = [_summarize(part) for part in columns.parts if part.shape[1]]
     amounts, linear, shifts, intercept = _find_shifts(problem, summaries)
     amounts = amounts if is_traced(amounts) else np.asarray(amounts)

@@ -32,6 +32,11 @@ class Count(NamedTuple):
         low = self.low + jnp.asarray(amount, jnp.int32)
         return Count(self.high + (low >> 30), low & (BASE - 1))
 
+    def minus(self, other: "Count") -> "Count":
+        """Subtracts a count. `until` takes a negative result for 0."""
+        low = self.low - other.low
+        return Count(self.high - other.high + (low >> 30), low & (BASE - 1))
+
     def until(self, limit: "Count") -> AnyArray:
         """Returns how many are left before `limit`: exactly if that is below 2³⁰, else 2³⁰."""
         high = jnp.clip(limit.high - self.high, -1, 2)
