@@ -135,7 +135,8 @@ def _prepared_path(
     member: Callable[..., tuple[PathState, Result]] = functools.partial(
         solve_member, screened=screened
     )
-    traced = is_traced(inputs, key, values, checks.valid) or not is_eager()
+    # Under an eager `grad`, only `problem` still holds the tracers.
+    traced = is_traced(problem, inputs, key, values, checks.valid) or not is_eager()
     if traced and isinstance(run.stepper, BlockStepper):
         member = sequential_vmap(member)  # Steps on one block are fast only inside their kernel.
     run = run if traced else on_device(run)

@@ -11,6 +11,7 @@ from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum, infinite_weight
 from uarm_jax._prox.space import Leaf
+from uarm_jax._prox.user_pieces import lay_out_penalty
 from uarm_jax._utils.numerics import largest_where, safe_divide
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, namespace
@@ -43,7 +44,7 @@ class ScaledPenalty(Penalty):
         return jnp.where(self.scale > 0, scaled, jnp.inf)
 
     def _lay_out(self, layout: Layout) -> Penalty:  # type: ignore[override]
-        penalty = self.penalty._lay_out(layout)
+        penalty = lay_out_penalty(self.penalty, layout)
         scale = layout.blocks(self.scale, "scales")
         return _times(penalty, scale[0] if isinstance(penalty, PenaltySum) else scale)
 

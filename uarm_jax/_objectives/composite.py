@@ -26,6 +26,7 @@ from uarm_jax._objectives.structured import (
     arrange,
     linear_term,
 )
+from uarm_jax._objectives.user_loss import bind_loss
 from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._tracing.rounding import has_kinks
 from uarm_jax._utils.numerics import norm
@@ -94,7 +95,7 @@ class LinearComposite(StructuredObjective):
         offset = None if self.offset is None else lay_out_offset(self.offset, shape, dtype, checks)
         return self._replace(
             A=matrices,
-            loss=self.loss._bind(shape, dtype, checks),
+            loss=bind_loss(self.loss, shape, dtype, checks),
             linear=linear_term(linear, "linear", x0, math.prod(shape[1:]), dtype, checks),
             offset=offset,
         )

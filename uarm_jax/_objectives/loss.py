@@ -2,28 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from uarm_jax._linalg.columns import at_rows
 from uarm_jax._prox.layout import broadcasts
 from uarm_jax._tracing.rounding import with_magnitude
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.module import Module
-from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
-
-Value = TypeVar("Value", bound=Callable[..., Array])
-_BUILT_IN: set[Callable[..., Array]] = set()
-
-
-def built_in(value: Value) -> Value:
-    """Marks the `value` of a loss of ours. A subclass that overrides it loses the mark."""
-    _BUILT_IN.add(value)
-    return value
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, as_parameter, namespace
 
 
 def as_rhs_rows(array: AnyArray) -> AnyArray:
@@ -78,7 +69,7 @@ class Loss(Module):
     @property
     def _built_in(self) -> bool:
         """Whether `value` is one of ours: convex, with derivatives that are right everywhere."""
-        return type(self).value in _BUILT_IN
+        return False
 
     def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
         """The constants that `_excess` leaves out, for z of this `shape`."""
@@ -86,8 +77,6 @@ class Loss(Module):
 
     def _excess(self, z: Array) -> tuple[Array, Array]:
         """Returns `value` less `_least`, and the size of the terms that cancel in their sum."""
-        if self._built_in:
-            return (values := self.value(z)), jnp.sum(values)
         return self.value(z), with_magnitude(lambda z: jnp.sum(self.value(z)), z)[2]
 
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
@@ -137,3 +126,19 @@ class Loss(Module):
         per_row = all(size == 1 for size in array.shape[1:])
         target = (shape[0], *array.shape[1:]) if per_row else shape
         return as_rhs_rows(namespace(array).broadcast_to(array, target))
+
+
+class BuiltInLoss(Loss):
+    """A loss of ours whose `value` is convex, and a sum of terms that are at least 0."""
+
+    @property
+    def _built_in(self) -> bool:
+        return True
+
+    def _excess(self, z: Array) -> tuple[Array, Array]:
+        return (values := self.value(z)), jnp.sum(values)
+
+
+def parameters(owner: str, **values: ArrayLike) -> dict[str, AnyArray]:
+    """Converts the arguments of the constructor of the loss `owner`."""
+    return {name: as_parameter(value, f"{owner}.{name}") for name, value in values.items()}

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from uarm_jax._objectives.loss import Loss, built_in
+from uarm_jax._objectives.loss import BuiltInLoss, Loss, parameters
 from uarm_jax._tracing.function import trace
 from uarm_jax._utils.module import static
 from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.validation import Checks, as_parameter
 
 
-class Squared(Loss):
+class Squared(BuiltInLoss):
     """The least-squares loss ½ Σ w·(z − t)².
 
     Args:
@@ -36,9 +36,8 @@ class Squared(Loss):
     _matching = ("target",)
 
     def __init__(self, target: Any, weight: Any = 1) -> None:
-        self._set(**_parameters("Squared", target=target, weight=weight))
+        self._set(**parameters("Squared", target=target, weight=weight))
 
-    @built_in
     def value(self, z: Array) -> Array:
         return self.weight * jnp.square(z - self.target) / 2
 
@@ -49,8 +48,6 @@ class Squared(Loss):
         return self.weight * (z - self.target)
 
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
-        if not self._built_in:
-            return super()._fenchel_young(z, theta)
         difference = theta - self._slope(z)
         return jnp.sum(difference * safe_divide(difference, self.weight)) / 2
 
@@ -58,7 +55,7 @@ class Squared(Loss):
         return self.weight
 
 
-class Huber(Loss):
+class Huber(BuiltInLoss):
     """The robust loss Σ w·h(z − t), with h(r) = ½r² for |r| ≤ δ and δ(|r| − ½δ) beyond.
 
     Args:
@@ -79,13 +76,12 @@ class Huber(Loss):
     _matching = ("target",)
 
     def __init__(self, target: Any, delta: Any = 1, weight: Any = 1) -> None:
-        self._set(**_parameters("Huber", target=target, delta=delta, weight=weight))
+        self._set(**parameters("Huber", target=target, delta=delta, weight=weight))
 
     def _clipped(self, z: Array) -> Array:
         error = z - self.target
         return jnp.where(jnp.abs(error) <= self.delta, error, jnp.sign(error) * self.delta)
 
-    @built_in
     def value(self, z: Array) -> Array:
         inner = self._clipped(z)
         return self.weight * inner * (z - self.target - inner / 2)
@@ -98,8 +94,6 @@ class Huber(Loss):
         return self.weight * self._clipped(z)
 
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
-        if not self._built_in:
-            return super()._fenchel_young(z, theta)
         return Loss._fenchel_young(self._replace(target=0.0), z - self.target, theta)
 
     def _curvature(self, z: Array) -> Array:
@@ -115,7 +109,7 @@ class Huber(Loss):
         return bound
 
 
-class Logistic(Loss):
+class Logistic(BuiltInLoss):
     """The logistic loss Σ w·log(1 + exp(−y·z)).
 
     Args:
@@ -134,9 +128,8 @@ class Logistic(Loss):
     _matching = ("labels",)
 
     def __init__(self, labels: Any, weight: Any = 1) -> None:
-        self._set(**_parameters("Logistic", labels=labels, weight=weight))
+        self._set(**parameters("Logistic", labels=labels, weight=weight))
 
-    @built_in
     def value(self, z: Array) -> Array:
         return self.weight * jnp.logaddexp(0, jnp.where(self.labels > 0, -z, z))
 
@@ -165,7 +158,7 @@ class Logistic(Loss):
         return bound
 
 
-class Poisson(Loss):
+class Poisson(BuiltInLoss):
     """The Poisson loss Σ exp(z) − y·z, for counts y with the mean exp(z).
 
     Args:
@@ -181,9 +174,8 @@ class Poisson(Loss):
     _matching = _nonnegative = ("counts",)
 
     def __init__(self, counts: Any) -> None:
-        self._set(**_parameters("Poisson", counts=counts))
+        self._set(**parameters("Poisson", counts=counts))
 
-    @built_in
     def value(self, z: Array) -> Array:
         return jnp.exp(z) - self.counts * z
 
@@ -192,25 +184,19 @@ class Poisson(Loss):
         return _x_log_x(mean) - mean
 
     def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-        if not self._built_in:
-            return super()._least(shape, dtype)
         return jnp.broadcast_to(self.counts - _x_log_x(self.counts), shape)
 
     def _excess(self, z: Array) -> tuple[Array, Array]:
-        if not self._built_in:
-            return super()._excess(z)
         values = _half_deviance(z, self.counts)
         # The logarithm of a count is rounded like z.
         return values, jnp.sum(values) + norm(self._slope(z) * (1 + jnp.abs(z)))
 
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
-        if not self._built_in:
-            return super()._fenchel_young(z, theta)
         mean = theta + self.counts
         return jnp.sum(jnp.where(mean >= 0, _half_deviance(z, mean), jnp.inf))
 
 
-class Multinomial(Loss):
+class Multinomial(BuiltInLoss):
     """Softmax cross-entropy over the rows of z: Σ_i w_i·(log Σ_c exp(z_ic) − z_i,y_i).
 
     Args:
@@ -228,13 +214,12 @@ class Multinomial(Loss):
     _nonnegative = ("weight",)
 
     def __init__(self, labels: Any, weight: Any = 1) -> None:
-        self._set(**_parameters("Multinomial", labels=labels, weight=weight))
+        self._set(**parameters("Multinomial", labels=labels, weight=weight))
 
     def _one_hot(self, z: Array) -> Array:
         classes = jnp.arange(len(z), dtype=z.dtype)[:, None]
         return (classes == self.labels).astype(z.dtype)
 
-    @built_in
     def value(self, z: Array) -> Array:
         # With the row's own class kept apart, a tiny loss is not lost beside 1.
         is_own = self._one_hot(z)
@@ -319,10 +304,6 @@ class Separable(Loss):
                 "value for each entry as `params`, rather than closing over them."
             )
         return self._replace(params=params, traced=traced, fn=None)
-
-
-def _parameters(owner: str, **values: Any) -> dict[str, Any]:
-    return {name: as_parameter(value, f"{owner}.{name}") for name, value in values.items()}
 
 
 def _half_deviance(z: Array, y: Array) -> Array:

@@ -18,6 +18,7 @@ from uarm_jax._oracles.oracles import Block, Oracle, check_oracle
 from uarm_jax._tracing.boundary import problem_axes
 from uarm_jax._tracing.varying import vary
 from uarm_jax._utils.module import Module
+from uarm_jax._utils.subclasses import overridden
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import Checks
 
@@ -30,6 +31,11 @@ def bind_problem(
     An oracle of None stays None, except for a black box. The oracle's `derivative` ends as None
     exactly if JAX can differentiate the problem's objective.
     """
+    if isinstance(fun, Objective) and (changed := overridden(fun)):
+        raise TypeError(
+            f"The objective {type(fun).__name__} overrides `{min(changed)}`, which the steps on "
+            "its matrix would ignore. Pass it as a plain function: `lambda x: objective(x)`."
+        )
     oracle, args = _complete(oracle, fun), as_arguments(args)
     source = None if oracle is None else oracle.derivative
     keywords = source._keywords if source is not None and source._from_values else ()

@@ -28,6 +28,7 @@ class Ball(Domain):
 
     radius: Array
     center: Array | None
+    _per_entry, _per_block = ("center",), ("radius",)
 
     def __init__(self, radius: Any, center: Any = 0) -> None:
         origin = center is None or (type(center) is int and center == 0)

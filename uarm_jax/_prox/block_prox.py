@@ -9,6 +9,7 @@ from uarm_jax._prox.boxes import Box, NonNegative, Reals
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.simplex import Simplex
+from uarm_jax._prox.user_pieces import lay_out_domain, lay_out_penalty
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.numerics import safe_divide
 
@@ -20,7 +21,7 @@ class BlockProx(Module):
 
     Attributes:
         domain: Its parameters are those of this block.
-        penalty: None, a user's `Penalty`, or `PenaltySum` for any sum of built-in ones.
+        penalty: None, a `UserPenalty`, or `PenaltySum` for any sum of built-in ones.
     """
 
     domain: Domain
@@ -173,10 +174,10 @@ class BlockProx(Module):
 
 def build_prox(domain: Domain, penalty: Penalty | None, layout: Layout) -> BlockProx:
     """Lays out a domain and a penalty over a leaf, or refuses them if they have no exact prox."""
-    domain = domain._lay_out(layout)
+    domain = lay_out_domain(domain, layout)
     if penalty is None:
         return BlockProx(domain, None)
-    penalty = penalty._lay_out(layout)
+    penalty = lay_out_penalty(penalty, layout)
     refusal = domain._refusal(penalty)
     if isinstance(domain, Box) and not refusal:
         message = "An infinite weight of the `penalty` pins an entry at 0, outside its `Box`."

@@ -205,6 +205,7 @@ class Box(Intervals):
     lower: Array
     upper: Array
     block_ndim: int = static(default=0)
+    _per_entry = "lower", "upper"
 
     def __init__(self, lower: Any, upper: Any, block_ndim: int = 0) -> None:
         if lower is None or upper is None:

@@ -26,6 +26,7 @@ class L1Ball(Domain):
     """
 
     radius: Array
+    _per_block = ("radius",)
 
     def __init__(self, radius: ArrayLike) -> None:
         self._set(radius=as_parameter(radius, "L1Ball.radius"))

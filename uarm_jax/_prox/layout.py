@@ -82,6 +82,9 @@ class BlockModule(Module):
 
     per_entry: ClassVar[tuple[str, ...]] = ()
     per_block: ClassVar[tuple[str, ...]] = ()
+    # The same for the fields of a built-in piece, which a subclass need not name again.
+    _per_entry: ClassVar[tuple[str, ...]] = ()
+    _per_block: ClassVar[tuple[str, ...]] = ()
 
     @property
     def _name(self) -> str:
@@ -90,14 +93,18 @@ class BlockModule(Module):
 
     def _lay_out(self, layout: Layout) -> Self:
         """Returns a copy whose arrays are cast, checked and given a leading axis of blocks."""
+        return self._spread(layout)
+
+    def _spread(self, layout: Layout) -> Self:
+        """Does so field by field, in the form that the public methods read."""
         fields = {}
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value, name = getattr(self, field.name), f"{self._name}.{field.name}"
             if field.metadata.get("static") or value is None:
                 continue
-            if field.name in self.per_entry:
+            if field.name in (*self.per_entry, *self._per_entry):
                 fields[field.name] = layout.full_rows(layout.entries(value, name))
-            elif field.name in self.per_block:
+            elif field.name in (*self.per_block, *self._per_block):
                 fields[field.name] = layout.blocks(value, name)
             else:
                 fields[field.name] = jax.tree.map(lambda v, n=name: layout.shared(v, n), value)

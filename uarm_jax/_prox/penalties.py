@@ -7,6 +7,7 @@ from jax import Array
 from uarm_jax._prox.base import Penalty
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum, infinite_weight
+from uarm_jax._utils.subclasses import overridden
 from uarm_jax._utils.validation import AnyArray, as_parameter, namespace
 
 
@@ -25,7 +26,7 @@ class _BuiltIn(Penalty):
     def __add__(self, other: Penalty) -> Penalty:
         if not isinstance(other, _BuiltIn):
             return super().__add__(other)
-        return Sum(self._parts() + other._parts())
+        return Sum(_unchanged(self._parts() + other._parts()))
 
     @property
     def block_ndim(self) -> int:
@@ -55,6 +56,7 @@ class _BuiltIn(Penalty):
 class _Single(_BuiltIn):
     weight: AnyArray
     _slot: ClassVar[str]
+    _per_entry: ClassVar[tuple[str, ...]] = ("weight",)
 
     def __init__(self, weight: Any) -> None:
         self._set(weight=as_parameter(weight, f"{self._name}.weight"))
@@ -72,7 +74,17 @@ class Sum(_BuiltIn):
         return " + ".join(map(repr, self.parts))
 
     def _parts(self) -> tuple[_Single, ...]:
-        return self.parts
+        return _unchanged(self.parts)
+
+
+def _unchanged(parts: tuple[_Single, ...]) -> tuple[_Single, ...]:
+    for part in parts:
+        if changed := overridden(part):
+            raise TypeError(
+                f"{type(part).__name__} overrides `{min(changed)}`, so the prox of a sum with it "
+                "is not known. Write the sum as one `Penalty`."
+            )
+    return parts
 
 
 class L1(_Single):
@@ -121,6 +133,7 @@ class GroupL2(_Single):
     """
 
     _slot = "group"
+    _per_entry, _per_block = (), ("weight",)
     __init__ = _Single.__init__
 
 

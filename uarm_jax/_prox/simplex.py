@@ -35,6 +35,7 @@ class Simplex(Domain):
     total: Array
     mask: Array | None
     geometry: str = static()
+    _per_entry, _per_block = ("mask",), ("total",)
     _is_simplex = True
 
     def __init__(

@@ -16,6 +16,8 @@ from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.block_prox import BlockProx, build_prox
 from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.layout import Layout
+from uarm_jax._prox.user_pieces import with_own_blocks
+from uarm_jax._tracing.method import holds_user_code
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks, namespace
@@ -106,9 +108,7 @@ class Space(Module):
         def derivative(x: Blocks) -> Blocks:
             return jax.jvp(lambda x: self.map(lambda p, v: p.step(v, v, 1), x), (x,), (x,))[1]
 
-        proxes = [leaf.prox for leaf in self.leaves]
-        pieces = [piece for p in proxes for piece in (p.domain, p.penalty) if piece is not None]
-        if all(type(piece).__module__.startswith(__package__) for piece in pieces):
+        if not holds_user_code(self):
             return True
         try:
             jax.eval_shape(derivative, tuple(jnp.ones((v.n, v.p), dtype) for v in self.leaves))
@@ -183,7 +183,7 @@ def build_space(
     for array, domain_i, penalty_i, where in zip(
         arrays, domains, penalties, _labels(structure, name), strict=True
     ):
-        shape, domain_i = np.shape(array), domain_i or Reals()
+        shape, domain_i = np.shape(array), with_own_blocks(domain_i or Reals())
         block_ndim = max(domain_i.block_ndim, penalty_i.block_ndim if penalty_i else 0)
         cut = max(len(shape) - block_ndim, 0)
         layout = Layout(shape[:cut], shape[cut:], dtype, checks, where)

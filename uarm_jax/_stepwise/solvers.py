@@ -18,6 +18,7 @@ from uarm_jax._oracles.oracles import Block, Full, Oracle
 from uarm_jax._stepwise import transitions
 from uarm_jax._stepwise.stacked import StackedState, init_stacked, step_stacked
 from uarm_jax._stepwise.states import BlockState, NRBCDState, StepInfo
+from uarm_jax._tracing.method import holds_user_code
 from uarm_jax._utils.arguments import check_callable
 from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.module import Module
@@ -76,7 +77,9 @@ class _Solver(Module):
             return cache[shapes]
         with jax.ensure_compile_time_eval():
             bound = self._bind(zeros, args, Checks())[:2]
-            return bound if is_traced(bound) else cache.setdefault(shapes, jax.device_put(bound))
+            if is_traced(bound) or holds_user_code(bound):  # What that code reads may change.
+                return bound
+            return cache.setdefault(shapes, jax.device_put(bound))
 
 
 class UARM(_Solver):
