@@ -48,6 +48,10 @@ def block(**pieces):
     return pose(**pieces).space.leaves[0].at(0)
 
 
+def half_square(z, target):
+    return (z - target) ** 2 / 2
+
+
 def positive_part(self, x):
     return jnp.sum(self.weight * jnp.maximum(x, 0))
 
@@ -209,3 +213,15 @@ def test_a_path_of_a_changed_penalty_and_a_derivative_by_what_it_closes_over():
 def test_a_constraint_is_read_through_its_properties():
     rows = subclass(uarm.LinearConstraint, upper=property(lambda self: -1.0))(np.ones(2), upper=9.0)
     assert_allclose(uarm.minimize(DISTANCE, ZEROS, constraints=rows).x, [2, -3], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "loss", [Shifted(np.tile(TARGET, 2)), losses.Separable(half_square, np.tile(TARGET, 2))]
+)
+def test_traced_pieces_enter_the_shards_of_a_matrix(loss):
+    rows = jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.P("rows"))
+    objective = uarm.LinearComposite(jax.device_put(np.eye(4), rows), loss)
+    oracle = uarm.oracles.Block(2)
+    result = uarm.minimize(objective, np.zeros(4), penalty=Weighted(), oracle=oracle)
+    assert_allclose(result.x, [2, -2, 2, -2], atol=1e-2)

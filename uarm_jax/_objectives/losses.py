@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from uarm_jax._objectives.loss import BuiltInLoss, Loss, parameters
-from uarm_jax._tracing.function import trace
+from uarm_jax._tracing.method import trace_off_mesh
 from uarm_jax._utils.module import static
 from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.validation import Checks, as_parameter
@@ -297,7 +297,7 @@ class Separable(Loss):
             self._lay_out(value, f"params[{index}]", shape, dtype, checks)
             for index, value in enumerate(self.params)
         )
-        traced = trace(self.fn, (np.zeros((), dtype),) * (1 + len(params)))
+        traced = trace_off_mesh(self.fn, (np.zeros((), dtype),) * (1 + len(params)))
         if getattr(traced.output, "shape", None) != ():
             raise ValueError(
                 "`Separable.fn` must return one number for one entry of z. Pass arrays with a "

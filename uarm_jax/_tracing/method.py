@@ -5,13 +5,14 @@ when they were first compiled.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from chex import Array, ArrayTree
 
 from uarm_jax._tracing.function import Function, trace
+from uarm_jax._tracing.varying import in_shard_map
 from uarm_jax._utils.module import Module, static
 
 
@@ -46,9 +47,17 @@ def trace_method(piece: Module, name: str, leaves: Sequence[Array], *inputs: Arr
         return jax.numpy.asarray(getattr(rebuilt, name)(*inputs))
 
     try:
-        return trace(call, (list(leaves), *inputs))
+        return trace_off_mesh(call, (list(leaves), *inputs))
     except Exception as error:
         return untraceable(error)
+
+
+def trace_off_mesh(fn: Callable[..., object], inputs: tuple[object, ...]) -> Function:
+    """Traces code that will see one device's part. Tied to the mesh, it could not enter a shard."""
+    if in_shard_map():
+        return trace(fn, inputs)
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        return trace(fn, inputs)
 
 
 def untraceable(error: Exception) -> Untraceable:
