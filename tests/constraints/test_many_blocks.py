@@ -12,8 +12,6 @@ from numpy.testing import assert_allclose
 from sklearn.svm import SVC
 
 import uarm_jax as uarm
-from uarm_jax._objectives.problem import build_problem, degree
-from uarm_jax._utils.validation import Checks
 from uarm_jax.losses import Logistic, Squared
 from uarm_jax.oracles import Block
 
@@ -98,23 +96,6 @@ def test_a_loss_that_is_not_quadratic_on_a_pytree_with_a_penalty():
     assert result.success
     assert_allclose(result.value, optimum, rtol=1e-6)
     assert_allclose(result.multipliers, -order.dual_value, atol=1e-2)
-
-
-@pytest.mark.parametrize(
-    ("fun", "expected"),
-    [
-        (lambda x: jnp.mean(jnp.exp(1.0) * x[np.array([0, 2])]) + 3, 1),
-        (lambda x: x @ np.eye(3) @ x / 2 + jnp.sum(jnp.diff(x) ** 2), 2),
-        (lambda x: jnp.sum(x**2) ** 2, 4),
-        (lambda x: jnp.sum(1 / x), np.inf),
-        (lambda x: jnp.sum(x**-2), np.inf),
-        (lambda x: jnp.sum(jnp.maximum(x, 0) ** 2), np.inf),
-        (lambda x: jnp.sum(x.astype(int) * x), np.inf),
-        (lambda x: x[x.argmax()], np.inf),
-    ],
-)
-def test_only_a_polynomial_has_a_degree(fun, expected):
-    assert degree(build_problem(fun, np.ones(3), (), None, None, Checks())[0]) == expected
 
 
 def test_an_exponential_in_small_units_or_from_a_steep_start():

@@ -28,7 +28,7 @@ from uarm_jax._objectives.structured import (
 )
 from uarm_jax._objectives.user_loss import bind_loss
 from uarm_jax._prox.space import Space, is_array_literal
-from uarm_jax._tracing.rounding import has_kinks
+from uarm_jax._tracing.kinks import has_kinks
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, as_parameter

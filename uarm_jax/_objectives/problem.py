@@ -18,7 +18,8 @@ from uarm_jax._objectives.arguments import as_arguments, check_arguments, trace_
 from uarm_jax._prox.space import Space, build_space, is_array_literal
 from uarm_jax._tracing.degree import polynomial_degree
 from uarm_jax._tracing.function import Function, is_numeric
-from uarm_jax._tracing.rounding import has_kinks, hides_sums, with_magnitude
+from uarm_jax._tracing.kinks import has_kinks
+from uarm_jax._tracing.rounding import hides_sums, with_magnitude
 from uarm_jax._utils.arguments import check_callable, working_dtype
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.module import Module, static
@@ -156,7 +157,7 @@ class Problem(Module):
 
     @functools.cached_property
     def has_kinks(self) -> bool:
-        """Whether f has branches, so that autodiff may be wrong at special points."""
+        """Whether autodiff may be wrong at special points, as where branches meet."""
         return has_kinks(self.value, self._like_x)
 
     @property

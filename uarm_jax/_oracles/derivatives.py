@@ -14,6 +14,7 @@ from uarm_jax._oracles.evaluator import CountingEvaluator, bind
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._oracles.subspace import Subspace, as_blocks
 from uarm_jax._prox.space import Space
+from uarm_jax._tracing.kinks import is_reverse_only
 from uarm_jax._utils.arguments import check_callable
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks, PerBlock
@@ -128,14 +129,9 @@ class Autodiff(DerivativeSource):
         self, evaluator: CountingEvaluator, y: Blocks, subspace: Subspace, steps: PerBlock
     ) -> tuple[Blocks, Array]:
         problem = evaluator.problem
-        if subspace.line is None or _is_reverse_only(problem.value, y):
+        if subspace.line is None or is_reverse_only(problem.value, y):
             return subspace.project(problem.space, problem.value_and_grad(y)[1]), jnp.int32(1)
         return subspace.lift(jax.jvp(problem.value, (y,), (subspace.line.along,))[1]), jnp.int32(1)
-
-
-def _is_reverse_only(value: Callable[[Blocks], Array], y: Blocks) -> bool:
-    """Whether the function holds a `custom_vjp`, which forward mode cannot pass."""
-    return "custom_vjp" in str(jax.make_jaxpr(value)(y))
 
 
 class UserDerivative(DerivativeSource):

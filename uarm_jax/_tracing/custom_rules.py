@@ -4,17 +4,23 @@ JAX keeps such rules as Python functions and traces them when a derivative is fi
 then nothing can compare them, and they may read data that has since changed.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ParamDict, ShapedArray
-from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, primitives
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from uarm_jax._tracing.jaxprs import Params, evaluate
+
+if TYPE_CHECKING:
+    from jax.core import ShapedArray
+    from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
 
 
 class Signature(NamedTuple):
@@ -25,7 +31,7 @@ class Signature(NamedTuple):
     n_closed: int
 
     @classmethod
-    def of(cls, eqn: JaxprEqn) -> "Signature":
+    def of(cls, eqn: JaxprEqn) -> Signature:
         body = eqn.params["call_jaxpr"]
         return cls(body.in_avals, body.out_avals, eqn.params["num_consts"])
 
@@ -37,10 +43,10 @@ class Signature(NamedTuple):
 
 def has_custom_rule(eqn: JaxprEqn) -> bool:
     """Whether `eqn` calls a `custom_jvp` or a `custom_vjp` function."""
-    return eqn.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
+    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
 
 
-def trace_rules(eqn: JaxprEqn) -> list[ClosedJaxpr]:
+def trace_rules(eqn: JaxprEqn) -> list[Jaxpr]:
     """Returns the jvp rule of `eqn`, or its forward and its backward rule."""
     signature = Signature.of(eqn)
     moving, outputs = signature.moving, _inexact(signature.results)
@@ -55,7 +61,7 @@ def trace_rules(eqn: JaxprEqn) -> list[ClosedJaxpr]:
         results, changes = jax.jvp(functools.partial(call, operands), primals, tangents)
         return [*results, *(changes[k] for k in outputs)]
 
-    if eqn.primitive is primitives.custom_jvp_call_p:
+    if eqn.primitive.name == "custom_jvp_call":
         return [jax.make_jaxpr(jvp)(signature.operands, [signature.operands[k] for k in moving])]
 
     def forward(operands: list[Array]) -> tuple[list[Array], Callable[..., tuple[Array, ...]]]:
@@ -73,34 +79,30 @@ def trace_rules(eqn: JaxprEqn) -> list[ClosedJaxpr]:
     return [forward_jaxpr, jax.make_jaxpr(backward)(residuals, cotangents)]
 
 
-def params_with_rules(eqn: JaxprEqn, body: ClosedJaxpr, rules: list[ClosedJaxpr]) -> ParamDict:
+def params_with_rules(eqn: JaxprEqn, body: Jaxpr, rules: list[Jaxpr]) -> Params:
     """Parameters for `eqn` that refer to `body` and `rules` alone.
 
     `rules` is read when a derivative is taken, so a rule that calls its own function can be
     added afterwards.
     """
     signature = Signature.of(eqn)
-    define = _with_jvp if eqn.primitive is primitives.custom_jvp_call_p else _with_vjp
+    define = _with_jvp if eqn.primitive.name == "custom_jvp_call" else _with_vjp
     (call,) = jax.make_jaxpr(define(signature, body, rules))(*signature.operands).eqns
     return call.params
 
 
-def _with_jvp(
-    signature: Signature, body: ClosedJaxpr, rules: list[ClosedJaxpr]
-) -> Callable[..., list[Array]]:
+def _with_jvp(signature: Signature, body: Jaxpr, rules: list[Jaxpr]) -> Callable[..., list[Array]]:
     function, n = jax.custom_jvp(_as_function(body)), len(signature.results)
 
     @function.defjvp
     def jvp(operands: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list]:
-        outputs = jaxpr_as_fun(rules[0])(*operands, *(tangents[k] for k in signature.moving))
+        outputs = evaluate(rules[0], *operands, *(tangents[k] for k in signature.moving))
         return outputs[:n], _with_float0(signature.results, outputs[n:])
 
     return function
 
 
-def _with_vjp(
-    signature: Signature, body: ClosedJaxpr, rules: list[ClosedJaxpr]
-) -> Callable[..., list[Array]]:
+def _with_vjp(signature: Signature, body: Jaxpr, rules: list[Jaxpr]) -> Callable[..., list[Array]]:
     function, n = jax.custom_vjp(_as_function(body)), len(signature.results)
 
     def forward(*operands: CustomVJPPrimal) -> tuple[list[Array], list[Array]]:
@@ -109,20 +111,20 @@ def _with_vjp(
                 "A `custom_vjp` function cannot be differentiated with respect to a value that it "
                 "closes over. Pass the value as an argument."
             )
-        outputs = jaxpr_as_fun(rules[0])(*(operand.value for operand in operands))
+        outputs = evaluate(rules[0], *(operand.value for operand in operands))
         return outputs[:n], outputs[n:]
 
     def backward(residuals: list[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
         given = [_instantiated(cotangents[k]) for k in _inexact(signature.results)]
-        found = dict(zip(signature.moving, jaxpr_as_fun(rules[1])(*residuals, *given), strict=True))
+        found = dict(zip(signature.moving, evaluate(rules[1], *residuals, *given), strict=True))
         return tuple(map(found.get, range(len(signature.operands))))
 
     function.defvjp(forward, backward, symbolic_zeros=True)
     return function
 
 
-def _as_function(jaxpr: ClosedJaxpr) -> Callable[..., list[Array]]:
-    return lambda *operands: jaxpr_as_fun(jaxpr)(*operands)  # JAX needs a signature to inspect.
+def _as_function(jaxpr: Jaxpr) -> Callable[..., list[Array]]:
+    return lambda *operands: evaluate(jaxpr, *operands)  # JAX needs a signature to inspect.
 
 
 def _inexact(avals: Sequence[ShapedArray]) -> list[int]:
@@ -139,5 +141,5 @@ def _with_float0(avals: Sequence[ShapedArray], tangents: Sequence[Array]) -> lis
 
 
 def _instantiated(cotangent: Array | SymbolicZero) -> Array:
-    is_zero = isinstance(cotangent, SymbolicZero)
+    is_zero = isinstance(cotangent, jax.custom_derivatives.SymbolicZero)
     return jnp.zeros(cotangent.shape, cotangent.dtype) if is_zero else cotangent  # type: ignore[return-value]

@@ -15,10 +15,10 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.core import AbstractValue, Atom, ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from uarm_jax._tracing.jaxprs import Atom, assemble, unwrap
+from uarm_jax._tracing.powers import PASS_ON, simplified
 from uarm_jax._tracing.snapshot import Equation, copy_equation, key_of
 from uarm_jax._tracing.varying import eval_retyped, in_shard_map, varying_axes, varying_like
 from uarm_jax._utils.module import Module, static
@@ -29,8 +29,8 @@ class Program:
     """A computation without its data.
 
     Attributes:
-        jaxpr: Its `constvars` and `invars` together take a `Function`'s `closure`, then the leaves
-            of its inputs, then its `args`. Calls of `jit` are inlined.
+        jaxpr: It takes a `Function`'s `closure`, then the leaves of its inputs, then its `args`.
+            Calls of `jit` are inlined.
         output: The shapes and types of what the function returns.
         key: What two programs must share to be equal.
     """
@@ -69,6 +69,12 @@ class Function(Module):
         """The shapes and types of what `fn` returns."""
         return self.program.output
 
+    @property
+    def is_input(self) -> list[bool]:
+        """Which of the program's variables take the inputs."""
+        count = len(self.program.jaxpr.invars)
+        return [len(self.closure) <= k < count - len(self.args) for k in range(count)]
+
 
 def is_numeric(leaf: object) -> bool:
     """Whether an argument is traced. Flags, strings and other objects are fixed instead."""
@@ -101,8 +107,7 @@ def trace(
         outvars = flat.inline(closed, invars)
     flat.hoist_floats()
     constvars, eqns = list(flat.closure), [eqn for eqn, _ in flat.equations]
-    names = closed.jaxpr.debug_info.with_unknown_names()
-    jaxpr = Jaxpr(constvars, invars, outvars, eqns, closed.effects, names)
+    jaxpr = assemble([*constvars, *invars], eqns, outvars, like=closed)
     key = key_of([*constvars, *invars], flat.equations, outvars), jax.tree.structure(output)
     program = Program(jaxpr, output, (len(constvars), key))
     program = _programs.setdefault(program, weakref.ref(program))() or program
@@ -115,11 +120,12 @@ class _Flattened:
     def __init__(self) -> None:
         self.equations: list[Equation] = []
         self.closure: dict[Var, chex.Array] = {}
+        self._origins: dict[Var, JaxprEqn] = {}
 
-    def inline(self, closed: ClosedJaxpr, operands: Sequence[Atom]) -> list[Atom]:
+    def inline(self, closed: Jaxpr, operands: Sequence[Atom]) -> list[Atom]:
         """Appends the equations of `closed` with new variables, and returns its results."""
-        jaxpr = closed.jaxpr
-        constants = map(self._constant, closed.consts, (var.aval for var in jaxpr.constvars))
+        jaxpr, consts = unwrap(closed)
+        constants = map(self._constant, consts, (var.aval for var in jaxpr.constvars))
         names = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *operands), strict=True))
 
         def read(atoms: Sequence[Atom]) -> list[Atom]:
@@ -132,20 +138,25 @@ class _Flattened:
             else:
                 copy, key = copies[k] = copies.get(k) or copy_equation(eqn)
                 renamed = copy.replace(read(copy.invars), [Var(var.aval) for var in eqn.outvars])
-                self.equations.append(Equation(renamed, key))
+                self._append(Equation(renamed, key))
                 results = list(renamed.outvars)
             names.update(zip(eqn.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
+    def _append(self, equation: Equation) -> None:
+        eqn = simplified(equation.eqn, self._origins)
+        self.equations.append(equation if eqn is equation.eqn else copy_equation(eqn))
+        self._origins.update(dict.fromkeys(eqn.outvars, eqn))
+
     def hoist_floats(self) -> None:
-        """Moves literal floats to the closure. Exponents stay: XLA makes x**2.0 a product."""
+        """Moves literal floats to the closure. Exponents stay: XLA makes x**0.5 a root."""
         exponents: set[Var] = set()
         for k, (eqn, key) in reversed(list(enumerate(self.equations))):
             operands = list(eqn.invars)
             fixed = len(operands)
-            if eqn.primitive is lax.pow_p:
+            if eqn.primitive.name == "pow":
                 fixed = 1
-            elif eqn.primitive in _PASS_ON and eqn.outvars[0] in exponents:
+            elif eqn.primitive.name in PASS_ON and eqn.outvars[0] in exponents:
                 fixed = 0
             exponents.update(atom for atom in operands[fixed:] if isinstance(atom, Var))
             operands[:fixed] = map(self._hoisted, operands[:fixed])
@@ -153,26 +164,22 @@ class _Flattened:
 
     def _hoisted(self, atom: Atom) -> Atom:
         aval = atom.aval
-        if not isinstance(atom, Literal) or not isinstance(aval, ShapedArray):
+        if not isinstance(atom, Literal) or not isinstance(aval, jax.core.ShapedArray):
             return atom
         if not jnp.issubdtype(aval.dtype, jnp.floating):
             return atom
         with np.errstate(over="ignore"):
             return self._constant(np.array(atom.val, aval.dtype), aval.update(weak_type=False))
 
-    def _constant(self, value: chex.Array, aval: AbstractValue) -> Var:
+    def _constant(self, value: chex.Array, aval: "jax.core.AbstractValue") -> Var:
         var = Var(aval)
         self.closure[var] = value
         return var
 
 
-# They hand a number on unchanged, but for its type or shape.
-_PASS_ON = (lax.convert_element_type_p, lax.broadcast_in_dim_p)
-
-
 def _is_plain_jit(eqn: JaxprEqn) -> bool:
     """Whether `eqn` is a call of `jit` that places nothing."""
-    if eqn.primitive is not primitives.jit_p:
+    if eqn.primitive.name != "jit":
         return False
     shardings = *eqn.params["in_shardings"], *eqn.params["out_shardings"]
     return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)

@@ -16,8 +16,9 @@ import jaxlib.version
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr
 
+from uarm_jax._tracing.jaxprs import equations
 from uarm_jax._utils.xla import LARGEST_REDUCTION, OWN_LOOP
 
 try:
@@ -81,19 +82,19 @@ def _choose(serial: Any, portable: Any, operands: tuple[Any, ...], carried: int)
     return lax.platform_dependent(*operands, cpu=kernel, default=portable)
 
 
-def _is_known(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
+def _is_known(jaxpr: Jaxpr) -> bool:
+    for equation in equations(jaxpr):
         name = equation.primitive.name
         if name == "while":
             known = str(equation.source_info.name_stack).endswith(OWN_LOOP)
         elif name == "cond":  # A choice by platform is gone before XLA sees it.
             known = equation.params.get("branches_platforms") is not None
         elif name in _REDUCTIONS:
-            known = all(atom.aval.size <= LARGEST_REDUCTION for atom in equation.invars)
+            known = all(atom.aval.size <= LARGEST_REDUCTION for atom in equation.invars)  # type: ignore[attr-defined]
             known &= name != "dot_general" or _has_a_vector(equation)
         else:
             known = name in _PLAIN
-        if not known or not all(map(_is_known, jaxprs_in_params(equation.params))):
+        if not known:
             return False
     return True
 

@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeGuard
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Atom, ParamDict
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from uarm_jax._tracing.custom_rules import has_custom_rule, params_with_rules, trace_rules
+from uarm_jax._tracing.jaxprs import Atom, Params, is_jaxpr, rebuild, unwrap
 from uarm_jax._utils.validation import is_traced
 
 # Most chains of rules end or repeat at once. This cuts off those that do neither, such as sinc's.
@@ -25,7 +25,7 @@ class _Caller(NamedTuple):
     """A custom call whose rules are being copied. `outline` is its key without deeper rules."""
 
     outline: Hashable
-    params: ParamDict
+    params: Params
 
 
 # The custom calls around the present one. None asks for an outline.
@@ -63,13 +63,13 @@ def key_of(
     return tuple(var.aval for var in inputs), lines, tuple(map(name, outputs))
 
 
-def _copy_params(eqn: JaxprEqn, callers: _Callers) -> tuple[ParamDict, Hashable]:
+def _copy_params(eqn: JaxprEqn, callers: _Callers) -> tuple[Params, Hashable]:
     copies = {name: _copy(value, callers) for name, value in eqn.params.items()}
     params = {name: copy for name, (copy, _) in copies.items()}
     return params, tuple((name, key) for name, (_, key) in copies.items())
 
 
-def _copy_call(eqn: JaxprEqn, callers: _Callers) -> tuple[ParamDict, Hashable]:
+def _copy_call(eqn: JaxprEqn, callers: _Callers) -> tuple[Params, Hashable]:
     """Copies a custom call with its rules. If they cannot be read, it equals only itself."""
     if callers is None:
         return eqn.params, _copy_jaxpr(eqn.params["call_jaxpr"], None)[1]
@@ -82,38 +82,36 @@ def _copy_call(eqn: JaxprEqn, callers: _Callers) -> tuple[ParamDict, Hashable]:
     for depth, caller in enumerate(callers):
         if caller.outline == outline:  # A rule usually calls its own function.
             return caller.params, depth
-    rules: list[ClosedJaxpr] = []
+    rules: list[Jaxpr] = []
     params = params_with_rules(eqn, body, rules)
     copies = [_copy_jaxpr(rule, (*callers, _Caller(outline, params))) for rule in traced]
     rules.extend(rule for rule, _ in copies)
     return params, (eqn.params["num_consts"], body_key, *(key for _, key in copies))
 
 
-def _readable_rules(eqn: JaxprEqn) -> list[ClosedJaxpr] | None:
-    if eqn.params["symbolic_zeros"]:  # It has a rule for each subset of its operands.
+def _readable_rules(eqn: JaxprEqn) -> list[Jaxpr] | None:
+    if eqn.params.get("symbolic_zeros", True):  # It has a rule for each subset of its operands.
         return None
     try:
         rules = trace_rules(eqn)
     except Exception:  # A rule may refuse. That is an error only if a derivative is taken.
         return None
-    return None if is_traced([rule.consts for rule in rules]) else rules
+    return None if is_traced([unwrap(rule)[1] for rule in rules]) else rules
 
 
-def _copy_jaxpr(source: ClosedJaxpr | Jaxpr, callers: _Callers) -> tuple[ClosedJaxpr, Hashable]:
-    jaxpr = source.jaxpr if isinstance(source, ClosedJaxpr) else source
+def _copy_jaxpr(source: Jaxpr, callers: _Callers) -> tuple[Jaxpr, Hashable]:
+    jaxpr, given = unwrap(source)
     equations = [copy_equation(eqn, callers) for eqn in jaxpr.eqns]
     outputs = list(map(_copy_atom, jaxpr.outvars))
     key = key_of([*jaxpr.constvars, *jaxpr.invars], equations, outputs)
-    copy = jaxpr.replace(eqns=[eqn for eqn, _ in equations], outvars=outputs)
-    if not isinstance(source, ClosedJaxpr):
-        return copy, key
-    consts = [_copy(const, callers) for const in source.consts]
-    return ClosedJaxpr(copy, [const for const, _ in consts]), (key, *(own for _, own in consts))
+    consts = [_copy(const, callers) for const in given]
+    copy = rebuild(source, [eqn for eqn, _ in equations], outputs, [const for const, _ in consts])
+    return copy, (key, *(own for _, own in consts))
 
 
 def _copy(value: object, callers: _Callers) -> tuple[object, Hashable]:
     """Copies a parameter or a constant."""
-    if isinstance(value, ClosedJaxpr | Jaxpr):
+    if is_jaxpr(value):
         return _copy_jaxpr(value, callers)
     if isinstance(value, tuple | list):
         copies = [_copy(member, callers) for member in value]

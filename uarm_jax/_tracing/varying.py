@@ -5,15 +5,16 @@ carry. So every constant that starts a loop would need a cast. Instead, the argu
 vary and the results show it again. That is sound for code that never communicates over those axes.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
 import jax
 from chex import ArrayTree
 from jax import Array
-from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import Jaxpr
+
+from uarm_jax._tracing.jaxprs import equations, evaluate
 
 Axes: TypeAlias = frozenset[Hashable]
 _COLLECTIVES = "all_gather", "all_to_all", "pmax", "pmin", "ppermute", "psum", "reduce_scatter"
@@ -48,33 +49,30 @@ def varying_like(x: Array | jax.ShapeDtypeStruct, axes: Axes) -> jax.ShapeDtypeS
 
 def retype(x: Array, axes: Axes) -> Array:
     """Declares that `x` varies over exactly `axes`. Nothing is sent, in its derivatives either."""
-    return x if varying_axes(x) == axes else _retype_p.bind(x, axes=axes)
+    return x if varying_axes(x) == axes else _retype_primitive().bind(x, axes=axes)
 
 
 def eval_retyped(jaxpr: Jaxpr, operands: Sequence[Array]) -> list[Array]:
-    """Evaluates `jaxpr` on its constants and inputs, which may hide axes. Its results then do."""
-    n_consts = len(jaxpr.constvars)
-
-    def evaluate(operands: Sequence[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, operands[:n_consts], *operands[n_consts:])
-
+    """Evaluates `jaxpr` on `operands`, which may hide axes. Its results then do."""
     if not in_shard_map():
-        return evaluate(operands)
-    traced = [varying_axes(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)]
+        return evaluate(jaxpr, *operands)
+    traced = [varying_axes(var.aval) for var in jaxpr.invars]
     hidden = frozenset[Hashable]().union(*traced) - varying_axes(operands)
+    if not hidden:
+        return evaluate(jaxpr, *operands)
 
     def shown(operands: Sequence[Array]) -> list[Array]:
         pairs = zip(operands, traced, strict=True)
-        outputs = evaluate([retype(v, varying_axes(v) | (own & hidden)) for v, own in pairs])
-        return [retype(v, varying_axes(v) - hidden) for v in outputs]
+        inputs = (retype(v, varying_axes(v) | (own & hidden)) for v, own in pairs)
+        return [retype(v, varying_axes(v) - hidden) for v in evaluate(jaxpr, *inputs)]
 
     # Without a checkpoint, autodiff would hand out residuals that show the axes.
-    return (jax.checkpoint(shown, prevent_cse=False) if hidden else evaluate)(operands)
+    return jax.checkpoint(shown, prevent_cse=False)(operands)
 
 
 def refuse_collectives(jaxpr: Jaxpr, axes: Axes) -> None:
     """Devices whose problems differ take different numbers of steps, and would wait for ever."""
-    for eqn in jaxpr.eqns:
+    for eqn in equations(jaxpr):
         if eqn.primitive.name.startswith(_COLLECTIVES):
             named = jax.tree.leaves(eqn.params.get("axes", eqn.params.get("axis_name")))
             if shared := axes.intersection(named):
@@ -83,20 +81,24 @@ def refuse_collectives(jaxpr: Jaxpr, axes: Axes) -> None:
                     "own, so the function must not communicate along it. To spread one problem's "
                     "variables over devices, shard them and solve outside `shard_map`."
                 )
-        for inner in jaxprs_in_params(eqn.params):
-            refuse_collectives(inner, axes)
 
 
-def _retyped(aval: ShapedArray, *, axes: Axes) -> ShapedArray:
+def _retyped(aval: "jax.core.ShapedArray", *, axes: Axes) -> "jax.core.ShapedArray":
     return aval.update(
         sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh()),
         manual_axis_type=aval.manual_axis_type.update(varying=axes),
     )
 
 
-_retype_p = Primitive("uarm_retype")
-_retype_p.def_impl(lambda x, *, axes: x)
-_retype_p.def_abstract_eval(_retyped)
-mlir.register_lowering(_retype_p, lambda ctx, x, *, axes: [x])
-ad.deflinear2(_retype_p, lambda cotangent, x, *, axes: [retype(cotangent, varying_axes(x.aval))])
-batching.defvectorized(_retype_p)
+@functools.cache
+def _retype_primitive() -> "jax.extend.core.Primitive":
+    """Made on first use, so that only a solve inside `shard_map` needs JAX's interpreters."""
+    from jax.interpreters import ad, batching, mlir
+
+    primitive = jax.extend.core.Primitive("uarm_retype")
+    primitive.def_impl(lambda x, *, axes: x)
+    primitive.def_abstract_eval(_retyped)
+    mlir.register_lowering(primitive, lambda ctx, x, *, axes: [x])
+    ad.deflinear2(primitive, lambda change, x, *, axes: [retype(change, varying_axes(x.aval))])
+    batching.defvectorized(primitive)
+    return primitive
