@@ -1,5 +1,7 @@
 """The switches that people reach for when something is wrong."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,12 @@ from uarm_jax import oracles
 TARGET, NEAREST, START = np.array([0.9, 0.5, -1.0]), [0.7, 0.3, 0.0], np.array([0.0, 0.0, 1.0])
 DIFFERENCES = oracles.Block(derivative=oracles.FiniteDifference(central=True))
 SWITCHES = pytest.mark.parametrize("switch", [jax.disable_jit, jax.debug_nans], ids=["jit", "nans"])
+
+
+@contextlib.contextmanager
+def guards():
+    with jax.debug_infs(True), jax.transfer_guard("disallow"):
+        yield
 
 
 def distance(x, target=TARGET):
@@ -46,6 +54,28 @@ def test_a_healthy_solve_passes(name, switch):
         assert_allclose(result.x, NEAREST, atol=1e-3)
         assert np.all(result.history.epochs >= 0) and "CONVERGED" in repr(result)
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_healthy_solve_passes_the_guards_on_infinities_and_transfers(name):
+    with guards():
+        result = SOLVES[name](TARGET)
+        assert result.success and "CONVERGED" in repr(result) and not np.asarray(result.violation)
+    assert_allclose(result.x, NEAREST, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_so_do_constraints_paths_and_single_steps():
+    objective = uarm.LinearComposite(np.eye(3), uarm.losses.Squared(TARGET))
+    total, solver = uarm.LinearConstraint(np.ones(3), upper=1), uarm.UARM(objective)
+    with guards():
+        coupled = uarm.minimize(objective, START, domain=uarm.NonNegative(), constraints=total)
+        path = uarm.regularization_path(objective, START, penalty=uarm.L1(1.0), scales=[0.7, 0])
+        assert path.success.all() and len(path.history.gap) == 2
+        state, _ = solver.step(solver.init(START), 0)
+    assert_allclose(coupled.x, NEAREST, atol=1e-3)
+    assert_allclose(path.x, [[0.2, 0, -0.3], TARGET], atol=1e-3)
+    assert distance(state.x) < distance(START)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from uarm_jax._loop.status import Status, message
+from uarm_jax._tracing.boundary import unguarded
 from uarm_jax._utils.count import Count
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.validation import is_traced
@@ -73,7 +74,8 @@ class Result(Module):
     @property
     def violation(self) -> Array:
         """The largest amount by which `x` breaks a row of `constraints`; 0 without any."""
-        return jnp.zeros_like(self.value) if self._violation is None else self._violation
+        with unguarded():
+            return jnp.zeros_like(self.value) if self._violation is None else self._violation
 
     @property
     def status(self) -> Any:
@@ -114,7 +116,7 @@ class Result(Module):
     def history(self) -> History:
         """A bounded record of the run, with the arrays `epochs`, `value` and `gap`."""
         if not self._is_single or is_traced(self._history):
-            with jax.debug_nans(False):
+            with jax.debug_nans(False), unguarded():
                 used = self._history.epochs >= 0
                 return History(*(jnp.where(used, column, jnp.nan) for column in self._history))
         used = np.asarray(self._history.epochs) >= 0

@@ -20,7 +20,7 @@ from uarm_jax._minimize.platforms import run_on_platform
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._sharding.meshes import mesh_of
-from uarm_jax._tracing.boundary import boundary
+from uarm_jax._tracing.boundary import boundary, unguarded
 from uarm_jax._utils.keys import check_key
 from uarm_jax._utils.validation import Checks
 
@@ -96,14 +96,17 @@ def minimize(
         True [0.7 0.3 0. ]
     """
     limits = tol, atol, max_steps, max_evaluations
-    rows = None if constraints is None else as_constraints(constraints), multipliers
-    options = Options(domain, penalty, oracle, lipschitz, restart, key, *limits, progress, *rows)
-    objective = without_aux(fun, oracle) if has_aux else fun
-    if (mesh := mesh_of((objective, x0, args, options))) is not None:
-        result = run_on_mesh(mesh, _solve, objective, x0, args, options)
-    else:
-        result = _solve(objective, x0, args, options, Split())
-    return result._replace(aux=aux_at(fun, result.x, args)) if has_aux else result
+    with unguarded():
+        rows = None if constraints is None else as_constraints(constraints), multipliers
+        options = Options(
+            domain, penalty, oracle, lipschitz, restart, key, *limits, progress, *rows
+        )
+        objective = without_aux(fun, oracle) if has_aux else fun
+        if (mesh := mesh_of((objective, x0, args, options))) is not None:
+            result = run_on_mesh(mesh, _solve, objective, x0, args, options)
+        else:
+            result = _solve(objective, x0, args, options, Split())
+        return result._replace(aux=aux_at(fun, result.x, args)) if has_aux else result
 
 
 def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -> Result:

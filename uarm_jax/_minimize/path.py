@@ -29,10 +29,9 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._prox.base import Penalty
 from uarm_jax._sharding.meshes import mesh_of
-from uarm_jax._tracing.boundary import solver_settings
+from uarm_jax._tracing.boundary import solver_settings, unguarded
 from uarm_jax._utils.arguments import as_integer
 from uarm_jax._utils.keys import check_key
-from uarm_jax._utils.memory_maps import freeing_maps
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
 
 # The options that a prepared run serves. With any other, each member is a call of `minimize`.
@@ -59,6 +58,7 @@ class PathResult(Result):
 register_serialization(PathResult)
 
 
+@unguarded()
 def regularization_path(
     fun: Callable[..., Numeric],
     x0: ArrayTree,
@@ -112,7 +112,6 @@ def regularization_path(
     return result or _repeated_solves(fun, x0, args, options, scales, progress)
 
 
-@freeing_maps()
 @solver_settings()
 @jax.debug_nans(False)  # A run's state marks what is not yet known with NaN.
 def _prepared_path(

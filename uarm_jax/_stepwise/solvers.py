@@ -18,6 +18,7 @@ from uarm_jax._oracles.oracles import Block, Full, Oracle
 from uarm_jax._stepwise import transitions
 from uarm_jax._stepwise.stacked import StackedState, init_stacked, step_stacked
 from uarm_jax._stepwise.states import BlockState, NRBCDState, StepInfo
+from uarm_jax._tracing.boundary import unguarded
 from uarm_jax._tracing.method import holds_user_code
 from uarm_jax._utils.arguments import check_callable
 from uarm_jax._utils.keys import as_key
@@ -122,6 +123,7 @@ class UARM(_Solver):
     def _default_oracle(self, fun: Any) -> Oracle:
         return Block() if isinstance(fun, Objective) else Full()
 
+    @unguarded()
     def init(self, x0: Any, *args: Any) -> Any:
         """Returns the state at k = 0. A start outside the domain is projected."""
         problem, oracle, *rest = self._prepare(x0, args)
@@ -130,6 +132,7 @@ class UARM(_Solver):
             return init(problem, oracle, *rest)
         return transitions.init_uarm(problem, oracle, *rest)
 
+    @unguarded()
     def step(self, state: Any, key: Any, *args: Any) -> tuple[Any, StepInfo]:
         """Returns the next state, and what was drawn with `key`. `args` are those of `init`."""
         if isinstance(state, BlockState | StackedState):
@@ -179,6 +182,7 @@ class NRBCD(_Solver):
             raise TypeError("`model` must be a function that JAX can differentiate.")
         self._set(model=None if model is None else as_pytree(model))
 
+    @unguarded()
     def init(self, x0: Any, *args: Any) -> NRBCDState:
         """Returns the state at k = 0. A start outside the domain is projected."""
         problem, oracle, *rest = self._prepare(x0, args)
@@ -186,6 +190,7 @@ class NRBCD(_Solver):
             raise ValueError("A `model` needs an `oracle` that draws blocks, such as Block().")
         return transitions.init_nrbcd(problem, oracle, *rest)
 
+    @unguarded()
     def step(self, state: NRBCDState, key: Any, *args: Any) -> tuple[NRBCDState, StepInfo]:
         """Returns the next state, and what was drawn with `key`. `args` are those of `init`."""
         model = self.model

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from uarm_jax._tracing.function import Function
+from uarm_jax._tracing.memory_maps import watch_memory_maps
 from uarm_jax._tracing.varying import (
     Axes,
     in_shard_map,
@@ -17,7 +18,6 @@ from uarm_jax._tracing.varying import (
     vary,
     varying_axes,
 )
-from uarm_jax._utils.memory_maps import freeing_maps
 from uarm_jax._utils.tree import partition
 
 P = ParamSpec("P")
@@ -31,7 +31,18 @@ def solver_settings() -> Iterator[None]:
     It also keeps `jit` on. Users' functions are traced in any case, so running the solver one
     operation at a time would show them nothing.
     """
-    with jax.default_matmul_precision("highest"), jax.disable_jit(False):
+    watch_memory_maps()
+    with jax.default_matmul_precision("highest"), jax.disable_jit(False), unguarded():
+        yield
+
+
+@contextlib.contextmanager
+def unguarded() -> Iterator[None]:
+    """Lifts the checks that a healthy solve would trip.
+
+    Open bounds and unproved gaps are infinite, and arguments are prepared on the host.
+    """
+    with jax.debug_infs(False), jax.transfer_guard("allow"):
         yield
 
 
@@ -44,7 +55,7 @@ def boundary(fn: Callable[P, Output]) -> Callable[P, Output]:
 
     @functools.wraps(fn)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Output:
-        with freeing_maps(), solver_settings():
+        with solver_settings():
             if in_shard_map() and (varying_axes(args) or problem_axes(args)):
                 return _on_each_device(functools.partial(fn, **kwargs), args)
             return fn(*args, **kwargs)

@@ -5,26 +5,37 @@ So after some 150 shapes of problem, compiling would fail or abort the process.
 """
 
 import contextlib
+import functools
 import gc
-import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 
 _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _SHARE = 0.75  # Of the mappings available. The rest holds several of the largest programs.
-_LEAST_COMPILATION = 0.2  # Seconds. Counting takes milliseconds, too long for every call.
+_COMPILED = "/jax/core/compile/backend_compile_duration"
+_INTERVAL = 0.2  # Seconds of compiling between two counts. A count takes milliseconds.
 
 _not_cached = 0  # What the last clearing left: another would not free these either.
+_uncounted = 0.0  # Seconds of compiling since the last count.
 
 
-@contextlib.contextmanager
-def freeing_maps() -> Iterator[None]:
-    """Clears JAX's caches after a block that may have compiled, if mappings are running out."""
-    began = time.perf_counter()
-    yield
-    if time.perf_counter() - began > _LEAST_COMPILATION:
+@functools.cache
+def watch_memory_maps() -> None:
+    """From now on, clears JAX's caches when a compilation leaves few mappings.
+
+    It listens to JAX, since a caller's `jit` compiles the solver after our code has returned.
+    """
+    jax.monitoring.register_event_duration_secs_listener(_on_event)
+
+
+def _on_event(event: str, duration_secs: float, **_: str | int) -> None:
+    global _uncounted
+    if event != _COMPILED:
+        return
+    _uncounted += duration_secs
+    if _uncounted > _INTERVAL:
+        _uncounted = 0.0
         with contextlib.suppress(OSError):  # Other systems have no such files.
             _clear_if_short()
 
