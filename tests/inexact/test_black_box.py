@@ -273,3 +273,25 @@ def test_refuses_other_transformations_by_name(transform, name):
 def test_a_function_that_jax_cannot_trace_is_pointed_to_black_box():
     with pytest.raises(TypeError, match="black_box"):
         uarm.minimize(lambda x: float(np.sum(np.asarray(x))), np.ones(2))
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_typed_keys_among_the_arguments_arrive_as_keys(wrap, impl):
+    def simulate(x, seeds):
+        return x + float(jax.random.normal(seeds["keys"][1], dtype=np.float32))
+
+    seeds = {"keys": jax.random.split(jax.random.key(7, impl=impl))}
+    assert wrap(lambda s: uarm.black_box(simulate)(1.0, s))(seeds) == simulate(1.0, seeds)
+
+
+@pytest.mark.slow
+def test_a_simulation_with_a_typed_key_is_minimized():
+    def simulate(x, key):
+        return bowl(x - np.asarray(jax.random.normal(key, (4,)))) + 1
+
+    result = uarm.minimize(uarm.black_box(simulate), np.zeros(4), (jax.random.key(7),))
+    assert result.success
+    np.testing.assert_allclose(
+        result.x, CENTER + jax.random.normal(jax.random.key(7), (4,)), atol=0.02
+    )

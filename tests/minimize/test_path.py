@@ -182,3 +182,24 @@ def test_what_only_minimize_serves(kind, wrap):
 
     path = wrap(solve)(np.array([3.0, 1.0]))
     np.testing.assert_allclose(path.x, soft_threshold([3.0, 1.0]), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["eager", "jit", "repeated solves"])
+def test_a_member_without_a_minimizer_leaves_no_trace_on_later_ones(way):
+    features, labels = 50 * X[:, :6] + 100, np.argmax(X[:, :3], axis=1)
+    objective = uarm.LinearComposite((features, 1), losses.Multinomial(labels))
+    options = {"penalty": (uarm.L1(1.0), None), "max_steps": 20_000}
+
+    def path(scales):
+        if way == "repeated solves":
+            return uarm.regularization_path(
+                lambda x: (objective(x), ()), x0, scales=scales, has_aux=True, **options
+            )
+        return uarm.regularization_path(objective, x0, scales=scales, **options)
+
+    x0, path = (np.zeros((6, 3)), np.zeros(3)), jax.jit(path) if way == "jit" else path
+    with_zeros, without = path(np.array([30.0, 0, 0, 10])), path(np.array([30.0, 10, 10, 10]))
+    assert with_zeros.value[2] < 1e-6 and with_zeros.success[3]
+    assert with_zeros.value[3] == pytest.approx(without.value[1], rel=1e-6)
+    assert with_zeros.steps[3] == without.steps[1]

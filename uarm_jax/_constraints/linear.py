@@ -1,6 +1,5 @@
 """`LinearConstraint`, and the checks that turn a user's constraints into `Rows`."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +9,8 @@ from chex import ArrayTree
 from numpy.typing import ArrayLike
 
 from uarm_jax._constraints.rows import RowGroup, Rows
-from uarm_jax._linalg.columns import Columns
-from uarm_jax._linalg.packing import as_columns, checked
-from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._linalg.packing import as_columns
+from uarm_jax._objectives.matrix_tree import as_matrix_tree, bind_matrices, members
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.layout import broadcasts
 from uarm_jax._prox.space import Space
@@ -50,24 +48,16 @@ class LinearConstraint(Module):
         if A is None or lower is None or upper is None:
             raise TypeError("A `LinearConstraint` takes no None; use ±inf for no bound.")
         self._set(
-            A=jax.tree.map(_as_factor, A, is_leaf=_is_factor),
+            A=as_matrix_tree(A, _A, vectors=True),
             lower=as_parameter(lower, "LinearConstraint.lower"),
             upper=as_parameter(upper, "LinearConstraint.upper"),
         )
 
 
-def _is_factor(node: object) -> bool:
-    """Whether `node` is one matrix, and not a container with one for each leaf."""
-    if isinstance(node, list | tuple):
-        return all(np.isscalar(v) or (isinstance(v, list | tuple) and _is_factor(v)) for v in node)
-    return hasattr(node, "shape")
+class _BoundsByRow(LinearConstraint):
+    """SciPy's constraint has one bound for each row of A, also where `A @ x` is a matrix."""
 
-
-def _as_factor(matrix: Any) -> Any:
-    if not hasattr(matrix, "shape") or len(matrix.shape) < 2:
-        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
-        matrix = as_array(matrix.todense() if hasattr(matrix, "todense") else matrix, _A)
-    return matrix if len(matrix.shape) < 2 else as_matrix(matrix, _A)
+    __init__ = LinearConstraint.__init__
 
 
 Constraints = LinearConstraint | list[LinearConstraint]
@@ -82,7 +72,7 @@ def as_constraints(given: object) -> Constraints:
         if all(hasattr(constraint, name) for name in ("A", "lb", "ub")):
             if np.any(getattr(constraint, "keep_feasible", False)):
                 raise ValueError("`keep_feasible` is not supported; only `domain` is kept exactly.")
-            return LinearConstraint(constraint.A, constraint.lb, constraint.ub)
+            return _BoundsByRow(constraint.A, constraint.lb, constraint.ub)
         raise TypeError(
             "`constraints` must be a `LinearConstraint` or a list of them, not a "
             f"{type(constraint).__name__}. Bounds and other simple sets go in `domain`; nonlinear "
@@ -95,12 +85,14 @@ def as_constraints(given: object) -> Constraints:
 def bind_rows(constraints: Constraints, problem: Problem, checks: Checks) -> Rows:
     """Checks the constraints against x, and lays their rows end to end."""
     listed = isinstance(constraints, list)
-    members = constraints if isinstance(constraints, list) else [constraints]
-    groups = tuple(_bind_matrix(c.A, problem.space, problem.dtype, checks) for c in members)
-    lower, upper = (
-        _laid_out([getattr(c, side) for c in members], groups, name, problem.dtype)
-        for side, name in (("lower", "LinearConstraint.lower"), ("upper", "LinearConstraint.upper"))
-    )
+    given = constraints if isinstance(constraints, list) else [constraints]
+    groups = tuple(_bind_matrix(c.A, problem.space, problem.dtype, checks) for c in given)
+
+    def bounds(side: str) -> AnyArray:
+        values = [_bounds(c, side, group) for c, group in zip(given, groups, strict=True)]
+        return _laid_out(values, groups, f"LinearConstraint.{side}", problem.dtype)
+
+    lower, upper = bounds("lower"), bounds("upper")
     require = checks.require
     require(lambda v: v < np.inf, lower, message="`LinearConstraint.lower` holds NaN or +inf.")
     require(lambda v: v > -np.inf, upper, message="`LinearConstraint.upper` holds NaN or -inf.")
@@ -114,12 +106,12 @@ def bind_multipliers(given: ArrayTree | None, rows: Rows, checks: Checks) -> Any
     dtype = rows.lower.dtype
     if given is None:
         return np.zeros(rows.size, dtype)
-    members: Any = given if rows.listed else [given]
-    if not isinstance(members, list | tuple) or len(members) != len(rows.groups):
+    arrays: Any = given if rows.listed else [given]
+    if not isinstance(arrays, list | tuple) or len(arrays) != len(rows.groups):
         raise ValueError(
             f"`multipliers` must be a list of {len(rows.groups)} arrays, one for each constraint."
         )
-    multipliers = _laid_out(members, rows.groups, "multipliers", dtype)
+    multipliers = _laid_out(arrays, rows.groups, "multipliers", dtype)
     checks.finite(multipliers, "multipliers")
     return multipliers
 
@@ -140,52 +132,22 @@ def _laid_out(
     return namespace(*parts).concatenate(parts)
 
 
-def _bind_matrix(A: Any, space: Space, dtype: np.dtype, checks: Checks) -> RowGroup:
-    shapes = [leaf.shape for leaf in space.leaves]
-    if _is_factor(A):
-        if not A.shape:
-            raise ValueError(f"`{_A}` must be a matrix or a vector, not a scalar.")
-        factors = {(0, len(shapes)): A}
-    else:
-        try:
-            by_leaf = space.structure.flatten_up_to(A)
-        except ValueError:
-            by_leaf = []
-        if not by_leaf or not all(a is None or hasattr(a, "shape") for a in by_leaf):
-            raise ValueError(f"`{_A}` must be one matrix, or have one for each leaf.")
-        factors = {(k, k + 1): a for k, a in enumerate(by_leaf) if a is not None}
-    heights = {a.shape[0] if len(a.shape) > 1 else 1 for a in factors.values() if a.shape}
-    if len(heights) > 1:
-        raise ValueError(f"The matrices of `{_A}` differ in their rows: {sorted(heights)}.")
-    m, vector = max(heights, default=1), all(len(a.shape) < 2 for a in factors.values())
+def _bounds(constraint: LinearConstraint, side: str, group: RowGroup) -> AnyArray:
+    bounds = getattr(constraint, side)
+    if isinstance(constraint, _BoundsByRow) and np.ndim(bounds) == 1 and not group.vector:
+        return bounds.reshape(-1, *(1,) * len(group.trailing))
+    return bounds
 
-    matrices: list[Columns] = []
-    trailing = set()
-    for (first, last), factor in factors.items():
-        if not factor.shape:
-            trailing.add(shapes[first])
-            factor = namespace(factor).broadcast_to(factor, (m, 1))
-        else:
-            trailing.add(_trailing_shape(factor.shape[-1], shapes[first:last]))
-            factor = factor[None] if len(factor.shape) == 1 else factor
-        factor = checked(factor, _A, dtype, checks)
-        if m and factor.shape[1]:
+
+def _bind_matrix(A: ArrayTree, space: Space, dtype: np.dtype, checks: Checks) -> RowGroup:
+    like_x = space.structure.unflatten(jax.ShapeDtypeStruct(v.shape, dtype) for v in space.leaves)
+    matrices, (m, *trailing) = bind_matrices(A, _A, like_x, dtype, checks)
+    leaves, columns, spans = len(space.leaves), [], []
+    for k, matrix in enumerate(matrices):
+        if matrix is not None and all(matrix.shape):
             # Block steps need the columns of a block together.
-            block = space.leaves[0].p * factor.shape[1] // space.size if len(shapes) == 1 else 1
-            matrices.append(as_columns(factor, max(block, 1)))
-    if len(trailing) > 1:
-        raise ValueError(f"The terms of `A @ x` differ in their last axes: {sorted(trailing)}.")
-    spans = tuple(span for span, a in factors.items() if m and a.shape[-1:] != (0,))
-    return RowGroup(tuple(matrices), spans, m, max(trailing, default=()), vector)
-
-
-def _trailing_shape(columns: int, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
-    """The axes of Ax after the first."""
-    if len(shapes) == 1 and shapes[0][:1] == (columns,):
-        return shapes[0][1:]
-    if columns == sum(map(math.prod, shapes)):
-        return ()
-    raise ValueError(
-        f"`{_A}` has {columns} columns, but `x0` has shape {', '.join(map(str, shapes))}. It needs "
-        "a column for each row of `x0`, or one for each entry."
-    )
+            width = space.leaves[0].p * matrix.shape[1] // space.size if leaves == 1 else 1
+            columns.append(as_columns(matrix, max(width, 1)))
+            spans.append((k, k + 1 if len(matrices) > 1 else leaves))
+    vector = all(len(np.shape(member)) < 2 for member in members(A))
+    return RowGroup(tuple(columns), tuple(spans), m, tuple(trailing), vector)

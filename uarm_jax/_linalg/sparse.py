@@ -91,11 +91,10 @@ def as_matrix(matrix: Any, name: str, *, symmetric: bool = False) -> Matrix:
 
 
 def _from_scipy(matrix: Any, name: str, symmetric: bool) -> Sparse:
-    matrix = scipy.sparse.csc_array(matrix)
+    # The pattern and its layouts are kept, so they share no memory that the user can change.
+    matrix = scipy.sparse.csc_array(matrix, copy=matrix.format == "csc")
     as_array(matrix.data, name)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
+    matrix.sum_duplicates()
     if symmetric:
         half = (matrix if matrix.dtype.kind == "f" else matrix.astype(float)) * 0.5
         matrix = scipy.sparse.csc_array(half + half.T, dtype=half.dtype)

@@ -87,5 +87,7 @@ def _divided(matrix: Any, problem: StructuredProblem, split: Split) -> Any:
         return columns
     arrays = np.asarray(matrix.values, problem.dtype), matrix.pattern.rows, matrix.pattern.starts
     whole = scipy.sparse.csc_array(arrays, matrix.shape)
+    if (rows := problem.weighted_rows) is not None and not is_traced(rows):
+        whole.data = np.where(np.asarray(rows)[0, whole.indices], whole.data, 0)
     sharding = NamedSharding(split.mesh, PartitionSpec(None, split.blocks))
     return shard_sparse(matrix.shape, sharding, whole.__getitem__, block_size=columns.width)

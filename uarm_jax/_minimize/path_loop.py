@@ -1,4 +1,9 @@
-"""The loop over the members of a path: in Python, for Ctrl-C, unless it is traced."""
+"""The loop over the members of a path: in Python, for Ctrl-C, unless it is traced.
+
+A member starts from the one before. That may have no minimizer, as with separable classes at scale
+0, and end far away. No smaller scale then has one either, so only a rise of the scale matters:
+there the path goes back to the last member that was solved with a penalty.
+"""
 
 import contextlib
 import threading
@@ -8,6 +13,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from uarm_jax._loop.result import Result
@@ -19,11 +25,12 @@ Member = Callable[[Carry, AnyArray], tuple[Carry, Result]]
 
 def in_python(member: Member[Carry], carry: Carry, scales: np.ndarray, progress: bool) -> Result:
     """Returns the stacked results of `member` for each of `scales`."""
-    results = []
+    results, solved = [], carry
     with contextlib.closing(_Bar(len(scales))) as bar:
         for index, scale in enumerate(scales):
-            carry, result = member(carry, scale)
+            carry, result = member(solved if scale > scales[max(index - 1, 0)] else carry, scale)
             results.append(jax.block_until_ready(result))
+            solved = carry if _is_solved(scale, result.success, np.asarray(result.gap)) else solved
             if progress:
                 bar.show(index, scale, result.gap)
     return jax.tree.map(_stack, *results)
@@ -33,13 +40,22 @@ def in_scan(member: Member[Carry], carry: Carry, scales: AnyArray, progress: boo
     """Likewise, under a transformation."""
     bar = _Bar(len(scales))
 
-    def body(carry: Carry, inputs: tuple[Array, Array]) -> tuple[Carry, Result]:
-        carry, result = member(carry, inputs[1])
+    def body(
+        carries: tuple[Carry, Carry], inputs: tuple[Array, Array, Array]
+    ) -> tuple[tuple[Carry, Carry], Result]:
+        (solved, carry), (index, scale, rises) = carries, inputs
+        carry, result = member(optax.tree.where(rises, solved, carry), scale)
+        solved = optax.tree.where(_is_solved(scale, result.success, result.gap), carry, solved)
         if progress:
-            jax.debug.callback(bar.show, *inputs, result.gap)
-        return carry, result
+            jax.debug.callback(bar.show, index, scale, result.gap)
+        return (solved, carry), result
 
-    return lax.scan(body, carry, (jnp.arange(len(scales)), scales))[1]
+    rises = jnp.diff(scales, prepend=scales[:1]) > 0
+    return lax.scan(body, (carry, carry), (jnp.arange(len(scales)), scales, rises))[1]
+
+
+def _is_solved(scale: AnyArray, success: AnyArray, gap: AnyArray) -> AnyArray:
+    return (scale > 0) & (success | (gap < np.inf))
 
 
 def _stack(*arrays: Array) -> Array:

@@ -1,6 +1,7 @@
 """Objectives that JAX cannot trace, called on the host."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import types
@@ -15,7 +16,7 @@ from jax import Array
 from uarm_jax._objectives.problem import Objective
 from uarm_jax._utils.callback import call_on_host, packed
 from uarm_jax._utils.module import static
-from uarm_jax._utils.validation import Checks, is_eager
+from uarm_jax._utils.validation import AnyArray, Checks, is_eager
 
 Tree = TypeVar("Tree")
 
@@ -64,7 +65,17 @@ class _Host:
 
 
 def _is_slot(value: Any) -> bool:
-    return value is _to_float or value is _to_array
+    return value is _to_float or value is _to_array or isinstance(value, _ToKey)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ToKey:
+    """Makes a typed PRNG key again. A callback passes only its data."""
+
+    impl: Any
+
+    def __call__(self, data: AnyArray) -> Array:
+        return jax.random.wrap_key_data(data, impl=self.impl)
 
 
 def _to_float(number: Any) -> float:
@@ -76,7 +87,7 @@ def _to_array(array: Any) -> np.ndarray:
 
 
 def _identity(value: Any) -> Any:
-    if isinstance(value, int | str):
+    if isinstance(value, int | str | _ToKey):
         return type(value), value
     if isinstance(value, types.MethodType):
         return id(value.__self__), id(value.__func__)
@@ -115,10 +126,14 @@ class BlackBox(Objective):
     def given(self, args: tuple[Any, ...]) -> "BlackBox":
         """Returns a copy that passes `args` after its inputs."""
         leaves, structure = jax.tree.flatten(args)
-        fixed, numbers = [], []
+        fixed: list[object] = []
+        numbers: list[AnyArray] = []
         for leaf in leaves:
             is_array = isinstance(leaf, jax.Array) or type(leaf) is np.ndarray
-            if (is_array and leaf.dtype.kind in "biuf") or isinstance(leaf, float | np.floating):
+            if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                numbers.append(jax.random.key_data(leaf))
+                leaf = _ToKey(jax.random.key_impl(leaf))
+            elif (is_array and leaf.dtype.kind in "biuf") or isinstance(leaf, float | np.floating):
                 numbers.append(leaf if isinstance(leaf, jax.Array) else packed(np.asarray(leaf)))
                 leaf = _to_array if is_array else _to_float
             fixed.append(leaf)

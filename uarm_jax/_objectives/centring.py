@@ -72,7 +72,8 @@ def centred(problem: Problem) -> Problem:
         return problem
     if not (columns := problem.columns).shape[0]:
         return problem
-    summaries = [_summarize(part) for part in columns.parts if part.shape[1]]
+    rows = problem.weighted_rows
+    summaries = [_summarize(part, rows) for part in columns.parts if part.shape[1]]
     amounts, linear, shifts, intercept = _find_shifts(problem, summaries)
     amounts = amounts if is_traced(amounts) else np.asarray(amounts)
     columns = columns.with_parts([_lowered(*pair) for pair in by_part(columns, amounts)])
@@ -94,26 +95,35 @@ def _find_shifts(problem: CompositeProblem, summaries: list[Summary]) -> tuple[A
     return level * shifts, _centre_gradient(linear, shifts, intercept), shifts, intercept
 
 
-def _summarize(columns: Columns) -> Summary:
+def _summarize(columns: Columns, rows: AnyArray | None) -> Summary:
+    """Summarizes the `rows` that are marked, or all."""
+    m = columns.shape[0]
     if not columns.dense:
-        return _summarize_sparse(columns)
-    xp, values = namespace(columns.values), columns.values.reshape(columns.shape[::-1])
-    constant = (values == values[:, :1]).all(axis=1, keepdims=True)
+        return _summarize_sparse(columns, np.ones((1, m), bool) if rows is None else rows)
+    xp = namespace(columns.values, rows)
+    values = xp.asarray(columns.values).reshape(-1, m)
+    first, count = values[:, :1], m
+    along_rows = {"axis": 1, "keepdims": True}
+    if rows is not None:
+        first, count = values[:, rows.argmax()][:, None], xp.maximum(rows.sum(dtype=first.dtype), 1)
+        along_rows["where"] = rows
+    constant = (values == first).all(**along_rows)
     with np.errstate(all="ignore"):
-        return xp.where(constant, values[:, :1], values.mean(axis=1, keepdims=True)), constant
+        return xp.where(constant, first, values.sum(**along_rows) / count), constant
 
 
 @jax.jit
-def _summarize_sparse(columns: Columns) -> Summary:
+def _summarize_sparse(columns: Columns, rows: Array) -> Summary:
     """A column with zeros is given the mean 0, so that centring leaves it as sparse."""
-    values, m = columns.values, columns.shape[0]
+    values = jnp.where(columns.spread(rows[0])[:, None], columns.values, 0)
+    columns, m = columns._replace(values=values), jnp.maximum(rows.sum(dtype=jnp.int32), 1)
 
     def total(terms: Array) -> Array:
         return columns.collect(terms.sum(axis=2, dtype=terms.dtype)).reshape(-1, 1)
 
-    first = columns.rmatvec(jnp.eye(1, m, dtype=values.dtype))
+    first = columns.rmatvec(jnp.zeros(rows.shape, values.dtype).at[0, rows.argmax()].set(1))
     full, differences = total((values != 0).astype(jnp.int32)) == m, _subtract(columns, first)
-    means = jnp.where(full, first + total(differences) / m, 0)
+    means = jnp.where(full, first + total(differences) / m.astype(values.dtype), 0)
     return means, full & (total(jnp.abs(differences)) == 0)
 
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
@@ -16,7 +17,7 @@ from uarm_jax._linalg.summation import ACCURATE_SHARE, two_sum
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.losses import Squared
-from uarm_jax._objectives.matrix_tree import as_matrix_tree, bind_matrices
+from uarm_jax._objectives.matrix_tree import as_matrix_tree, bind_matrices, members
 from uarm_jax._objectives.offset import OffsetLoss, lay_out_offset, without_offset
 from uarm_jax._objectives.problem import Evaluation
 from uarm_jax._objectives.structured import (
@@ -26,7 +27,13 @@ from uarm_jax._objectives.structured import (
     arrange,
     linear_term,
 )
-from uarm_jax._objectives.user_loss import bind_loss
+from uarm_jax._objectives.zero_weights import (
+    bind_padded_loss,
+    clear_matrices,
+    clear_parameter,
+    weights_of,
+    zero_weights,
+)
 from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._tracing.kinks import has_kinks
 from uarm_jax._utils.numerics import norm
@@ -90,12 +97,20 @@ class LinearComposite(StructuredObjective):
 
     def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
         self._refuse_args(args)
-        matrices, shape = bind_matrices(self.A, "A", x0, dtype, checks)
+        if not any(map(np.shape, members(self.A))):
+            raise ValueError("`A` holds no matrix, so the number of rows is not known.")
+        A, offset, zeros = self.A, self.offset, zero_weights(self.loss)
+        if zeros is not None:
+            A = clear_matrices(A, zeros, dtype, checks)
+            offset = clear_parameter(offset, zeros, dtype)
+        matrices, shape = bind_matrices(A, "A", x0, dtype, checks)
+        if any(matrix is None for matrix in matrices):
+            raise ValueError("`A` holds None, but needs a matrix or a scalar for each leaf.")
         linear = 0.0 if self.linear is None else self.linear
-        offset = None if self.offset is None else lay_out_offset(self.offset, shape, dtype, checks)
+        offset = None if offset is None else lay_out_offset(offset, shape, dtype, checks)
         return self._replace(
             A=matrices,
-            loss=bind_loss(self.loss, shape, dtype, checks),
+            loss=bind_padded_loss(self.loss, zeros, shape, dtype, checks),
             linear=linear_term(linear, "linear", x0, math.prod(shape[1:]), dtype, checks),
             offset=offset,
         )
@@ -120,6 +135,11 @@ class CompositeProblem(StructuredProblem):
     def _weight(self) -> AnyArray:
         """That of the loss, if the problem is `quadratic`."""
         return self.objective._max_curvature()
+
+    @property
+    def weighted_rows(self) -> AnyArray | None:
+        weights = weights_of(without_offset(self.objective)[0])
+        return None if weights is None else (weights > 0).any(axis=0, keepdims=True)
 
     def _part(self, space: Space, columns: Columns, linear: AnyArray) -> "CompositeProblem":
         return CompositeProblem(space, self.objective, self.dtype, columns, linear)

@@ -50,7 +50,8 @@ def _orthogonalize(
     columns, linear = problem.columns, problem.linear
     free = problem.flatten(problem.space.map(BlockProx.free, x))
     _, loss_hvp = jax.linearize(problem.objective._slope, Ax)
-    lengths = jnp.sqrt(columns.diagonal(jnp.ones((1, Ax.shape[1]), Ax.dtype)))
+    counted = jnp.ones((1, Ax.shape[1])) if (rows := problem.weighted_rows) is None else rows
+    lengths = jnp.sqrt(columns.diagonal(jnp.asarray(counted, Ax.dtype)))
     level = jnp.sqrt(jnp.sum(theta * theta))
     rounding = 4 * jnp.finfo(Ax.dtype).eps * (lengths * level + jnp.abs(linear))
     curvature = jnp.mean(problem.objective._curvature(Ax))

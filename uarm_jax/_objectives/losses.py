@@ -39,7 +39,8 @@ class Squared(BuiltInLoss):
         self._set(**parameters("Squared", target=target, weight=weight))
 
     def value(self, z: Array) -> Array:
-        return self.weight * jnp.square(z - self.target) / 2
+        error = z - self.target
+        return self.weight * error * error / 2  # A weight of 0 acts before any overflow.
 
     def conjugate(self, theta: Array) -> Array:
         return theta * (self.target + safe_divide(theta, self.weight) / 2)

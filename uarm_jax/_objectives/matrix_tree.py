@@ -1,6 +1,10 @@
-"""Reading `A`: one matrix for all of x, or a pytree with a matrix or a scalar for each leaf."""
+"""Reading `A`: one matrix for all of x, or a pytree with a matrix or a scalar for each leaf.
+
+Objectives and constraints are read alike, except for a vector: only in a constraint is it one row.
+"""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,70 +19,118 @@ from uarm_jax._utils.validation import Checks, as_array, as_parameter, namespace
 Shape = tuple[int, ...]
 
 
-def as_matrix_tree(A: object, name: str) -> ArrayTree:
-    """Converts a matrix, or each member of a pytree of matrices and scalars."""
-    if _is_one(A):
-        return as_matrix(A, name)
+class LinearMap(NamedTuple):
+    """x ↦ Σ A_k·x_k, checked against x.
 
-    def convert(path: jax.tree_util.KeyPath, member: object) -> Matrix:
+    Attributes:
+        matrices: One for all of x, or one for each leaf. A scalar has become a constant column, and
+            None leaves its leaf out.
+        shape: That of the product: its rows, and then the axes of x that the matrices leave.
+    """
+
+    matrices: tuple[Matrix | None, ...]
+    shape: Shape
+
+
+def as_matrix_tree(A: object, name: str, *, vectors: bool = False) -> ArrayTree:
+    """Converts a matrix, or each member of a pytree of matrices and scalars.
+
+    With `vectors`, a vector is a member too, so a tuple of such arrays is no longer one matrix.
+    """
+
+    def is_member(node: object) -> bool:
+        if not isinstance(node, list | tuple):
+            return hasattr(node, "shape")
+        if vectors:
+            return all(
+                np.isscalar(v) or (isinstance(v, list | tuple) and is_member(v)) for v in node
+            )
+        return _is_vector(node) or all(map(_is_vector, node))
+
+    def convert(path: jax.tree_util.KeyPath, member: Matrix) -> Matrix:
         label = name + jax.tree_util.keystr(path)
-        if isinstance(member, ShardedColumns):
+        if path and isinstance(member, ShardedColumns) and not vectors:
             raise TypeError(f"`{label}` comes from `shard_sparse`, so it must be all of `{name}`.")
-        is_scalar = np.isscalar(member) or getattr(member, "shape", None) == ()
-        return as_parameter(member, label) if is_scalar else as_matrix(member, label)
+        if (path or vectors) and (np.isscalar(member) or getattr(member, "shape", None) == ()):
+            return as_parameter(member, label)
+        if vectors and _is_vector(member):
+            return as_array(member.todense() if hasattr(member, "todense") else member, label)
+        return as_matrix(member, label)
 
-    return jax.tree.map_with_path(convert, A, is_leaf=_is_member)
+    return convert((), A) if A is None else jax.tree.map_with_path(convert, A, is_leaf=is_member)
+
+
+def members(A: ArrayTree) -> list[Matrix]:
+    """Returns the matrices, vectors and scalars in the result of `as_matrix_tree`."""
+    return jax.tree.leaves(A, is_converted)
+
+
+def is_converted(node: object) -> bool:
+    """Whether `node` is a member of such a result. JAX sees a pytree in a sparse one."""
+    return isinstance(node, float) or hasattr(node, "shape")
 
 
 def bind_matrices(
     A: ArrayTree, name: str, x0: ArrayTree, dtype: jnp.dtype, checks: Checks
-) -> tuple[tuple[Matrix, ...], Shape]:
-    """Checks the result of `as_matrix_tree` against `x0`.
+) -> LinearMap:
+    """Checks the result of `as_matrix_tree` against the shapes of `x0`."""
+    terms = _terms(A, name, x0)
+    shape = _product_shape(terms, name)
+    m, outputs = shape[0], shape[1:]
 
-    Returns:
-        One matrix for all of x or one for each leaf, with scalars as constant columns; and the
-        shape of the product.
-    """
-    shapes = [leaf.shape for leaf in jax.tree.leaves(x0)]
-    if _is_one(A):
-        outputs = _outputs(np.shape(A)[1], shapes, name, "x0")[0]
-        return (checked(A, name, dtype, checks),), (np.shape(A)[0], *outputs)
-    members, structure = jax.tree.flatten_with_path(A, _is_member)
-    if structure != jax.tree.structure(x0):  # type: ignore[operator]
-        raise ValueError(
-            f"`{name}` must be one matrix, or have a matrix or a scalar for each leaf of `x0`. It "
-            f"has the structure {structure}, and `x0` has {jax.tree.structure(x0)}."
-        )
-    keys = [jax.tree_util.keystr(path) for path, _ in members]
-    leaves = list(zip(keys, (member for _, member in members), shapes, strict=True))
-    product = _product_shape(leaves, name)
-    m, outputs = product[0], product[1:]
-
-    def bind(key: str, member: Matrix, shape: Shape) -> Matrix:
+    def bind(key: str, member: Matrix, shapes: list[Shape]) -> Matrix | None:
+        if member is None:
+            return None
+        if np.shape(member)[-1:] == (0,):
+            return np.zeros((m, 0), dtype)
         if np.shape(member):
-            return checked(member, name + key, dtype, checks) if shape[:1] != (0,) else empty
-        if shape not in (outputs, (1, *outputs)) and math.prod((*shape, *outputs)) != 1:
+            return checked(
+                member[None] if _is_vector(member) else member, name + key, dtype, checks
+            )
+        if shapes[0] not in (outputs, (1, *outputs)) and math.prod((*shapes[0], *outputs)) != 1:
             raise ValueError(
                 f"`{name}{key}` is a scalar, so `x0{key}` is an intercept and needs the shape "
-                f"{outputs}, not {shape}."
+                f"{outputs}, not {shapes[0]}."
             )
         scalar = as_array(member, name + key, dtype)
         checks.finite(scalar, name + key)
         return namespace(scalar).full((m, 1), scalar, dtype)
 
-    empty = np.zeros((m, 0), dtype)
-    return tuple(bind(*leaf) for leaf in leaves), product
+    return LinearMap(tuple(bind(*term) for term in terms), shape)
 
 
-def _product_shape(leaves: list[tuple[str, Matrix, Shape]], name: str) -> Shape:
-    """The shape of A_k·x_k that all matrices agree on."""
-    readings = {
-        key: [(matrix.shape[0], *v) for v in _outputs(matrix.shape[1], [x], name + key, "x0" + key)]
-        for key, matrix, x in leaves
-        if np.shape(matrix)
-    }
+class _Term(NamedTuple):
+    """A member of `A`, its place there, and the shapes of the leaves that it multiplies."""
+
+    key: str
+    member: Matrix  # Or None.
+    shapes: list[Shape]
+
+
+def _terms(A: ArrayTree, name: str, x0: ArrayTree) -> list[_Term]:
+    leaves, structure = jax.tree.flatten_with_path(x0)
+    if is_converted(A):
+        if not np.shape(A):
+            raise ValueError(f"`{name}` must be a matrix or a vector, not a scalar.")
+        return [_Term("", A, [leaf.shape for _, leaf in leaves])]
+    try:
+        by_leaf = structure.flatten_up_to(A)  # type: ignore[attr-defined]
+    except ValueError:
+        by_leaf = []
+    if not by_leaf or not all(member is None or is_converted(member) for member in by_leaf):
+        raise ValueError(
+            f"`{name}` must be one matrix, or have one for each leaf of `x0`. It has the structure "
+            f"{jax.tree.structure(A, is_converted)}, and `x0` has {structure}."
+        )
+    pairs = zip(leaves, by_leaf, strict=True)
+    return [_Term(jax.tree_util.keystr(path), member, [x.shape]) for (path, x), member in pairs]
+
+
+def _product_shape(terms: list[_Term], name: str) -> Shape:
+    """The shape of A_k·x_k that all matrices agree on. Scalars alone make one row."""
+    readings = {term.key: _readings(term, name) for term in terms if np.shape(term.member)}
     if not readings:
-        raise ValueError(f"`{name}` holds no matrix, so the number of rows is not known.")
+        return 1, *next((term.shapes[0] for term in terms if term.member is not None), ())
     for shape in next(iter(readings.values())):
         if all(shape in others for others in readings.values()):
             return shape
@@ -86,27 +138,18 @@ def _product_shape(leaves: list[tuple[str, Matrix, Shape]], name: str) -> Shape:
     raise ValueError(f"The products of all leaves must have one shape, but {found}.")
 
 
-def _outputs(n: int, shapes: list[Shape], name: str, x_name: str) -> list[Shape]:
-    """The shapes that a row of the product can have, for n columns. The first is preferred."""
-    by_row = [shapes[0][1:]] if len(shapes) == 1 and shapes[0][:1] == (n,) else []
-    raveled: list[Shape] = [()] if n == sum(map(math.prod, shapes)) else []
+def _readings(term: _Term, name: str) -> list[Shape]:
+    """The shapes that the product of a matrix or a vector can have. The first is preferred."""
+    (m, n), shapes = (1, *np.shape(term.member))[-2:], term.shapes
+    by_row = [(m, *shapes[0][1:])] if len(shapes) == 1 and shapes[0][:1] == (n,) else []
+    raveled: list[Shape] = [(m,)] if n == sum(map(math.prod, shapes)) else []
     if not by_row + raveled:
+        name, x_name = name + term.key, "x0" + term.key
         raise ValueError(
             f"`{name}` has {n} columns, but `{x_name}` has shape {', '.join(map(str, shapes))}. "
             f"`{name}` needs a column for each row of `{x_name}`, or one for each entry."
         )
     return by_row + raveled
-
-
-def _is_one(A: object) -> bool:
-    return A is None or _is_member(A) or jax.tree_util.all_leaves([A])
-
-
-def _is_member(node: object) -> bool:
-    """Whether `node` is one array, though JAX may see a pytree in it."""
-    if isinstance(node, list | tuple):
-        return _is_vector(node) or all(map(_is_vector, node))
-    return hasattr(node, "shape")
 
 
 def _is_vector(node: object) -> bool:

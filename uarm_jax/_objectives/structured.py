@@ -153,6 +153,11 @@ class StructuredProblem(Problem):
         """Returns D ≥ 0 with ∇²f ⪯ MᵀDM, and whether it was negative. None if ∇²f is M itself."""
         return None
 
+    @property
+    def weighted_rows(self) -> AnyArray | None:
+        """Marks the rows of M that φ depends on, as `(1, m)`. None is all."""
+        return None
+
     def gram(self) -> DenseColumns | None:
         """Returns the constant Hessian, if steps on it are far cheaper than steps on M."""
         return None

@@ -78,6 +78,14 @@ class ShardedColumns(Columns):
 
         return split.map(on_device, (self.specs, split.by_row), split.by_block)(self, z)
 
+    def spread(self, z: Array) -> Array:
+        split = self.split
+
+        def on_device(columns: ShardedColumns, z: Array) -> Array:
+            return columns.part.spread(z[0])
+
+        return split.map(on_device, (self.specs, split.by_row), self.specs.values)(self, z[None])
+
 
 @jax.jit
 def is_symmetric(columns: Any) -> Array:

@@ -48,6 +48,8 @@ class _Solver(Module):
         check_callable(fun, "fun", "a function or an objective")
         if oracle is None and not isinstance(fun, BlackBox):
             oracle = self._default_oracle(fun)
+        if isinstance(fun, StructuredObjective):  # Steps keep what they arrange; `init` must agree.
+            fun, domain, penalty = jax.tree.map(_own_copy, (fun, domain, penalty))
         self._set(fun=as_pytree(fun), domain=domain, penalty=penalty)
         self._set(oracle=oracle, lipschitz=lipschitz)
 
@@ -81,6 +83,10 @@ class _Solver(Module):
             if is_traced(bound) or holds_user_code(bound):  # What that code reads may change.
                 return bound
             return cache.setdefault(shapes, jax.device_put(bound))
+
+
+def _own_copy(leaf: object) -> object:
+    return leaf.copy(order="K") if isinstance(leaf, np.ndarray) else leaf
 
 
 class UARM(_Solver):
