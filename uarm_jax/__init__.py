@@ -5,13 +5,13 @@ from uarm_jax._constraints.linear import LinearConstraint
 from uarm_jax._loop.result import Result
 from uarm_jax._loop.status import Status
 from uarm_jax._minimize.minimize import minimize
-from uarm_jax._minimize.path import regularization_path
 from uarm_jax._minimize.plotting import plot_convergence
 from uarm_jax._objectives.black_box import black_box
 from uarm_jax._objectives.composite import LinearComposite
 from uarm_jax._objectives.quadratic import Quadratic
 from uarm_jax._optax.state import eval_params
 from uarm_jax._optax.transformation import gradient_transformation
+from uarm_jax._paths.regularization_path import regularization_path
 from uarm_jax._prox.ball import Ball
 from uarm_jax._prox.base import Domain
 from uarm_jax._prox.boxes import Box, NonNegative, Reals

@@ -7,7 +7,7 @@ import importlib
 import sys
 import types
 
-# For each module of version 1: its successor, and the names that changed.
+# For each module that has moved: its successor, and the names that changed.
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "_base.columns": ("_linalg.columns", {}),
     "_base.count": ("_utils.count", {}),
@@ -20,6 +20,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "_front.optimizer.transformation": ("_optax.transformation", {}),
     "_front.solvers": ("_stepwise.solvers", {}),
     "_front.states": ("_stepwise.states", {}),
+    "_minimize.path": ("_paths.regularization_path", {}),
     "_pieces.ball": ("_prox.ball", {}),
     "_pieces.black_box": ("_objectives.black_box", {}),
     "_pieces.bounds": ("theory", {}),

@@ -201,5 +201,5 @@ def test_a_member_without_a_minimizer_leaves_no_trace_on_later_ones(way):
     x0, path = (np.zeros((6, 3)), np.zeros(3)), jax.jit(path) if way == "jit" else path
     with_zeros, without = path(np.array([30.0, 0, 0, 10])), path(np.array([30.0, 10, 10, 10]))
     assert with_zeros.value[2] < 1e-6 and with_zeros.success[3]
-    assert with_zeros.value[3] == pytest.approx(without.value[1], rel=1e-6)
+    assert with_zeros.value[3] == pytest.approx(float(without.value[1]), rel=1e-6)
     assert with_zeros.steps[3] == without.steps[1]

@@ -14,10 +14,10 @@ from jax import Array, lax
 from uarm_jax._exact.point import Point
 from uarm_jax._exact.working_set import compact
 from uarm_jax._linalg.columns import Columns, DenseColumns, at_rows
-from uarm_jax._minimize.path_scaling import prox_step, scaled
 from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._paths.scaling import prox_step, scaled
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.tree import Blocks
 

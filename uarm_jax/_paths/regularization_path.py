@@ -21,12 +21,12 @@ from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.minimize import minimize
 from uarm_jax._minimize.options import Options
-from uarm_jax._minimize.path_loop import in_python, in_scan
-from uarm_jax._minimize.path_member import PathState, first_path_state, solve_member
-from uarm_jax._minimize.path_scaling import ScaledPenalty, huge_scale, least_zeroing_scale, scaled
-from uarm_jax._minimize.path_screening import capacities
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.binding import bind_problem
+from uarm_jax._paths.loop import in_python, in_scan
+from uarm_jax._paths.member import PathState, first_path_state, solve_member
+from uarm_jax._paths.scaling import ScaledPenalty, huge_scale, least_zeroing_scale, scaled
+from uarm_jax._paths.screening import capacities
 from uarm_jax._prox.base import Penalty
 from uarm_jax._sharding.meshes import mesh_of
 from uarm_jax._tracing.boundary import solver_settings, unguarded

@@ -13,11 +13,11 @@ from uarm_jax._exact.run import ExactRun, State
 from uarm_jax._loop.driver import drive, first_state, resume
 from uarm_jax._loop.result import UNUSED, Result
 from uarm_jax._loop.run import Limits
-from uarm_jax._minimize import path_screening as screening
 from uarm_jax._minimize.choice import choose_run
-from uarm_jax._minimize.path_scaling import scaled
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._paths import screening
+from uarm_jax._paths.scaling import scaled
 from uarm_jax._utils.count import Count
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, lerp
