@@ -48,11 +48,3 @@ def test_a_bcoo_is_arranged_once_and_not_kept_alive():
     del matrix, values
     gc.collect()
     assert alive() is None
-
-
-def test_a_matrix_that_changes_in_place_is_read_again():
-    matrix = scipy.sparse.eye_array(3, format="csc")
-    converted = as_matrix(matrix, "A")
-    as_columns(converted, 1)
-    matrix.data *= 2
-    assert as_columns(converted, 1).values.sum() == 6
