@@ -37,7 +37,7 @@ bench-everyday: $(VENV)/.bench
 	$(BENCH) benchmarks.everyday $(ARGS)
 
 bench-hard: $(VENV)/.bench
-	$(BENCH) benchmarks.peers $(ARGS)
+	$(BENCH) benchmarks.hard $(ARGS)
 
 bench-constrained: $(VENV)/.bench
 	$(BENCH) benchmarks.constrained $(ARGS)

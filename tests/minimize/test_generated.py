@@ -1,4 +1,4 @@
-"""Random problems of every kind keep the promises that `benchmarks.fuzz` checks at length."""
+"""Random problems of every kind keep the promises that the fuzzer checks at length."""
 
 import random
 from pathlib import Path
@@ -10,7 +10,7 @@ from benchmarks.generated.kinds import HAZARDS, draw_kind
 from benchmarks.generated.promises import examine
 from benchmarks.generated.recipes import draw_instance
 
-# Written by `python -m benchmarks.fuzz --save FOLDER`, and named after what went wrong.
+# Written by `python -m benchmarks.generated.fuzz --save FOLDER`, and named after what went wrong.
 REGRESSIONS = sorted((Path(__file__).parent / "regressions").glob("*.npz"))
 SLOW = {"a-slow-approach-to-an-infimum", "a-ray-whose-slope-is-lost-in-rounding"}
 BEYOND_FLOAT32 = {  # These may end unsolved.

@@ -9,10 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks import jax_peers, timing
-from benchmarks.compiled_peers import specialists
+from benchmarks.hard import jax_peers
+from benchmarks.hard.compiled_peers import specialists
+from benchmarks.hard.tracks import Track, follow, our_track, tighten, time_ours
 from benchmarks.judge import judge
 from benchmarks.problems import Case, MissingData, case, matching
+from benchmarks.timing import machine
 
 ACCURACY = 1e-6
 _QUICK = ["digits-1", "lasso-colon-1e-2", "boxqp-torsion484"]
@@ -32,13 +34,13 @@ def targets(name: str, problem: Case) -> dict[str, float]:
 def compare(name: str, longest: float) -> dict[str, Any]:
     """Runs every solver on one problem, and returns its record for the JSON file."""
     problem = case(name)
-    seconds, compiling, result = timing.ours(problem)
+    seconds, compiling, result = time_ours(problem)
     optimum = problem.optimum
     if optimum is None or problem.digits < 9:
         optimum = judge(problem, problem.solve(tol=ACCURACY / 30).x)[0]
     if not result.success or judge(problem, result.x)[0] - optimum > ACCURACY * abs(optimum):
         raise SystemExit(f"{name} was not solved: {result.message}")
-    tracks, rows = {"uarm": timing.our_track(seconds, result, optimum)}, []
+    tracks, rows = {"uarm": our_track(seconds, result, optimum)}, []
     for group, target in targets(name, problem).items():
         # A peer may stop once it is clear that the target is met.
         cap = min(max(1.1 * target, 3) * seconds, longest)
@@ -56,23 +58,23 @@ def compare(name: str, longest: float) -> dict[str, Any]:
     }
 
 
-def _least_error(track: timing.Track) -> float:
+def _least_error(track: Track) -> float:
     return min((point[1] for point in track.points), default=np.inf)
 
 
-def _run_group(name: str, group: str, optimum: float, cap: float) -> dict[str, timing.Track]:
+def _run_group(name: str, group: str, optimum: float, cap: float) -> dict[str, Track]:
     problem = case(name)
     if group == "specialist":
-        return {s: timing.tighten(name, s, optimum, ACCURACY, cap) for s in specialists(problem)}
+        return {s: tighten(name, s, optimum, ACCURACY, cap) for s in specialists(problem)}
     form = jax_peers.form(problem)
     if group == "FISTA":
         peers = {group: jax_peers.fista(form)}
     else:
         peers = {f"jaxopt {s}": p for s, p in jax_peers.jaxopt_solvers(problem, form).items()}
-    return {s: timing.follow(problem, p, optimum, ACCURACY, cap) for s, p in peers.items()}
+    return {s: follow(problem, p, optimum, ACCURACY, cap) for s, p in peers.items()}
 
 
-def _row(name: str, ours: float, peer: str, track: timing.Track, target: float) -> str:
+def _row(name: str, ours: float, peer: str, track: Track, target: float) -> str:
     def shown(seconds: float, unit: float = 1) -> str:
         return f"{seconds / unit:.3g}" if seconds < np.inf else f"> {track.cap / unit:.3g}"
 
@@ -116,7 +118,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     options.output.mkdir(parents=True, exist_ok=True)
-    records, table = [], [timing.machine(), ""]
+    records, table = [], [machine(), ""]
     table += ["| problem | ours, s | peer | to error, s | to gap, s | ratio | target | |"]
     table += ["|---" * 8 + "|"]
     print(*table, sep="\n")

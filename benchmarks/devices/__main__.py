@@ -10,7 +10,9 @@ import jax
 import numpy as np
 
 import uarm_jax as uarm
-from benchmarks import jax_peers, large_problems, timing
+from benchmarks import timing
+from benchmarks.devices import large_problems
+from benchmarks.hard import jax_peers, tracks
 from benchmarks.judge import judge
 from benchmarks.problems import Case
 
@@ -41,7 +43,7 @@ def sweep(problem: Case, dtype: str, batches: list[int], cap: float) -> Iterator
     form = jax_peers.form(problem, dtype)
     peers = {f"jaxopt {s}": peer for s, peer in jax_peers.jaxopt_solvers(problem, form).items()}
     for name, peer in ({"FISTA": jax_peers.fista(form)} | peers).items():
-        seconds, _, gap = timing.follow(problem, peer, value, ACCURACY[dtype], cap).points[-1]
+        seconds, _, gap = tracks.follow(problem, peer, value, ACCURACY[dtype], cap).points[-1]
         yield {"solver": name, "seconds": seconds, "gap": gap}
 
 

@@ -1,0 +1,1 @@
+"""Steps on many blocks at once, as wide devices take them."""

@@ -1,0 +1,1 @@
+"""Ill-conditioned real problems with many blocks, beside JAX solvers and compiled specialists."""
