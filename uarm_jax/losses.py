@@ -1,6 +1,27 @@
 """The losses of a `LinearComposite`. All are sums, not means."""
 
+from uarm_jax._objectives.cox import Cox
 from uarm_jax._objectives.loss import Loss
-from uarm_jax._objectives.losses import Huber, Logistic, Multinomial, Poisson, Separable, Squared
+from uarm_jax._objectives.losses import (
+    Huber,
+    Logistic,
+    Multinomial,
+    Poisson,
+    Separable,
+    Squared,
+    SquaredHinge,
+)
+from uarm_jax._objectives.tweedie import Tweedie
 
-__all__ = ["Huber", "Logistic", "Loss", "Multinomial", "Poisson", "Separable", "Squared"]
+__all__ = [
+    "Cox",
+    "Huber",
+    "Logistic",
+    "Loss",
+    "Multinomial",
+    "Poisson",
+    "Separable",
+    "Squared",
+    "SquaredHinge",
+    "Tweedie",
+]

@@ -117,7 +117,13 @@ class LinearComposite(StructuredObjective):
 
     def _problem(self, space: Space, dtype: Any) -> "CompositeProblem":
         loss = self.loss if self.offset is None else OffsetLoss(self.loss, self.offset)
-        return CompositeProblem(space, loss, dtype, arrange(self.A, space), self.linear)
+        problem = CompositeProblem(space, loss, dtype, arrange(self.A, space), self.linear)
+        if loss._couples_rows and problem.split.rows:
+            raise ValueError(
+                f"The loss {type(self.loss).__name__} couples all rows, so `shard_sparse` may "
+                "divide only the columns of `A`."
+            )
+        return problem
 
 
 class _Centred(Squared):
@@ -130,6 +136,10 @@ class CompositeProblem(StructuredProblem):
     @property
     def quadratic(self) -> bool:
         return type(without_offset(self.objective)[0]) in (Squared, _Centred)
+
+    @property
+    def steppable(self) -> bool:
+        return super().steppable and not self.objective._couples_rows
 
     @property
     def _weight(self) -> AnyArray:
@@ -202,7 +212,8 @@ class CompositeProblem(StructuredProblem):
     def factors_by_gram(self) -> bool:
         """Whether the Hessian is formed as one dense product, for which zeros must be few."""
         dense_size = math.prod(self.columns.shape)
-        return self.n_rhs == 1 and dense_size <= max(_DENSIFIED * self.columns.n_stored, _SMALL)
+        diagonal = self.n_rhs == 1 and not self.objective._couples_rows
+        return diagonal and dense_size <= max(_DENSIFIED * self.columns.n_stored, _SMALL)
 
     @functools.cached_property
     def has_hessian(self) -> bool:  # type: ignore[override]

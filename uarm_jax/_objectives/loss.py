@@ -44,6 +44,11 @@ class Loss(Module):
     _matching: ClassVar[tuple[str, ...]] = ()
     _nonnegative: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def _couples_rows(self) -> bool:
+        """Whether the loss is no sum over the rows of z, and so must always see all of them."""
+        return False
+
     def __call__(self, z: Any) -> Array:
         """Returns the loss of the whole of `z`."""
         z = jnp.atleast_1d(jnp.asarray(z))
@@ -107,7 +112,8 @@ class Loss(Module):
             if value is not None and not field.metadata.get("static"):
                 fields[field.name] = self._lay_out(value, field.name, shape, dtype, checks)
         for name in self._nonnegative:
-            checks.nonnegative(fields[name], f"{type(self).__name__}.{name}")
+            if name in fields:
+                checks.nonnegative(fields[name], f"{type(self).__name__}.{name}")
         return self._replace(**fields)
 
     def _lay_out(
@@ -129,7 +135,7 @@ class Loss(Module):
 
 
 class BuiltInLoss(Loss):
-    """A loss of ours whose `value` is convex, and a sum of terms that are at least 0."""
+    """A loss of ours whose `value` is convex. By default its terms are at least 0."""
 
     @property
     def _built_in(self) -> bool:

@@ -1,6 +1,7 @@
 """The built-in losses of z = Ax. All are sums, not means."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
+from numpy.typing import ArrayLike
 
 from uarm_jax._objectives.loss import BuiltInLoss, Loss, parameters
 from uarm_jax._tracing.method import trace_off_mesh
 from uarm_jax._utils.module import static
-from uarm_jax._utils.numerics import norm, safe_divide
-from uarm_jax._utils.validation import Checks, as_parameter
+from uarm_jax._utils.numerics import clip, norm, safe_divide
+from uarm_jax._utils.validation import AnyArray, Checks, as_parameter
 
 
 class Squared(BuiltInLoss):
@@ -136,7 +138,7 @@ class Logistic(BuiltInLoss):
 
     def conjugate(self, theta: Array) -> Array:
         wrong = safe_divide(jnp.where(self.labels > 0, -theta, theta), self.weight)
-        return self.weight * (_x_log_x(wrong) + _x_log_x(1 - wrong))
+        return self.weight * (x_log_x(wrong) + x_log_x(1 - wrong))
 
     def _slope(self, z: Array) -> Array:
         sign = jnp.where(self.labels > 0, -jnp.ones_like(z), 1)
@@ -151,50 +153,123 @@ class Logistic(BuiltInLoss):
 
     def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
         bound = super()._bind(shape, dtype, checks)
-        checks.require(
-            lambda y: (abs(y) == 1).all() | ((y == 0) | (y == 1)).all(),
-            bound.labels,
-            message="`Logistic.labels` must all be in {-1, 1}, or all in {0, 1}.",
-        )
+        _check_binary(bound.labels, "Logistic.labels", checks)
+        return bound
+
+
+class SquaredHinge(BuiltInLoss):
+    """The loss Σ w·max(0, 1 − y·z)² of a support vector machine.
+
+    Args:
+        labels: y, shaped like z: all in {−1, 1}, or all in {0, 1} with 0 standing for −1.
+        weight: w ≥ 0.
+
+    Examples:
+        >>> import uarm_jax as uarm
+        >>> float(uarm.losses.SquaredHinge([1, -1])([3.0, 1.0]))
+        4.0
+    """
+
+    labels: AnyArray
+    weight: AnyArray
+    _nonnegative = ("weight",)
+    _matching = ("labels",)
+
+    def __init__(self, labels: ArrayLike, weight: ArrayLike = 1) -> None:
+        self._set(**parameters("SquaredHinge", labels=labels, weight=weight))
+
+    def _signed(self, z: Array) -> Array:
+        return jnp.where(self.labels > 0, z, -z)
+
+    def _shortfall(self, z: Array) -> Array:
+        return clip(1 - self._signed(z), 0, None)
+
+    def value(self, z: Array) -> Array:
+        return self.weight * (shortfall := self._shortfall(z)) * shortfall
+
+    def conjugate(self, theta: Array) -> Array:
+        pull = self._signed(theta)
+        return jnp.where(pull <= 0, pull * (1 + safe_divide(pull, 4 * self.weight)), jnp.inf)
+
+    def _slope(self, z: Array) -> Array:
+        return -2 * self.weight * self._signed(self._shortfall(z))
+
+    def _fenchel_young(self, z: Array, theta: Array) -> Array:
+        pull = -self._signed(theta)
+        difference = pull / 2 - self.weight * self._shortfall(z)
+        terms = difference * safe_divide(difference, self.weight)
+        terms += pull * jnp.maximum(self._signed(z) - 1, 0)
+        return jnp.sum(jnp.where(pull >= 0, terms, jnp.inf))
+
+    def _curvature(self, z: Array) -> Array:
+        # The parabola that touches at z and lies above the loss. The Hessian itself may be 0.
+        return 2 * self.weight * jnp.ones_like(z)
+
+    def _max_curvature(self) -> AnyArray:
+        return 2 * self.weight
+
+    def _bind(self, shape: tuple[int, ...], dtype: jnp.dtype, checks: Checks) -> Self:
+        bound = super()._bind(shape, dtype, checks)
+        _check_binary(bound.labels, "SquaredHinge.labels", checks)
         return bound
 
 
 class Poisson(BuiltInLoss):
-    """The Poisson loss Σ exp(z) − y·z, for counts y with the mean exp(z).
+    """The Poisson loss Σ w·(exp(z) − y·z), for counts y with the mean exp(z).
 
     Args:
         counts: y ≥ 0, shaped like z.
+        weight: w ≥ 0. The default, the integer 1, is stored as None.
 
     Examples:
         >>> import uarm_jax as uarm
-        >>> float(uarm.losses.Poisson([3, 0])([0.0, 0.0]))
-        2.0
+        >>> float(uarm.losses.Poisson([3, 0], weight=[1.0, 0.5])([0.0, 0.0]))
+        1.5
     """
 
     counts: Any
-    _matching = _nonnegative = ("counts",)
+    weight: AnyArray | None = dataclasses.field(default=None, kw_only=True)
+    _matching = ("counts",)
+    _nonnegative = "counts", "weight"
 
-    def __init__(self, counts: Any) -> None:
-        self._set(**parameters("Poisson", counts=counts))
+    def __init__(self, counts: Any, weight: ArrayLike | None = 1) -> None:
+        self._set(**parameters("Poisson", counts=counts), weight=None)
+        if weight is not None and not (type(weight) is int and weight == 1):
+            self._set(**parameters("Poisson", weight=weight))
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        self._set(**{"weight": None, **fields})  # Versions 1 and 2 stored none.
+
+    def _weighted(self, terms: Array) -> Array:
+        return terms if self.weight is None else self.weight * terms
+
+    def _tamed(self, z: Array) -> Array:
+        return z if self.weight is None else tamed(z, self.weight)
+
+    def _mean(self, theta: Array) -> Array:
+        """The exp(z) at which the slope is θ."""
+        return (theta if self.weight is None else safe_divide(theta, self.weight)) + self.counts
 
     def value(self, z: Array) -> Array:
-        return jnp.exp(z) - self.counts * z
+        z = self._tamed(z)
+        return self._weighted(jnp.exp(z) - self.counts * z)
 
     def conjugate(self, theta: Array) -> Array:
-        mean = theta + self.counts
-        return _x_log_x(mean) - mean
+        mean = self._mean(theta)
+        return self._weighted(x_log_x(mean) - mean)
 
     def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-        return jnp.broadcast_to(self.counts - _x_log_x(self.counts), shape)
+        return jnp.broadcast_to(self._weighted(self.counts - x_log_x(self.counts)), shape)
 
     def _excess(self, z: Array) -> tuple[Array, Array]:
-        values = _half_deviance(z, self.counts)
+        values = self._weighted(half_deviance(self._tamed(z), self.counts))
         # The logarithm of a count is rounded like z.
         return values, jnp.sum(values) + norm(self._slope(z) * (1 + jnp.abs(z)))
 
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
-        mean = theta + self.counts
-        return jnp.sum(jnp.where(mean >= 0, _half_deviance(z, mean), jnp.inf))
+        mean = self._mean(theta)
+        terms = self._weighted(half_deviance(self._tamed(z), mean))
+        return jnp.sum(jnp.where(mean >= 0, terms, jnp.inf))
 
 
 class Multinomial(BuiltInLoss):
@@ -232,7 +307,7 @@ class Multinomial(BuiltInLoss):
         shifts = safe_divide(theta, self.weight)
         rounding = 8 * len(theta) * jnp.finfo(theta.dtype).eps
         balanced = jnp.abs(shifts.sum(0, keepdims=True)) <= rounding
-        return jnp.where(balanced, self.weight * _x_log_x(shifts + self._one_hot(theta)), jnp.inf)
+        return jnp.where(balanced, self.weight * x_log_x(shifts + self._one_hot(theta)), jnp.inf)
 
     def _slope(self, z: Array) -> Array:
         is_own = self._one_hot(z)
@@ -307,12 +382,26 @@ class Separable(Loss):
         return self._replace(params=params, traced=traced, fn=None)
 
 
-def _half_deviance(z: Array, y: Array) -> Array:
+def _check_binary(labels: AnyArray, name: str, checks: Checks) -> None:
+    checks.require(
+        lambda y: (abs(y) == 1).all() | ((y == 0) | (y == 1)).all(),
+        labels,
+        message=f"`{name}` must all be in {{-1, 1}}, or all in {{0, 1}}.",
+    )
+
+
+def tamed(z: Array, factor: AnyArray) -> Array:
+    """Limits z where a `factor` of exp(±z) is 0, since 0·∞ would be NaN."""
+    limit = math.log(jnp.finfo(z.dtype).max) / 2
+    return jnp.where(factor > 0, z, jnp.clip(z, -limit, limit))
+
+
+def half_deviance(z: Array, y: Array) -> Array:
     """Returns exp(z) − y·z above its least value, without the cancellation of large counts."""
     log_ratio = z - jnp.log(jnp.where(y > 0, y, 1))
     near = y * (jnp.expm1(log_ratio) - log_ratio)
     return jnp.where((y > 0) & (log_ratio < 1), near, jnp.exp(z) - y * (1 + log_ratio))
 
 
-def _x_log_x(x: Array) -> Array:
+def x_log_x(x: Array) -> Array:
     return jnp.where(x >= 0, xlogy(x, x), jnp.inf)

@@ -30,6 +30,10 @@ class OffsetLoss(Loss):
     def _built_in(self) -> bool:
         return self.loss._built_in
 
+    @property
+    def _couples_rows(self) -> bool:
+        return self.loss._couples_rows
+
     def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
         return self.loss._least(shape, dtype)
 

@@ -40,6 +40,7 @@ class UserLoss(Loss):
     conjugate_function: _Traced | None
     by_row: tuple[bool, ...] = static()
     shape: tuple[int, ...] = static()
+    _couples_rows: bool = static(default=False)
 
     def value(self, z: Array) -> Array:
         return self._call(self.function, z)
@@ -92,4 +93,4 @@ def bind_loss(loss: Loss, shape: tuple[int, ...], dtype: jnp.dtype, checks: Chec
         return _Traced(trace_method(bound, method, fields, z), one_row)
 
     conjugate = traced("conjugate") if "conjugate" in changed else None
-    return UserLoss(fields, traced("value"), conjugate, by_row, z.shape)
+    return UserLoss(fields, traced("value"), conjugate, by_row, z.shape, loss._couples_rows)
