@@ -28,7 +28,7 @@ def single_precision():
 
 @pytest.fixture
 def optimized():
-    """For tests that run long, or look at the compiled code."""
+    """For tests of `success` and `gap`, whose rounding it changes, of long runs, or of kernels."""
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,7 +1,6 @@
 """The examples of the README and the docs run, and every public name is documented."""
 
 import inspect
-import os
 import re
 import subprocess
 import sys
@@ -21,8 +20,7 @@ EXAMPLES = {
 
 def run(code):
     """In a process of its own, with JAX's default settings."""
-    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    options = {"cwd": ROOT, "env": environment, "capture_output": True, "text": True}
+    options = {"cwd": ROOT, "capture_output": True, "text": True}
     done = subprocess.run([sys.executable, "-c", code], timeout=600, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp, softmax
 import uarm_jax as uarm
 from uarm_jax import losses, oracles
 
-pytestmark = pytest.mark.usefixtures("single_precision")
+pytestmark = pytest.mark.usefixtures("single_precision", "optimized")
 STEPS = pytest.mark.parametrize("oracle", [None, oracles.Full()], ids=["default", "full"])
 
 
@@ -58,7 +58,7 @@ def test_a_loss_whose_slope_autodiff_misses_at_zero(oracle):
 
 
 @pytest.mark.parametrize("form", ["sparse", "dense", "function"])
-def test_the_gap_covers_a_long_sum_of_equal_terms(form, optimized):
+def test_the_gap_covers_a_long_sum_of_equal_terms(form):
     n, entry = 30_000, np.float32(0.3)
     A, target = np.full((1, n), entry), np.float32(0.5 * n)
 

@@ -10,6 +10,8 @@ from benchmarks.generated.kinds import HAZARDS, draw_kind
 from benchmarks.generated.promises import examine
 from benchmarks.generated.recipes import draw_instance
 
+pytestmark = pytest.mark.usefixtures("optimized")
+
 # Written by `python -m benchmarks.generated.fuzz --save FOLDER`, and named after what went wrong.
 REGRESSIONS = sorted((Path(__file__).parent / "regressions").glob("*.npz"))
 SLOW = {"a-slow-approach-to-an-infimum", "a-ray-whose-slope-is-lost-in-rounding"}
