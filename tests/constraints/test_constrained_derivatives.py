@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
-from uarm_jax._minimize import sensitivity
+from uarm_jax._derivatives import sensitivity
 
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 RNG = np.random.default_rng(0)

@@ -14,7 +14,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
-from benchmarks.constrained_problems import QP, stored_qp
+from benchmarks.constrained.problems import QP, stored_qp
 from benchmarks.generated.constrained import (
     Constrained,
     broken_promises,

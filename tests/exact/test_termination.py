@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from uarm_jax._exact import termination
-from uarm_jax._exact.newton import Outcome
-from uarm_jax._exact.point import Measures, Secant
+from uarm_jax._judge import evidence
+from uarm_jax._judge.evidence import Outcome
+from uarm_jax._judge.point import Measures, Secant
 from uarm_jax._loop.run import Limits
 
 LIMITS = Limits(1e-6, 0.0, None, None, False)
@@ -36,7 +36,7 @@ def step(decrement=0.0, solved=True, gain=0.0):
     ],
 )
 def test_certified(changes, expected):
-    assert termination.is_certified(LIMITS, point(**changes)) == expected
+    assert evidence.is_certified(LIMITS, point(**changes)) == expected
 
 
 @pytest.mark.parametrize(
@@ -56,9 +56,7 @@ def test_certified(changes, expected):
 )
 def test_newton_converged(previous, last, changes, expected):
     old = point(gap=1.0)
-    assert (
-        termination.is_newton_converged(LIMITS, old, point(**changes), previous, last) == expected
-    )
+    assert evidence.is_newton_converged(LIMITS, old, point(**changes), previous, last) == expected
 
 
 @pytest.mark.parametrize(
@@ -76,13 +74,13 @@ def test_newton_converged(previous, last, changes, expected):
     ],
 )
 def test_stationary(changes, fell, contracting, loose, expected):
-    state = termination.TerminationState.init(jnp.float64)
+    state = evidence.TerminationState.init(jnp.float64)
     state = state._replace(
         fell=state.fell._replace(sweeps=fell),
         improved=state.improved._replace(sweeps=100),
         contracting=jnp.bool_(contracting),
     )
-    found = termination.is_stationary(state, LIMITS, point(**changes), 100, jnp.bool_(loose))
+    found = evidence.is_stationary(state, LIMITS, point(**changes), 100, jnp.bool_(loose))
     assert found == expected
 
 
@@ -91,7 +89,7 @@ def test_stationary(changes, fell, contracting, loose, expected):
     [(1e-16, 1e-31, True), (1e-14, 1e-31, False), (0.0, 1e-20, False)],
 )
 def test_zero(value, residual_sq, expected):
-    assert termination.is_zero(point(value=value, residual_sq=residual_sq)) == expected
+    assert evidence.is_zero(point(value=value, residual_sq=residual_sq)) == expected
 
 
 @pytest.mark.parametrize(
@@ -99,8 +97,8 @@ def test_zero(value, residual_sq, expected):
     [(9e-16, 1.0, True), (9e-16, 2e-15, False), (1e-16, 1e-16, True)],
 )
 def test_vanished(value, first, expected):
-    state = termination.TerminationState.init(jnp.float64)._replace(first=first)
-    assert termination.has_vanished(state, point(value=value)) == expected
+    state = evidence.TerminationState.init(jnp.float64)._replace(first=first)
+    assert evidence.has_vanished(state, point(value=value)) == expected
 
 
 @pytest.mark.parametrize(
@@ -114,14 +112,14 @@ def test_vanished(value, first, expected):
     ],
 )
 def test_hidden_valley(changes, expected):
-    assert termination.may_hide_a_valley(point(**changes)) == expected
+    assert evidence.may_hide_a_valley(point(**changes)) == expected
 
 
 @pytest.mark.parametrize(("value", "expected"), [(-1.0, True), (-1e-15, False), (1.0, False)])
 def test_a_negative_value_is_remembered_when_rounding_swallows_it(value, expected):
-    state, path = termination.TerminationState.init(jnp.float64), Secant(0.0, 1.0, 1.0)
+    state, path = evidence.TerminationState.init(jnp.float64), Secant(0.0, 1.0, 1.0)
     for best in point(value=value), point(value=-1e18, rounding=1e19, noise=2e19):
-        state = termination.observe(state, LIMITS, best, best, path, 1.0, jnp.bool_(True))
+        state = evidence.observe(state, LIMITS, best, best, path, 1.0, jnp.bool_(True))
     assert state.negative == expected
 
 
@@ -130,4 +128,4 @@ def test_a_negative_value_is_remembered_when_rounding_swallows_it(value, expecte
     [(5e-8, 1.0, True), (2e-7, 1.0, False), (5e-16, 0.0, True), (1e-14, 0.0, False)],
 )
 def test_confirmed(gain, value, expected):
-    assert termination.confirms(LIMITS, point(value=value), step(gain=gain)) == expected
+    assert evidence.confirms(LIMITS, point(value=value), step(gain=gain)) == expected

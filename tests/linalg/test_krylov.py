@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from uarm_jax._minimize.sensitivity import _stiffness
-from uarm_jax._minimize.verified import krylov_solver
+from uarm_jax._derivatives.sensitivity import _stiffness
+from uarm_jax._derivatives.verified import krylov_solver
 
 SIZE = 200
 rng = np.random.default_rng(0)

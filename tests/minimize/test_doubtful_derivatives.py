@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
-from uarm_jax._minimize import verified
-from uarm_jax._minimize.implicit import with_implicit_jvp
+from uarm_jax._derivatives import verified
+from uarm_jax._derivatives.implicit import with_implicit_jvp
 from uarm_jax._objectives.problem import build_problem
 from uarm_jax._utils.validation import Checks
 

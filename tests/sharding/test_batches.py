@@ -19,7 +19,7 @@ from uarm_jax._estimation.lipschitz import block_lipschitz
 from uarm_jax._estimation.overapproximation import coupling, enlargement
 from uarm_jax._exact.batch_stepper import BatchStepper
 from uarm_jax._exact.control import ControlState
-from uarm_jax._exact.point import Point, assess
+from uarm_jax._judge.point import Point, assess
 from uarm_jax._minimize.choice import default_oracle
 from uarm_jax._objectives.problem import build_problem
 from uarm_jax._utils.validation import Checks

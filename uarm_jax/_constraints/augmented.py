@@ -7,9 +7,9 @@ import optax
 from jax import Array
 
 from uarm_jax._constraints.penalty import RowPenalty
-from uarm_jax._constraints.rows import Rows
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._objectives.problem import Evaluation, Problem
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._utils.tree import Blocks, abs_inner
 
 # The objective's own Ax and z = Cx, as a pair or joined in one array.

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from uarm_jax._constraints.rows import Rows
 from uarm_jax._estimation.lipschitz import fallback_lipschitz, local_curvature
 from uarm_jax._estimation.matrix_norms import matrix_curvature
 from uarm_jax._estimation.probing import Curvature
 from uarm_jax._objectives.problem import Problem, degree
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks

@@ -8,10 +8,10 @@ import numpy as np
 from chex import ArrayTree
 from numpy.typing import ArrayLike
 
-from uarm_jax._constraints.rows import RowGroup, Rows
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._objectives.matrix_tree import as_matrix_tree, bind_matrices, members
 from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.rows import RowGroup, Rows
 from uarm_jax._prox.layout import broadcasts
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.module import Module

@@ -13,27 +13,26 @@ from jax import Array
 
 from uarm_jax._constraints.augmented import AugmentedProblem
 from uarm_jax._constraints.blockwise import BlockwiseProblem
-from uarm_jax._constraints.feasibility import measure, recedes
+from uarm_jax._constraints.constrained_run import FALL, ConstrainedRun, Progress
 from uarm_jax._constraints.first_penalties import first_penalties
 from uarm_jax._constraints.penalty import RowPenalty
-from uarm_jax._constraints.rows import Rows
-from uarm_jax._constraints.run import COST_SHARE, ConstrainedRun, Proposal
 from uarm_jax._estimation.probing import Curvature
-from uarm_jax._exact import termination
 from uarm_jax._exact.run import ExactRun, State
-from uarm_jax._loop.run import Report
+from uarm_jax._judge import evidence
+from uarm_jax._judge.feasibility import measure, recedes
+from uarm_jax._judge.tolerances import ULPS
+from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict
 from uarm_jax._loop.status import RUNNING, Status
-from uarm_jax._loop.termination import ULPS
 from uarm_jax._objectives.problem import Problem, degree
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._utils.conditional import when
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
-_INEXACT = (
-    0.1  # Rockafellar's rule: the inner error is this share of the multipliers' squared step.
-)
+_INEXACT = 0.1  # Rockafellar's rule: the inner error over the multipliers' squared step.
+_PATIENCE = 30  # Updates without improvement. The penalties cross their whole range in fewer.
 _STALE = 100  # A first σ this far above what the present curvature asks for is replaced.
 _FAST = 0.05  # The share of the residual that an update should leave.
 _GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take its square.
@@ -51,7 +50,8 @@ class MultiplierState(NamedTuple):
         growth: The factor that all have grown by.
         residual: The norm of the last change of the multipliers, over σ.
         value: The last proposal's.
-        scale: The largest size of a value that rounding did not swallow, or the first noise.
+        violation: That of the last update.
+        stale: Whether `unit` has just been replaced, as it was so large that it hid f.
         origin: Where the inner run began.
         fixed: The curvature of f, if block steps need it and it is constant.
     """
@@ -62,7 +62,8 @@ class MultiplierState(NamedTuple):
     growth: Array
     residual: Array
     value: Array
-    scale: Array
+    violation: Array
+    stale: Array
     origin: Blocks
     fixed: Curvature | None
 
@@ -77,7 +78,7 @@ def augmented(problem: Problem, rows: Rows) -> AugmentedProblem:
     return AugmentedProblem(*fields)
 
 
-class MultiplierRun(ConstrainedRun):
+class MultiplierRun(ConstrainedRun[MultiplierState]):
     """Takes one round of the inner run at a time, and updates the multipliers when that pays.
 
     Attributes:
@@ -97,6 +98,10 @@ class MultiplierRun(ConstrainedRun):
         bare = inner._replace(problem=None)
         return cls(problem.base, inner.limits, problem.rows, multipliers, bare, form)
 
+    @property
+    def patience(self) -> int:
+        return _PATIENCE
+
     def _subproblem(
         self, y: Array, sigma: Array, fixed: Curvature | None, x: Blocks
     ) -> AugmentedProblem:
@@ -114,13 +119,20 @@ class MultiplierRun(ConstrainedRun):
         unit, curvature = first_penalties(base, self.rows, x, self.form.structured)
         fixed = curvature if self.form.structured and base.quadratic else None
         inner = self.inner._replace(problem=self._subproblem(y, unit, fixed, x)).start(x, key)
-        one = jnp.ones((), base.dtype)
-        return MultiplierState(inner, y, unit, one, jnp.inf * one, 0 * one, -one, x, fixed)
+        one, no = jnp.ones((), base.dtype), jnp.bool_(False)
+        never = jnp.inf * one
+        return MultiplierState(inner, y, unit, one, never, 0 * one, never, no, x, fixed)
 
-    def propose(self, method: MultiplierState, last: Report) -> tuple[MultiplierState, Proposal]:
-        state, rows, limits = method, self.rows, self.limits
-        eps, sigma = float(jnp.finfo(self.problem.dtype).eps), state.growth * state.unit
-        problem = self._subproblem(state.y, sigma, state.fixed, state.origin)
+    def _run(self, state: MultiplierState) -> ExactRun:
+        sigma = state.growth * state.unit
+        return self.inner._replace(
+            problem=self._subproblem(state.y, sigma, state.fixed, state.origin)
+        )
+
+    def propose(self, method: MultiplierState) -> tuple[MultiplierState, Proposal]:
+        state, rows, limits, run = method, self.rows, self.limits, self._run(method)
+        problem, eps = run.problem, float(jnp.finfo(self.problem.dtype).eps)
+        assert isinstance(problem, AugmentedProblem)
         penalty = problem.objective
 
         # While the rows are broken the tolerance must not end the inner run: x would not follow y.
@@ -128,65 +140,62 @@ class MultiplierRun(ConstrainedRun):
         before = measure(rows, state.inner.candidate, z, penalty._slope(z), limits.tol)
         near = (before.excess <= 1) & (before.cost <= COST_SHARE * limits.target(state.value))
         near |= jnp.abs(state.value) <= ULPS * eps * before.magnitude
-        share = jnp.where(near, _INNER_SHARE, 0)
+        share = jnp.where(near, _INNER_SHARE, jnp.zeros_like(state.value))
         tighter = limits._replace(tol=share * limits.tol, atol=share * limits.atol)
-        run = self.inner._replace(problem=problem, limits=tighter)
-        inner = run.advance(state.inner)
-
+        inner = run._replace(limits=tighter).advance(state.inner)
         report, measures = run.report(inner), inner.control.best
+
         x, (own, z) = report.x, problem.separate(inner.best.Ax)
         z = rows.accurate_matvec(x) if problem.has_kinks else z
-        y, terms, residual = penalty._slope(z), penalty.value(z), penalty.residual(z)
+        terms = penalty.value(z)
         # The accurate value holds φ, which may swallow it.
-        plain = self.problem.evaluate(x, own)[0] + self.problem.penalty(x)
+        plain = self.problem.evaluate(x, own)[0] + self.problem.penalty(x) - measures.constant
         swallowed = jnp.sum(jnp.abs(terms)) > jnp.abs(report.value) / 2
-        value = jnp.where(swallowed, plain, report.value - jnp.sum(terms))
-        gap = jnp.maximum(report.gap + (value - report.value), 0) + ULPS * eps * jnp.abs(value)
-        feasibility = measure(rows, x, z, y, limits.tol)
-        own_measures = measures._replace(value=value - measures.constant)
-        target = termination.target(limits, own_measures)
-        resolved = jnp.where(jnp.abs(value) > measures.noise, jnp.abs(value), 0)
-        scale = jnp.fmax(jnp.where(state.scale < 0, measures.noise, state.scale), resolved)
-        # Rounding that swallows a value proves nothing if a growing σ or a runaway x has caused it.
-        # It can outgrow σ itself, so the value must then also have fallen far below its old size.
-        grown = jnp.minimum(eps**0.5 * scale, measures.rounding / state.growth)
-        plausible = jnp.where(state.growth > 1, grown, scale)
-        zero = termination.is_zero(own_measures) & (jnp.abs(own_measures.value) <= plausible)
-        # A σ that is far too large hides f, so the inner run's evidence is then worthless.
-        unit, ended = state.unit, report.status != RUNNING
-        if degree(self.problem) > 2:
-            unit = when(zero | ended, lambda unit: self._rescaled(unit, x), unit)
-        stale = jnp.any(unit < state.unit)
-        zero &= ~stale
-        target = jnp.where(zero, jnp.maximum(target, measures.noise / COST_SHARE), target)
-        kept = (feasibility.excess <= 1) & (feasibility.cost <= COST_SHARE * target)
-        tight = value - report.value <= (1 - _INNER_SHARE) * target
-        stationary = (report.status == int(Status.CONVERGED)) & tight & ~stale
-        stationary &= zero | (measures.rounding <= target)
+        value = jnp.where(swallowed, plain, measures.value - jnp.sum(terms))
+        above = value - measures.value
+        gap = jnp.maximum(measures.gap + above, 0) + ULPS * eps * jnp.abs(value)
+        measures = measures._replace(value=value, gap=jnp.where(jnp.isnan(gap), jnp.inf, gap))
 
-        step_sq = jnp.sum(sigma * residual * residual)
-        unbounded = (report.status == int(Status.UNBOUNDED)) & (feasibility.excess <= 1)
-        unbounded &= recedes(rows, optax.tree.sub(x, state.origin))
+        # A σ that is far too large hides f, so the inner run's evidence is then worthless.
+        unit = state.unit
+        if degree(self.problem) > 2:
+            doubtful = evidence.is_zero(measures) | (report.status != RUNNING)
+            unit = when(doubtful, lambda unit: self._rescaled(unit, x), unit)
+        stale, never = jnp.any(unit < state.unit), jnp.full_like(value, jnp.inf)
+        evident = (report.status == int(Status.CONVERGED)) & ~stale
+        above = jnp.where(evident, above / (1 - _INNER_SHARE), never)
+        state = state._replace(inner=inner, unit=unit, value=value + measures.constant, stale=stale)
+        return state, Proposal(x, z, penalty._slope(z), measures, above, never)
+
+    def review(self, method: MultiplierState, new: Proposal, verdict: Verdict) -> Progress:
+        state, report, measures = method, method.inner.control.report, new.measures
+        sigma, rows, ended = state.growth * state.unit, verdict.rows, report.status != RUNNING
+        step_sq = jnp.sum(sigma * self._run(state).problem.objective.residual(new.z) ** 2)
+        unbounded = (report.status == int(Status.UNBOUNDED)) & (rows.excess <= 1)
+        unbounded &= recedes(self.rows, optax.tree.sub(new.x, state.origin))
         finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
-        finished |= stale & ~ended
+        finished |= state.stale & ~ended
         enough = jnp.minimum(measures.residual_sq / _INEXACT, report.gap) <= step_sq
-        updated = finished | (enough & ~(kept & tight) & ~ended)
-        following = state._replace(inner=inner, value=value, scale=scale)
-        following = optax.tree.where(updated, self._update(run, following, y, kept), following)
+        tight = state.value - report.value <= (1 - _INNER_SHARE) * verdict.target
+        updated = finished | (enough & ~(verdict.kept & tight) & ~ended)
+        stagnant = updated & (rows.excess > 1) & (rows.violation > FALL * state.violation)
+        return Progress(
+            steps=report.steps,
+            epochs=report.epochs,
+            evaluations=report.evaluations,
+            failure=jnp.where(finished, RUNNING, report.status),
+            error=measures.residual_sq + step_sq,
+            settled=~state.stale,
+            updated=updated,
+            direction=jnp.where(stagnant, new.y - state.y, 0),
+        )
+
+    def step(self, method: MultiplierState, new: Proposal, verdict: Verdict) -> MultiplierState:
+        state = method._replace(violation=verdict.rows.violation)
+        state = self._update(self._run(state), state, new.y, verdict.kept)
         # The multipliers of a stale σ are as large as its rounding.
-        afresh = following._replace(y=0 * y, unit=unit, growth=jnp.ones_like(state.growth))
-        following = optax.tree.where(stale, afresh, following)
-        report = report._replace(
-            value=value,
-            gap=jnp.where(jnp.isnan(gap), jnp.inf, gap),
-            status=jnp.where(finished, RUNNING, report.status),
-            multipliers=y,
-            violation=feasibility.violation,
-        )
-        error, rounding = measures.residual_sq + step_sq, measures.rounding
-        return following, Proposal(
-            report, feasibility, target, rounding, error, stationary, updated, y - state.y
-        )
+        afresh = state._replace(y=0 * state.y, growth=jnp.ones_like(state.growth))
+        return optax.tree.where(state.stale, afresh, state)
 
     def _rescaled(self, unit: Array, x: Blocks) -> Array:
         """Returns the first σ anew if f has become much flatter than it was for `unit`."""

@@ -11,8 +11,8 @@ from uarm_jax._algorithms import uarm_minibatch
 from uarm_jax._algorithms.uarm_minibatch import MinibatchIterate
 from uarm_jax._estimation.overapproximation import coupling, enlargement
 from uarm_jax._exact import working_set
-from uarm_jax._exact.point import Point
 from uarm_jax._exact.working_set import Stage, WorkingSetStepper, step_weights
+from uarm_jax._judge.point import Point
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import at_rows, row
 from uarm_jax._linalg.split import Split, axis_index

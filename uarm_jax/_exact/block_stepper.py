@@ -9,8 +9,8 @@ from uarm_jax._algorithms import uarm_block, uarm_stacked
 from uarm_jax._algorithms.uarm_block import BlockIterate
 from uarm_jax._algorithms.uarm_stacked import StackedIterate
 from uarm_jax._exact import working_set
-from uarm_jax._exact.point import Point
 from uarm_jax._exact.working_set import Stage, WorkingSetStepper, step_weights
+from uarm_jax._judge.point import Point
 from uarm_jax._linalg.columns import DenseColumns, row
 from uarm_jax._loop.cost import CHECK_OVERHEAD, ROUND_BUDGET, block_step
 from uarm_jax._objectives.quadratic import QuadraticProblem

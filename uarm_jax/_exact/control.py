@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from uarm_jax._exact import termination
-from uarm_jax._exact.newton import Outcome
-from uarm_jax._exact.point import Measures, Secant
-from uarm_jax._exact.rationing import Ration
-from uarm_jax._exact.termination import TerminationState
+from uarm_jax._judge import evidence
+from uarm_jax._judge.evidence import Outcome, TerminationState
+from uarm_jax._judge.ladder import first_true, status_of
+from uarm_jax._judge.point import Measures, Secant
+from uarm_jax._judge.tolerances import MAX_FAILURES_GIVEN, is_heading_for_zero
 from uarm_jax._loop.run import DEFAULT_EPOCHS, Limits, Report
-from uarm_jax._loop.status import RUNNING, Status
-from uarm_jax._loop.termination import MAX_FAILURES_GIVEN, first_status, is_heading_for_zero
+from uarm_jax._loop.status import RUNNING
+from uarm_jax._second_order.rationing import Ration
 from uarm_jax._utils.count import Count
 
 # Where the next point to check comes from: accelerated steps, a Newton step, a little inside the
@@ -85,7 +85,7 @@ class ControlState(NamedTuple):
         zero, no, none = jnp.zeros((), dtype), jnp.bool_(False), jnp.int32(0)
         outcome, count = Outcome(zero, no, zero, none, none, zero), Count(none, none)
         return cls(
-            best=Measures._make([zero + jnp.nan] * (len(Measures._fields) - 1) + [no]),
+            best=Measures.unknown(dtype),
             action=jnp.int32(ZERO),
             origin=RestartPoint(zero, zero, zero, zero),
             restart=no,
@@ -149,17 +149,15 @@ def decide(
     failed = stepped & (~new.finite | (new.value > origin.value + noise))
     setback = after_newton & control.ration.is_setback(old, new, control.newton)
     refuted = new.value - new.gap > old.value + old.noise  # No true lower bound is above a value.
-    keep = first | ~(rose | setback) | (termination.is_certified(limits, new) & ~refuted)
+    keep = first | ~(rose | setback) | (evidence.is_certified(limits, new) & ~refuted)
     best = where(keep, new, old)
 
     ration = where(
         stepped, control.ration.after_steps(old, best, control.round_cost), control.ration
     )
     ration = where(after_newton, ration.after_newton(old, best, control.newton), ration)
-    memory = termination.observe(
-        control.termination, limits, old, best, path, control.sweeps, stepped
-    )
-    negligible = after_newton & termination.is_negligible(limits, best, control.newton)
+    memory = evidence.observe(control.termination, limits, old, best, path, control.sweeps, stepped)
+    negligible = after_newton & evidence.is_negligible(limits, best, control.newton)
     control = control._replace(
         failures=jnp.where(stepped, jnp.where(failed, control.failures + 1, 0), control.failures),
         termination=where(best.finite, memory, control.termination),
@@ -167,7 +165,7 @@ def decide(
         confirmations=jnp.where(negligible, control.confirmations + 1, 0),
         report=control.report._replace(evaluations=control.report.evaluations.plus(1)),
     )
-    nonconvex = ~signals.convex & termination.is_nonconvex(memory, old, new, path)
+    nonconvex = ~signals.convex & evidence.is_nonconvex(memory.first, old, new, path)
     control = _conclude(control, limits, old, new, best, nonconvex, signals)
 
     moved = keep & ~stepped & (signals.adopted | ~after_newton)
@@ -194,16 +192,16 @@ def _conclude(
     after_newton, after_inward = control.action == NEWTON, control.action == INWARD
     # The estimate of rounding is generous, so a value below it may still be falling.
     falling = after_newton & (best.value > 0) & (best.value < _STILL_FALLING * old.value)
-    zero = termination.is_zero(best) & termination.has_vanished(memory, best) & ~falling
-    plausible = zero | termination.is_stationary(memory, limits, best, sweeps, signals.loose)
-    unproved = plausible & termination.confirms(limits, best, control.newton)
-    converged = termination.is_newton_converged(limits, old, best, control.previous, control.newton)
+    zero = evidence.is_zero(best) & evidence.has_vanished(memory, best) & ~falling
+    plausible = zero | evidence.is_stationary(memory, limits, best, sweeps, signals.loose)
+    unproved = plausible & evidence.confirms(limits, best, control.newton)
+    converged = evidence.is_newton_converged(limits, old, best, control.previous, control.newton)
     unproved = after_newton & (unproved | (converged & signals.adopted))
-    unproved &= zero | ~termination.may_hide_a_valley(best)
-    certified = termination.is_certified(limits, best)
+    unproved &= zero | ~evidence.may_hide_a_valley(best)
+    certified = evidence.is_certified(limits, best)
 
     # After a failure, larger constants may yet make progress.
-    stalled = termination.is_stalled(memory, limits, best, sweeps) & (control.failures == 0)
+    stalled = evidence.is_stalled(memory, limits, best, sweeps) & (control.failures == 0)
     stuck = stalled | (control.failures >= _MAX_FAILURES)
     given_up = stuck & after_inward & (best.value >= old.value) & control.best.finite
     calls = report.evaluations.until(limits.max_evaluations)
@@ -216,32 +214,32 @@ def _conclude(
     wanted = signals.adopted & (confirming | (ration.work >= ration.due))
     asked = ~after_newton & (stuck | (plausible & (sweeps >= control.retry)))
     try_zero = signals.has_zero & is_heading_for_zero(best.value, best.x_norm_sq, control.peak)
-    action = first_status(
+    action = first_true(
         (second_chance, INWARD),
         (try_zero, ZERO),
         (can_newton & (wanted | asked), NEWTON),
         (stuck, INWARD),
         (jnp.bool_(True), STEPS),
     )
-    status = first_status(
-        (~best.finite, jnp.where(second_chance, jnp.int32(RUNNING), jnp.int32(Status.NONFINITE))),
-        (nonconvex, Status.NONCONVEX),
-        (certified | unproved, Status.CONVERGED),
-        (termination.is_unbounded(memory, best, sweeps), Status.UNBOUNDED),
-        ((new.value == -jnp.inf) & (best.gap == jnp.inf), Status.UNBOUNDED),
-        (signals.given & (control.failures >= MAX_FAILURES_GIVEN), Status.DIVERGED),
-        (given_up & (signals.undefined | ~control.finite), Status.NONFINITE),
-        (given_up & stalled & termination.is_near_floor(best), Status.PRECISION_LIMIT),
-        (given_up, Status.STALLED),
-        (report.steps.until(limits.max_steps) == 0, Status.MAX_STEPS),
-        (calls < jnp.where(action == STEPS, signals.calls, 1), Status.MAX_EVALUATIONS),
-        (spent & termination.is_sliding(memory, best), Status.UNBOUNDED),
-        (spent, Status.MAX_STEPS),
+    unbounded = evidence.is_unbounded(memory, best, sweeps)
+    unbounded |= (new.value == -jnp.inf) & (best.gap == jnp.inf)
+    status = status_of(
+        undefined=~best.finite,
+        nonconvex=nonconvex,
+        converged=certified | unproved,
+        unbounded=unbounded | (spent & evidence.is_sliding(memory, best)),
+        diverged=signals.given & (control.failures >= MAX_FAILURES_GIVEN),
+        stuck=given_up,
+        met_undefined=signals.undefined | ~control.finite,
+        near_rounding=stalled & evidence.is_near_floor(best),
+        out_of_steps=(report.steps.until(limits.max_steps) == 0) | spent,
+        out_of_evaluations=calls < jnp.where(action == STEPS, signals.calls, 1),
     )
+    status = jnp.where(second_chance & ~best.finite, RUNNING, status)
     no_gap = nonconvex | (unproved & ~certified & ~zero)
     report = report._replace(
         value=best.value + best.constant,
-        gap=jnp.where(no_gap, jnp.inf, best.gap + termination.constant_error(best)),
+        gap=jnp.where(no_gap, jnp.inf, best.gap + evidence.constant_error(best)),
         residual=jnp.sqrt(best.residual_sq),
         status=status,
     )

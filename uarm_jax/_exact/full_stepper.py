@@ -7,8 +7,8 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from uarm_jax._algorithms import uarm_backtracking
-from uarm_jax._exact.point import Point
 from uarm_jax._exact.stepper import Stepper
+from uarm_jax._judge.point import Point
 from uarm_jax._linalg.split import Split
 from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ENTRY_COST, ROUND_BUDGET, operand_size

@@ -13,10 +13,8 @@ from jax.sharding import PartitionSpec
 from uarm_jax._estimation.matrix_norms import matrix_curvature
 from uarm_jax._estimation.probing import Curvature
 from uarm_jax._exact.control import INWARD, NEWTON, STEPS, ZERO, ControlState, Signals, decide
-from uarm_jax._exact.newton import Newton
-from uarm_jax._exact.point import Point, assess, secant
-from uarm_jax._exact.rationing import BACKOFF
 from uarm_jax._exact.stepper import Stepper
+from uarm_jax._judge.point import Point, assess, blank_point, secant
 from uarm_jax._loop import cost
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits, Report, Run
@@ -24,6 +22,8 @@ from uarm_jax._loop.status import RUNNING
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Leaf
+from uarm_jax._second_order.newton import Newton
+from uarm_jax._second_order.rationing import BACKOFF
 from uarm_jax._tracing.one_kernel import as_scalar_kernel
 from uarm_jax._utils.conditional import when
 from uarm_jax._utils.count import BASE
@@ -82,9 +82,9 @@ class ExactRun(Run):
 
     def start(self, x: Blocks, key: Array) -> State:
         problem, control = self.problem, self._first_control()
-        x, ones = self._lifted(x), tuple(jnp.ones_like(rows[:, 0]) for rows in x)
-        interior = x if problem.has_kinks else None
-        best = Point(x, interior, _blank(problem.matvec, x), x, ones, ones, control.best)
+        x = self._lifted(x)
+        best = blank_point(problem, x)
+        ones = best.lipschitz
         stage = _blank(lambda: self.stepper.begin(problem, best, ones, None))
         first, second = jax.random.key_data(key)[-2:].astype(jnp.uint32)
         seed = hash_uint32(hash_uint32(first) + second)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from uarm_jax._exact.point import Point
+from uarm_jax._judge.point import Point
 from uarm_jax._linalg.split import Split
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._utils.module import Module

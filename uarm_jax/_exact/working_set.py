@@ -8,8 +8,8 @@ import optax
 from jax import Array, lax
 
 from uarm_jax._algorithms.recursion import Weights, first_weights, next_weights
-from uarm_jax._exact.point import Point
 from uarm_jax._exact.stepper import Stepper
+from uarm_jax._judge.point import Point
 from uarm_jax._linalg.columns import at_rows, row, with_row
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx

@@ -13,17 +13,16 @@ from uarm_jax._inexact.point_estimate import (
     value_change,
 )
 from uarm_jax._inexact.state import ACCELERATE, State
-from uarm_jax._loop.run import Limits
-from uarm_jax._loop.status import Status
-from uarm_jax._loop.termination import (
+from uarm_jax._judge.ladder import status_of
+from uarm_jax._judge.tolerances import (
     NEAR_FLOOR,
     ULPS,
-    first_status,
     has_escaped,
     has_small_residual,
     is_heading_for_zero,
     settling_time,
 )
+from uarm_jax._loop.run import Limits
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._utils.tree import Blocks, max_abs
@@ -117,19 +116,21 @@ def _status(config: Config, state: State, converged: Array, exhausted: Array) ->
     escaped = has_escaped(max_abs(report.x), report.value)
     nonfinite_start = ~jnp.isfinite(best.value) & (report.evaluations.low > 0)
     above_floor = best.residual_sq > NEAR_FLOOR * best.floor_sq
-    return first_status(
-        (~best.finite & exhausted & ~nonfinite_start, Status.MAX_EVALUATIONS),
-        (~best.finite, Status.NONFINITE),
-        (state.saw_concave & (converged | stuck | escaped), Status.NONCONVEX),
-        (converged, Status.CONVERGED),
-        (escaped, Status.UNBOUNDED),
-        (stuck & state.saw_nonfinite, Status.NONFINITE),
-        (stuck & config.is_noisy(state), Status.NOISE_FLOOR),
-        (stuck & (~best.model.smooth | above_floor), Status.STALLED),
-        (stuck, Status.PRECISION_LIMIT),
-        (report.steps.until(config.limits.max_steps) == 0, Status.MAX_STEPS),
-        (config.steps_left(report) == 0, Status.MAX_EVALUATIONS),
-        (config.is_out_of_epochs(report), Status.MAX_STEPS),
+    unchecked = ~best.finite & exhausted & ~nonfinite_start
+    stuck, nonconvex = stuck & best.finite, state.saw_concave & best.finite
+    out_of_steps = report.steps.until(config.limits.max_steps) == 0
+    out_of_evaluations = unchecked | (config.steps_left(report) == 0)
+    return status_of(
+        undefined=~best.finite & ~unchecked,
+        nonconvex=nonconvex & (converged | stuck | escaped),
+        converged=converged,
+        unbounded=escaped,
+        stuck=stuck,
+        met_undefined=state.saw_nonfinite,
+        noisy=config.is_noisy(state),
+        near_rounding=best.model.smooth & ~above_floor,
+        out_of_steps=out_of_steps | (config.is_out_of_epochs(report) & ~out_of_evaluations),
+        out_of_evaluations=out_of_evaluations,
     )
 
 

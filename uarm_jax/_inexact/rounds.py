@@ -17,8 +17,8 @@ from uarm_jax._algorithms import uarm
 from uarm_jax._inexact.config import CURVATURE_VALUES, Config
 from uarm_jax._inexact.point_estimate import SIGNIFICANCE
 from uarm_jax._inexact.state import ACCELERATE, CHECK, CLOSE, SHORTFALL, State
-from uarm_jax._loop.status import Status
-from uarm_jax._loop.termination import MAX_FAILURES_GIVEN, first_status
+from uarm_jax._judge.ladder import status_of
+from uarm_jax._judge.tolerances import MAX_FAILURES_GIVEN
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._oracles.lines import length
 from uarm_jax._oracles.oracles import SweepPosition
@@ -58,7 +58,7 @@ def take_round(config: Config, state: State, key: PRNGKey) -> tuple[State, Array
     too_small = jnp.fmax(curvature_ratio, shortfall) > SHORTFALL
     diverged = given & (failures >= MAX_FAILURES_GIVEN) & too_small
     report = state.report._replace(
-        status=first_status((value == -jnp.inf, Status.UNBOUNDED), (diverged, Status.DIVERGED)),
+        status=status_of(unbounded=value == -jnp.inf, diverged=diverged),
         steps=state.report.steps.plus(done.steps),
         epochs=state.report.epochs + taken / config.costs.rho,
         evaluations=state.report.evaluations.plus(evaluations),

@@ -7,8 +7,8 @@ from jax import Array
 
 from uarm_jax._algorithms import uarm
 from uarm_jax._inexact.point_estimate import PointEstimate
+from uarm_jax._judge.tolerances import settling_time
 from uarm_jax._loop.run import Report
-from uarm_jax._loop.termination import settling_time
 from uarm_jax._utils.tree import Blocks, PerBlock
 
 CHECK, ACCELERATE, CLOSE = range(3)

@@ -8,7 +8,6 @@ from uarm_jax._estimation.matrix_norms import WIDEST_GRAM
 from uarm_jax._exact.batch_stepper import BatchStepper
 from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.full_stepper import FullStepper
-from uarm_jax._exact.newton import Newton
 from uarm_jax._exact.oracle_stepper import OracleStepper
 from uarm_jax._exact.run import ExactRun
 from uarm_jax._exact.stepper import Stepper
@@ -20,6 +19,7 @@ from uarm_jax._loop.run import Limits, Run
 from uarm_jax._objectives.centring import centred
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.oracles import Block, Full, Oracle
+from uarm_jax._second_order.newton import Newton
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import is_traced
 

@@ -2,23 +2,24 @@
 
 from typing import NamedTuple
 
-from uarm_jax._constraints.dense import DenseRun
 from uarm_jax._constraints.linear import bind_multipliers, bind_rows
 from uarm_jax._constraints.multipliers import MultiplierRun, augmented
-from uarm_jax._constraints.rows import Rows
+from uarm_jax._constraints.sqp import SQPRun
 from uarm_jax._exact.run import ExactRun
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits, Run
 from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.options import Options
 from uarm_jax._objectives.black_box import BlackBox
-from uarm_jax._objectives.problem import Problem, degree
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._oracles.oracles import Oracle
+from uarm_jax._second_order.model import has_model
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks
 
-# Quadratic programs are factored up to the first size; up to the second if there is a row for every
-# so many variables, as first-order steps would then stall.
+# Polyhedral problems are factored up to the first size; up to the second if there is a row for
+# every so many variables, as first-order steps would then stall.
 _ALWAYS_DENSE, _LARGEST_DENSE, _VARIABLES_A_ROW = 300, 2048, 50
 _LARGEST_MATRIX = 2**24  # Entries of the rows, stored densely.
 
@@ -59,7 +60,7 @@ class RunInputs(NamedTuple):
         if self.rows is None or not self.rows.size:
             return self.problem
         free_hand = self.oracle is None and self.restart._adaptive
-        if free_hand and _is_small_qp(self.problem, self.rows):
+        if free_hand and _can_be_factored(self.problem, self.rows):
             return None
         return augmented(self.problem, self.rows)
 
@@ -68,7 +69,7 @@ class RunInputs(NamedTuple):
         problem, oracle, start, lipschitz, restart, limits, rows, multipliers = self
         if (stepped := self.stepped) is None:
             assert rows is not None and multipliers is not None
-            return DenseRun.of(problem, limits, rows, multipliers)
+            return SQPRun(problem, limits, rows, multipliers)
         run = choose_run(stepped, oracle, start, lipschitz, restart, limits, platform)
         if stepped is problem:
             return run
@@ -76,9 +77,9 @@ class RunInputs(NamedTuple):
         return MultiplierRun.around(run, multipliers)
 
 
-def _is_small_qp(problem: Problem, rows: Rows) -> bool:
+def _can_be_factored(problem: Problem, rows: Rows) -> bool:
     n = problem.space.size
     small = n <= _ALWAYS_DENSE or n <= min(_LARGEST_DENSE, _VARIABLES_A_ROW * rows.size)
     if not small or n * rows.size > _LARGEST_MATRIX or problem.split.axes:
         return False
-    return degree(problem) <= 2 and problem.space.is_differentiable(problem.dtype)
+    return has_model(problem.space) and problem.has_hessian

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from chex import ArrayTree, Numeric, PRNGKey
 
 from uarm_jax._constraints.linear import LinearConstraint, as_constraints
+from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._linalg.split import Split
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
 from uarm_jax._minimize.auxiliary import aux_at, without_aux
 from uarm_jax._minimize.constrained import RunInputs, bind_constraints
 from uarm_jax._minimize.debugging import locate_nan
-from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options
 from uarm_jax._minimize.platforms import run_on_platform

@@ -8,9 +8,9 @@ from chex import ArrayTree, Numeric, PRNGKey
 
 from uarm_jax._constraints.linear import Constraints
 from uarm_jax._estimation.calibration import given_lipschitz
+from uarm_jax._judge.tolerances import default_tolerance
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits
-from uarm_jax._loop.termination import default_tolerance
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._utils.count import Count

@@ -12,13 +12,13 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
+from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.run import ExactRun
 from uarm_jax._linalg.packing import on_device
 from uarm_jax._loop.restarts import as_restart
 from uarm_jax._loop.result import Result, register_serialization
 from uarm_jax._minimize.choice import choose_run
-from uarm_jax._minimize.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._minimize.minimize import minimize
 from uarm_jax._minimize.options import Options
 from uarm_jax._objectives.problem import Problem

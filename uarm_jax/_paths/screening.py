@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._exact.point import Point
 from uarm_jax._exact.working_set import compact
+from uarm_jax._judge.point import Point
 from uarm_jax._linalg.columns import Columns, DenseColumns, at_rows
 from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.problem import Problem

@@ -21,6 +21,13 @@ def safe_divide(numerator: Numeric, denominator: Array, otherwise: Numeric = 0) 
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def geometric_mean(values: Array) -> Array:
+    """Returns that of the values that are positive and finite, or 0 if there are none."""
+    counted = (values > 0) & (values < jnp.inf)
+    logs = jnp.log(jnp.where(counted, values, 1))
+    return jnp.exp(safe_divide(logs.sum(), counted.sum(dtype=logs.dtype), -jnp.inf))
+
+
 def norm(v: Array) -> Array:
     """Returns ‖v‖ without overflow or underflow. Its derivatives at 0 are 0."""
     limits = jnp.finfo(v.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
-from benchmarks.constrained_problems import QP, Case, Matrix
+from benchmarks.constrained.problems import QP, Case, Matrix
 
 Call = Callable[[], Any]
 _LARGEST_DENSE = 3000  # Variables. Beyond it, one of qpax's factorizations outlasts the cap.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import uarm_jax as uarm
-from benchmarks.constrained_problems import stored_qp
+from benchmarks.constrained.problems import stored_qp
 from benchmarks.timing import machine, median_time
 
 _SETS = "infeasible_*.npz", "mpc_*.npz", "qp_*.npz"

@@ -1,11 +1,10 @@
-"""The termination rules that exact and inexact runs share. Time is counted in sweeps."""
+"""The tolerances and the rules that all runs share. Time is counted in sweeps."""
 
 import jax.numpy as jnp
-from chex import ArrayDType, Numeric
+from chex import ArrayDType
 from jax import Array
 
 from uarm_jax._loop.run import Limits
-from uarm_jax._loop.status import RUNNING
 
 ULPS = 4  # Units in the last place that a sum of many terms is taken to lose.
 NEAR_FLOOR = 1e6  # A squared residual within this factor of its floor is put down to rounding.
@@ -44,11 +43,3 @@ def is_heading_for_zero(value: Array, x_norm_sq: Array, peak_norm_sq: Array) -> 
     """Whether x and the value vanish together. No relative test would be met on that way."""
     vanishing = x_norm_sq < jnp.finfo(value.dtype).eps * peak_norm_sq
     return vanishing & (jnp.abs(value) < _HOMOGENEOUS * x_norm_sq)
-
-
-def first_status(*cases: tuple[Array, Numeric]) -> Array:
-    """Returns the status of the first true condition, or `RUNNING`."""
-    status = jnp.int32(RUNNING)
-    for condition, outcome in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(outcome, jnp.int32), status)
-    return status

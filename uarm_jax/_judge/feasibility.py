@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from uarm_jax._constraints.rows import Rows
+from uarm_jax._judge.tolerances import ULPS, default_tolerance
 from uarm_jax._linalg.krylov import conjugate_residuals
-from uarm_jax._loop.termination import ULPS, default_tolerance
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide

@@ -11,19 +11,28 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from uarm_jax._estimation.lipschitz import fallback_lipschitz
-from uarm_jax._exact.newton_face import solve_factored, solve_truncated, step_on_face
-from uarm_jax._exact.newton_interior import ModelSolution, convexity_modulus, minimize_model
-from uarm_jax._exact.point import Point
+from uarm_jax._judge.evidence import Outcome
+from uarm_jax._judge.point import Point
 from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._loop import cost
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
+from uarm_jax._second_order.model import build_model, convexity_modulus, has_l1, outgrows_model
+from uarm_jax._second_order.newton_face import (
+    ModelSolution,
+    solve_factored,
+    solve_truncated,
+    step_on_face,
+)
+from uarm_jax._second_order.polyhedral import minimize_model
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner, max_abs
 
 _LARGEST_DENSE = 512  # Entries of x. A Cholesky factor of this size takes a few milliseconds.
 _FACTORIZATIONS = 10  # What finding a face typically takes.
+_MAX_FACTORIZATIONS = 60
 _KRYLOV_STEPS = 30  # What a truncated step typically takes; it may always take as many.
 _LOOSEST_FORCING, _EVIDENT_FORCING = 0.3, 0.01  # Only the second says much about what is left.
 _MAX_TRIALS = 24
@@ -34,26 +43,6 @@ _BACKTRACKING = 0.1, 0.5  # The usual safeguards on the factor from one trial to
 _EXTENSION = 2.0, 100.0
 _STEEPEST = 10  # The change of slope along a step, over its gain. A parabola has 2.
 _LONGEST_MOVE = 1e3  # In units of max(|x|, 1). Curvature that vanishes would allow any.
-
-
-class Outcome(NamedTuple):
-    """What a Newton step found.
-
-    Attributes:
-        decrement: The fall that the quadratic model predicts.
-        solved: Whether the model was minimized, so that `decrement` estimates the error.
-        gain: The fall that the line search found.
-        trials: The values that it took.
-        products: The work, in products with the Hessian.
-        cost: The same in arithmetic operations.
-    """
-
-    decrement: Array
-    solved: Array
-    gain: Array
-    trials: Array
-    products: Array
-    cost: Array
 
 
 class Newton(Module):
@@ -120,9 +109,7 @@ class Newton(Module):
         x, gain, trials = _line_search(problem, point, model, most, truncated=truncated)
         solved = model.solved & jnp.isfinite(model.decrement)
         if not problem.quadratic:
-            # Beside a bound, as with x·log x, the curvature can fall as fast as x grows.
-            for leaf, before, after in zip(problem.space.leaves, point.x, model.x, strict=True):
-                solved &= leaf.prox.unconstrained or ~((before > 0) & (after > 2 * before)).any()
+            solved &= ~outgrows_model(problem.space, point.x, model.x)
         spent += (trials.astype(dtype) + cost.CHECK_PRODUCTS) * cost.hvp(problem)
         return x, Outcome(model.decrement, solved, gain, trials, products, spent), modulus
 
@@ -145,7 +132,7 @@ class Newton(Module):
             return step_on_face(problem.space, point, hvp, solve_factored), None
         fallback = fallback_lipschitz(problem, point.x, point.measures.smooth, point.gradient)
         fallback = jnp.finfo(problem.dtype).eps ** 0.5 * by_entry(fallback) * scale * scale
-        model = minimize_model(problem.space, point, hessian, scale, fallback)
+        model = _minimize_polyhedral(problem.space, point, hessian, scale, fallback)
         if not self.certifies(problem):
             return model, None
         modulus = convexity_modulus(hessian, point.Ax.shape[1]) / scale / scale
@@ -174,6 +161,21 @@ class Newton(Module):
         )
         # What a truncated solve leaves can hide a long valley, unless it was small to begin with.
         return model._replace(solved=model.solved & small)
+
+
+def _minimize_polyhedral(
+    space: Space, point: Point, hessian: Array, units: Array, fallback: Array
+) -> ModelSolution:
+    """Minimizes the model. Entries with a slope but no curvature are given the `fallback`."""
+    model = build_model(space, point.x, point.gradient, hessian, units)
+    diagonal = jnp.diagonal(model.H)
+    lacking = (diagonal <= 0) & (model.g != 0)
+    model = model._replace(H=model.H + jnp.diag(jnp.where(lacking, fallback - diagonal, 0)))
+    y, budget = jnp.zeros(len(model.C), units.dtype), jnp.int32(_MAX_FACTORIZATIONS)
+    found = minimize_model(model, y, jnp.bool_(True), budget, None, soft=has_l1(space))
+    x = space.map(BlockProx.renormalize, ravel_pytree(point.x)[1](found.x))
+    decrement = jnp.maximum(-found.change, found.curvature / 2) + found.error
+    return ModelSolution(x, decrement, found.solved, found.steps)
 
 
 class _Search(NamedTuple):

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 import uarm_jax as uarm
-from benchmarks.constrained_peers import GROUPS, MAPPED, Peer, with_gradients
-from benchmarks.constrained_problems import CASES, small_qps
+from benchmarks.constrained.peers import GROUPS, MAPPED, Peer, with_gradients
+from benchmarks.constrained.problems import CASES, small_qps
 from benchmarks.problems import MissingData
 from benchmarks.timing import machine, median_time
 

@@ -22,11 +22,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from optax import tree
 
-from uarm_jax._constraints.rows import Rows
+from uarm_jax._derivatives import verified
 from uarm_jax._estimation.probing import equilibrate, row_norms
 from uarm_jax._linalg.krylov import Operator
-from uarm_jax._minimize import verified
 from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space, build_space
 from uarm_jax._utils.numerics import safe_divide

@@ -10,9 +10,7 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from uarm_jax._constraints.rows import Rows
-from uarm_jax._loop.result import Result
-from uarm_jax._minimize.sensitivity import (
+from uarm_jax._derivatives.sensitivity import (
     Program,
     Sensitivity,
     Solution,
@@ -20,8 +18,10 @@ from uarm_jax._minimize.sensitivity import (
     local_model,
     prox_step,
 )
+from uarm_jax._loop.result import Result
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._oracles.evaluator import TracedFunction
 from uarm_jax._tracing.boundary import solver_settings
 from uarm_jax._utils.validation import is_traced

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from uarm_jax._exact.newton import Outcome
-from uarm_jax._exact.point import Measures
+from uarm_jax._judge.evidence import Outcome
+from uarm_jax._judge.point import Measures
 
 BACKOFF = 8  # After a poor Newton step, accelerated ones get this many times its cost.
 _SETBACK = 0.25  # Of what accelerated steps would have gained for the same work.

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from uarm_jax._exact.newton import Outcome
-from uarm_jax._exact.point import Measures, Secant
-from uarm_jax._loop.run import Limits
-from uarm_jax._loop.termination import (
+from uarm_jax._judge.point import Measures, Secant
+from uarm_jax._judge.tolerances import (
     NEAR_FLOOR,
     ULPS,
     has_escaped,
     has_small_residual,
     settling_time,
 )
+from uarm_jax._loop.run import Limits
 
 _DECREMENT_SHARE = 0.01  # Of the tolerance. Damping can hide a factor of 50 in a decrement.
 _CONTRACTION = 0.8  # Along a valley that damping hides, decrements fall more slowly than this.
@@ -34,6 +33,26 @@ _STRAIGHT_CHECKS = 3  # The checks without curvature that make a line.
 _PLUNGE, _SLIDE = 1e3, 1.01  # The growth of a negative value on it: for sure, or at the very end.
 _ACCUSATION = 100  # A function is called nonconvex only at this many times its rounding error.
 _SLOPE_ERROR = 0.01  # The share of the slopes that the test by values forgives.
+
+
+class Outcome(NamedTuple):
+    """What a Newton step found.
+
+    Attributes:
+        decrement: The fall that the quadratic model predicts.
+        solved: Whether the model was minimized, so that `decrement` estimates the error.
+        gain: The fall that the line search found.
+        trials: The values that it took.
+        products: The work, in products with the Hessian.
+        cost: The same in arithmetic operations.
+    """
+
+    decrement: Array
+    solved: Array
+    gain: Array
+    trials: Array
+    products: Array
+    cost: Array
 
 
 class Snapshot(NamedTuple):
@@ -193,18 +212,21 @@ def is_sliding(state: TerminationState, point: Measures) -> Array:
     return (state.straight_checks >= _STRAIGHT_CHECKS) & fell
 
 
-def is_nonconvex(state: TerminationState, old: Measures, new: Measures, path: Secant) -> Array:
-    """Whether f fell below a tangent plane, by far more than rounding explains."""
+def is_nonconvex(first: Array, old: Measures, new: Measures, path: Secant) -> Array:
+    """Whether f fell below a tangent plane, by far more than rounding explains.
+
+    `first` is the size of the run's first value.
+    """
     rise, after, eps = new.smooth - old.smooth, path.slope + path.curvature, _eps(new)
     allowance = _ACCUSATION * (old.noise + new.noise + _curvature_rounding(old, new, path))
     # Terms as large as the first value may still cancel inside a value that is now tiny.
-    allowance += ULPS * eps * state.first
+    allowance += ULPS * eps * first
     # Values can hide a large constant that gradients do not see, so they need a wider margin.
     margin = allowance + _SLOPE_ERROR * (jnp.abs(path.slope) + jnp.abs(after))
     margin += eps**0.5 * (old.x_norm_sq + new.x_norm_sq + jnp.abs(old.smooth))
     below = (path.curvature < -allowance) | (rise < path.slope - margin) | (rise > after + margin)
     # Where a loss has fallen until its terms cancel to nothing, their curvatures cancel too.
-    vanished = (jnp.abs(new.smooth) <= new.noise) & (state.first > _ACCUSATION * new.noise)
+    vanished = (jnp.abs(new.smooth) <= new.noise) & (first > _ACCUSATION * new.noise)
     return new.finite & ((new.concave & ~vanished) | below)
 
 

@@ -7,6 +7,7 @@ symmetric, and projects onto the face. Newton's step for b = 0 is d = (I âˆ’ J)Â
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,12 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 
-from uarm_jax._exact.newton_interior import DAMPING_GROWTH, ModelSolution
-from uarm_jax._exact.point import Point
+from uarm_jax._judge.point import Point
 from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._linalg.krylov import Operator, Solution, conjugate_residuals
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
+from uarm_jax._second_order.scaling import least_damping
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner
 
@@ -28,6 +29,15 @@ from uarm_jax._utils.tree import Blocks, inner
 System = Callable[[Blocks], tuple[Blocks, Blocks]]
 # Also says whether it converged.
 Solver = Callable[[System, Blocks], tuple[Solution, Array]]
+
+
+class ModelSolution(NamedTuple):
+    """A minimizer of a quadratic model."""
+
+    x: Blocks
+    decrement: Array  # By how much the model falls there.
+    solved: Array
+    steps: Array  # Factorizations, or Krylov steps.
 
 
 def step_on_face(space: Space, point: Point, hvp: Operator, solve: Solver) -> ModelSolution:
@@ -87,18 +97,11 @@ def solve_factored(operator: System, rhs: Blocks) -> tuple[Solution, Array]:
         identity
     )
     diagonal = jnp.diagonal(matrix)
-    roots = jnp.sqrt(safe_divide(1, jnp.maximum(diagonal, 0)))
-    matrix = matrix * roots[:, None] * roots[None]
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, damping, _ = carry
-        factor = jnp.linalg.cholesky(matrix + damping * identity)
-        return count + 1, DAMPING_GROWTH * damping, roots * cho_solve((factor, True), roots * b)
-
-    first = jnp.int32(0), jnp.asarray(2 * eps * len(b) ** 0.5, b.dtype), jnp.full_like(b, jnp.nan)
-    count, damping, w = lax.while_loop(
-        lambda c: ~jnp.isfinite(c[2]).all() & (c[1] < 1), attempt, first
-    )
+    matrix = jnp.where((diagonal > 0)[:, None] & (diagonal > 0)[None], matrix + matrix.T, 0) / 2
+    sizes, damping = least_damping(matrix, identity[:0], eps * len(b) ** 0.5)
+    roots, count = jnp.sqrt(safe_divide(1, sizes)), jnp.int32(2)
+    scaled = jnp.where(identity == 1, 1 + damping, matrix * roots[:, None] * roots[None])
+    w = roots * cho_solve((lax.linalg.cholesky(scaled, symmetrize_input=False), True), roots * b)
     # An entry with a slope but no curvature is left out, so its model is not minimized.
     solved = (damping < eps**0.5) & ~jnp.any((diagonal <= 0) & (b != 0))
     move = unravel(einsum_highest("i,ij->j", w, moves))

@@ -14,8 +14,8 @@ from uarm_jax._estimation.lipschitz import (
     min_fallback_lipschitz,
 )
 from uarm_jax._estimation.probing import Curvature, random_entries
+from uarm_jax._judge.tolerances import ULPS
 from uarm_jax._linalg.summation import ACCURATE_SHARE
-from uarm_jax._loop.termination import ULPS
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
@@ -55,6 +55,13 @@ class Measures(NamedTuple):
     resolution: Array
     largest: Array
     concave: Array
+
+    @classmethod
+    def unknown(cls, dtype: jnp.dtype) -> "Measures":
+        """Returns those before the first check."""
+        return cls._make(
+            [jnp.full((), jnp.nan, dtype)] * (len(cls._fields) - 1) + [jnp.bool_(False)]
+        )
 
     @property
     def finite(self) -> Array:
@@ -104,6 +111,14 @@ class Secant(NamedTuple):
     size: Array
 
 
+def blank_point(problem: Problem, x: Blocks) -> Point:
+    """Returns what stands for the last point before the first check."""
+    ones = tuple(jnp.ones_like(rows[:, 0]) for rows in x)
+    Ax = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.matvec, x))
+    interior = x if problem.has_kinks else None
+    return Point(x, interior, Ax, x, ones, ones, Measures.unknown(problem.dtype))
+
+
 def secant(old: Point, new: Point) -> Secant:
     """Compares two points."""
     sums = []
@@ -121,6 +136,7 @@ def assess(
     fixed: Curvature | None = None,
     modulus: Blocks | None = None,
     far: Array | None = None,
+    tilt: Blocks | None = None,
 ) -> Point:
     """Measures `x`.
 
@@ -132,6 +148,7 @@ def assess(
         fixed: The curvature, if it is constant.
         modulus: A diagonal that the Hessian is known to exceed, if there is one.
         far: The share of the value above which a residual shows that a costly gap is no use.
+        tilt: Cᵀy, if there are rows. The residual and the gap are then the Lagrangian's.
     """
     space, cold = problem.space, ~last.measures.finite
     interior = _interior_point(problem, x, last) if problem.has_kinks else None
@@ -153,9 +170,9 @@ def assess(
     if fixed is None:
         safe = jax.tree.map(lambda L, least: jnp.maximum(L, _TRUST * least), sharp, fallback)
 
-    level = jnp.abs(smooth)
+    level, slope = jnp.abs(smooth), gradient if tilt is None else optax.tree.add(gradient, tilt)
     moves = space.map(
-        functools.partial(_move, level), x, gradient, sharp, curvature.lipschitz, fallback
+        functools.partial(_move, level), x, slope, sharp, curvature.lipschitz, fallback
     )
     sizes = problem.rounded_sizes(x)
     shares = space.map(_shares, x, sizes, gradient, curvature.lipschitz)
@@ -174,13 +191,17 @@ def assess(
     rounding = unit * (found.magnitude + problem.hidden_magnitude(x, smooth, by_entry) + terms)
     rounding += resolution
     duality_gap = functools.partial(problem.duality_gap, x, found.Ax, gradient)
-    if far is not None and any(v.prox.penalized and v.may_have_free_entries for v in space.leaves):
+    if tilt is not None:
+        gap = space.sum(BlockProx.gap, x, slope)
+    elif far is not None and any(
+        v.prox.penalized and v.may_have_free_entries for v in space.leaves
+    ):
         skipped = residual_sq > far * jnp.abs(smooth + penalty)
         gap = lax.cond(skipped, lambda: jnp.full_like(level, jnp.inf), duality_gap)
     else:
         gap = duality_gap()
     if modulus is not None:
-        gap = jnp.fmin(gap, _strong_convexity_gap(problem, x, gradient, modulus, curvature))
+        gap = jnp.fmin(gap, _strong_convexity_gap(problem, x, slope, modulus, curvature))
     gap = (gap + slack) * (1 + _GAP_ULPS / ULPS * unit) + rounding
     measures = Measures(
         smooth=smooth,
@@ -243,6 +264,9 @@ def _strong_convexity_gap(
     share = ACCURATE_SHARE if problem.sums_accurately else 1
 
     def of_block(prox: BlockProx, x: Array, g: Array, mu: Array, diagonal: Array) -> Array:
+        if not prox.separable or prox.penalized:
+            # Any one subgradient of h would do, but only 0 is at hand for every domain.
+            return prox.gap(x, g)
         lower, upper = prox.bounding_box(x)
         d = jnp.clip(-2 * g / mu, lower - x, upper - x)
         error = ULPS * jnp.finfo(x.dtype).eps * share * diagonal * x

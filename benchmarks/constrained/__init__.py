@@ -1,0 +1,1 @@
+"""Problems with linear constraints, timed beside their peers."""

@@ -1,0 +1,91 @@
+"""Whether a point and its multipliers solve a problem with rows, whichever method found them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from uarm_jax._estimation.probing import random_entries
+from uarm_jax._judge import evidence
+from uarm_jax._judge.feasibility import Feasibility, measure
+from uarm_jax._judge.point import Measures
+from uarm_jax._judge.tolerances import ULPS
+from uarm_jax._loop.run import Limits
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.rows import Rows
+from uarm_jax._utils.numerics import geometric_mean, safe_divide
+from uarm_jax._utils.tree import Blocks, abs_inner
+
+# Of the tolerance. The cost of the violation rests on multipliers that are only estimates.
+COST_SHARE = 0.25
+_ZERO_ULPS = 64  # A value is zero at most this many last places from it, in the data's own scale.
+
+
+class Proposal(NamedTuple):
+    """A point of the domain with its multipliers.
+
+    Attributes:
+        x: The point.
+        z: Cx.
+        y: The multipliers.
+        measures: Those of the objective and the penalty. The gap is that of the Lagrangian dual.
+        above: By how much the method has evidence that the value at most exceeds the optimum.
+        below: Likewise, falls short of it. Both are `inf` without evidence.
+    """
+
+    x: Blocks
+    z: Array
+    y: Array
+    measures: Measures
+    above: Array
+    below: Array
+
+
+class Verdict(NamedTuple):
+    """What the judge finds.
+
+    Attributes:
+        rows: How well they are kept.
+        target: The error that is allowed in the value.
+        kept: Whether the rows are kept, and so well that the value is not too low.
+        certified: Whether the gap proves that it is not too high.
+        accepted: Whether the point is a solution.
+    """
+
+    rows: Feasibility
+    target: Array
+    kept: Array
+    certified: Array
+    accepted: Array
+
+
+def judge(limits: Limits, rows: Rows, scale: Array, new: Proposal) -> Verdict:
+    """Judges a proposal. `scale` is that of `data_scale`."""
+    measures, feasibility = new.measures, measure(rows, new.x, new.z, new.y, limits.tol)
+    # No relative test is met at an optimum of 0. The data limits the floor, so that rounding at
+    # a point that has run away excuses nothing.
+    scale += abs_inner(new.y, rows.bounds_of(new.y))
+    limit = _ZERO_ULPS * jnp.finfo(scale.dtype).eps * scale
+    zero = jnp.abs(measures.value + measures.constant) <= jnp.fmin(measures.rounding, limit)
+    floor = jnp.where(zero, jnp.fmin(ULPS * measures.rounding, limit), 0)
+    target = jnp.maximum(evidence.target(limits, measures), floor)
+
+    cost = jnp.minimum(feasibility.cost, new.below)
+    kept = (feasibility.excess <= 1) & (cost <= COST_SHARE * target)
+    certified = measures.gap <= target
+    evident = jnp.maximum(new.above, measures.rounding) <= target
+    accepted = measures.finite & kept & (certified | evident)
+    return Verdict(feasibility._replace(cost=cost), target, kept, certified, accepted)
+
+
+def data_scale(problem: Problem, rows: Rows) -> Array:
+    """Returns the size of the value at 0 and at a typical point, which the data alone fixes."""
+    bounds = jnp.nan_to_num(jnp.stack([rows.lower, rows.upper]), posinf=0, neginf=0)
+    length = geometric_mean(safe_divide(jnp.abs(bounds), rows.row_sums(jnp.abs)[None]))
+    direction = random_entries(problem.space, jnp.uint32(0), problem.dtype)
+
+    def size(t: Array) -> Array:
+        x = problem.project(tuple(t * rows for rows in direction))
+        return jnp.abs(problem.value(x)) + jnp.abs(problem.penalty(x))
+
+    return lax.map(size, jnp.stack([0 * length, jnp.maximum(length, 1)])).sum()

@@ -1,0 +1,45 @@
+"""A region of float64 inside a float32 program, without a change to any global setting."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayDType, ArrayTree
+from jax.custom_batching import custom_vmap
+
+Output = TypeVar("Output")
+_WITH_FLOAT64 = "cpu", "gpu"  # Other platforms lack it, or emulate it.
+
+
+def in_float64(fn: Callable[..., Output], dtype: ArrayDType, *args: ArrayTree) -> Output:
+    """Returns `fn(*args)` as `dtype`, computed in float64 where the platform has it.
+
+    `fn` must close over no traced value, and has no derivative.
+    """
+    if dtype == jnp.float64 or jax.default_backend() not in _WITH_FLOAT64:
+        return fn(*args)
+    return _with_x64(lambda *args: _cast(fn(*_cast(args, jnp.float64)), dtype))(*args)
+
+
+def _cast(tree: Output, dtype: ArrayDType) -> Output:
+    def cast(leaf: jax.Array) -> jax.Array:
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def _with_x64(fn: Callable[..., Output]) -> Callable[..., Output]:
+    @custom_vmap
+    def call(*args: ArrayTree) -> Output:
+        with jax.enable_x64(True):
+            return fn(*args)
+
+    @call.def_vmap
+    def _(size: int, batched: list[ArrayTree], *args: ArrayTree) -> tuple[Output, ArrayTree]:
+        # Batching would trace the equations again outside the context, and narrow their constants.
+        axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
+        output = _with_x64(jax.vmap(fn, axes, axis_size=size))(*args)
+        return output, jax.tree.map(lambda _: True, output)
+
+    return call
