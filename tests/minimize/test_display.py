@@ -37,6 +37,15 @@ def test_the_bar_ends_on_the_figures_of_the_result_and_changes_none(wrap, capfd)
         assert last_line(capfd) == ""
 
 
+def test_it_says_that_it_is_compiling_only_when_it_is(capfd):
+    def solve():
+        uarm.minimize(lambda x: x @ x, np.ones(9), oracle=uarm.oracles.Full(), progress=True)
+        return capfd.readouterr().err
+
+    assert "Compiling" in solve()
+    assert "Compiling" not in solve()
+
+
 @pytest.mark.slow
 def test_under_vmap_one_bar_waits_for_all_members_and_ends_on_a_failed_one(capfd):
     solve = jax.vmap(lambda steps: lasso(0.1, max_steps=steps, progress=True))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric
 from jax import Array, lax
 from jax.sharding import NamedSharding
 
@@ -17,7 +18,7 @@ from uarm_jax._loop.result import UNUSED, History, Result
 from uarm_jax._loop.run import Report, Run
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._utils.keys import as_key
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, partition
 from uarm_jax._utils.validation import AnyArray, is_eager, is_traced
 
 _HISTORY = 64
@@ -30,7 +31,7 @@ class _Loop(NamedTuple):
     state: Any
     rounds: Array
     history: Array
-    valid: Array
+    valid: Array | None  # None if the input is known to be, which spares the program its checks.
     waiting: Array  # See `Run.is_waiting`.
 
 
@@ -39,12 +40,14 @@ def drive(run: Run, x: Blocks, key: Any, valid: AnyArray, progress: bool) -> Res
     if is_traced(run, x, key, valid) or not is_eager():
         return (_solve_with_bar if progress else _solve)(run, x, key, valid)
     with contextlib.closing(Bar()) as bar:
-        return _solve_in_chunks(run.lazy(), x, key, valid, bar if progress else None)
+        return _solve_in_chunks(
+            run.lazy(), x, key, None if valid else valid, bar if progress else None
+        )
 
 
 def first_state(run: Run, x: Blocks, key: Any) -> Any:
     """Returns the state that `drive` begins with."""
-    return _start(run, x, key, True).state
+    return _start(run, x, key, None).state
 
 
 def resume(run: Run, state: Any, valid: AnyArray) -> tuple[Any, Result]:
@@ -55,7 +58,8 @@ def resume(run: Run, state: Any, valid: AnyArray) -> tuple[Any, Result]:
 
 def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | None) -> Result:
     # Large arrays would otherwise be sent to the device again with every chunk.
-    run = jax.tree.map(lambda v: jax.device_put(v) if _is_large_numpy(v) else v, run)
+    large, combine = partition(run, _is_large_numpy)
+    run = combine(jax.device_put(large)) if large else run
     loop = _start(run, x, key, valid)
     # The size of its data does not tell how slow a plain function is.
     first = 300.0 if run.problem.structured else 60.0
@@ -119,7 +123,8 @@ def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
 
 def _first_loop(run: Run, state: Any, valid: AnyArray) -> _Loop:
     history = jnp.full((len(_recorded(run.report(state))), _HISTORY), UNUSED, run.problem.dtype)
-    return _Loop(_pinned(run, state), jnp.int32(0), history, jnp.asarray(valid), jnp.bool_(False))
+    valid = None if valid is None else jnp.asarray(valid)
+    return _Loop(_pinned(run, state), jnp.int32(0), history, valid, jnp.bool_(False))
 
 
 def _recorded(report: Report) -> list[Array]:
@@ -145,7 +150,7 @@ def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
 
     def unfinished(loop: _Loop) -> Array:
         report = run.report(loop.state)
-        running = loop.valid & ~loop.waiting & (report.status == RUNNING)
+        running = _if_valid(loop, ~loop.waiting & (report.status == RUNNING), False)
         return running if until is None else running & (report.epochs <= until)
 
     def one_round(loop: _Loop) -> _Loop:
@@ -165,6 +170,10 @@ def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
     return lax.while_loop(unfinished, one_round, loop)
 
 
+def _if_valid(loop: _Loop, value: Array, otherwise: Numeric) -> Array:
+    return value if loop.valid is None else jnp.where(loop.valid, value, otherwise)
+
+
 def _pinned(run: Run, state: Any) -> Any:
     """Left to itself, the compiler keeps a whole copy of some arrays on each device."""
     if not (split := run.problem.split).axes:
@@ -174,14 +183,14 @@ def _pinned(run: Run, state: Any) -> Any:
 
 
 def _result(run: Run, loop: _Loop) -> Result:
-    report, valid = run.report(loop.state), loop.valid
+    report = run.report(loop.state)
     result = Result(
         run.problem.space.join(run.problem.to_user(report.x)),
-        jnp.where(valid, report.value, jnp.nan),
-        jnp.where(valid, report.gap, jnp.inf),
-        jnp.where(valid, report.residual, jnp.nan),
+        _if_valid(loop, report.value, jnp.nan),
+        _if_valid(loop, report.gap, jnp.inf),
+        _if_valid(loop, report.residual, jnp.nan),
         report.epochs,
-        jnp.where(valid, report.status, jnp.int32(Status.INVALID_INPUT)),
+        _if_valid(loop, report.status, jnp.int32(Status.INVALID_INPUT)),
         report.steps,
         report.evaluations,
         History(*loop.history[:3]),
@@ -190,6 +199,6 @@ def _result(run: Run, loop: _Loop) -> Result:
         return result
     return result._replace(
         multipliers=report.multipliers,
-        _violation=jnp.where(valid, report.violation, jnp.nan),
+        _violation=_if_valid(loop, report.violation, jnp.nan),
         _violations=loop.history[3],
     )

@@ -1,5 +1,6 @@
 """The progress bar of a run."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from uarm_jax._loop.result import Result
 from uarm_jax._loop.run import Limits
 from uarm_jax._loop.status import RUNNING, Status
+from uarm_jax._tracing.events import around_compilations
 from uarm_jax._utils.count import Count
 
 
@@ -81,6 +83,16 @@ class Bar:
         if self._bar is not None:
             self._bar.close()
         self._bar = None
+
+
+def announcing_compilation(progress: bool) -> contextlib.AbstractContextManager:
+    """With `progress`, shows a passing line whenever JAX compiles within the block."""
+    if not progress:
+        return contextlib.nullcontext()
+    from tqdm.auto import tqdm
+
+    layout = "Compiling, once for this kind and shape of problem"
+    return around_compilations(lambda: tqdm(bar_format=layout, leave=False))
 
 
 def _share_done(seen: Progress) -> float:

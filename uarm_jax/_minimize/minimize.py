@@ -9,6 +9,7 @@ from chex import ArrayTree, Numeric, PRNGKey
 from uarm_jax._constraints.linear import LinearConstraint, as_constraints
 from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._linalg.split import Split
+from uarm_jax._loop.progress import announcing_compilation
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
 from uarm_jax._minimize.auxiliary import aux_at, without_aux
@@ -96,7 +97,7 @@ def minimize(
         True [0.7 0.3 0. ]
     """
     limits = tol, atol, max_steps, max_evaluations
-    with unguarded():
+    with unguarded(), announcing_compilation(progress):
         rows = None if constraints is None else as_constraints(constraints), multipliers
         options = Options(
             domain, penalty, oracle, lipschitz, restart, key, *limits, progress, *rows

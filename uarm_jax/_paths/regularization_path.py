@@ -16,6 +16,7 @@ from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.run import ExactRun
 from uarm_jax._linalg.packing import on_device
+from uarm_jax._loop.progress import announcing_compilation
 from uarm_jax._loop.restarts import as_restart
 from uarm_jax._loop.result import Result, register_serialization
 from uarm_jax._minimize.choice import choose_run
@@ -104,12 +105,11 @@ def regularization_path(
     options = {name: value for name, value in options.items() if value is not defaults[name]}
     progress, options["penalty"] = options.pop("progress", False), penalty
     result = None
-    if options.keys() <= _PREPARED and mesh_of((fun, x0, args, options)) is None:
-        given = defaults | options
-        result = _prepared_path(
-            fun, x0, args, Options(*(given[name] for name in Options._fields)), scales, progress
-        )
-    return result or _repeated_solves(fun, x0, args, options, scales, progress)
+    with announcing_compilation(progress):
+        if options.keys() <= _PREPARED and mesh_of((fun, x0, args, options)) is None:
+            given = Options(*((defaults | options)[name] for name in Options._fields))
+            result = _prepared_path(fun, x0, args, given, scales, progress)
+        return result or _repeated_solves(fun, x0, args, options, scales, progress)
 
 
 @solver_settings()

@@ -11,9 +11,10 @@ from pathlib import Path
 
 import jax
 
+from uarm_jax._tracing.events import after_every_compilation
+
 _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _SHARE = 0.75  # Of the mappings available. The rest holds several of the largest programs.
-_COMPILED = "/jax/core/compile/backend_compile_duration"
 _INTERVAL = 0.2  # Seconds of compiling between two counts. A count takes milliseconds.
 
 _not_cached = 0  # What the last clearing left: another would not free these either.
@@ -26,14 +27,12 @@ def watch_memory_maps() -> None:
 
     It listens to JAX, since a caller's `jit` compiles the solver after our code has returned.
     """
-    jax.monitoring.register_event_duration_secs_listener(_on_event)
+    after_every_compilation(_check)
 
 
-def _on_event(event: str, duration_secs: float, **_: str | int) -> None:
+def _check(seconds: float) -> None:
     global _uncounted
-    if event != _COMPILED:
-        return
-    _uncounted += duration_secs
+    _uncounted += seconds
     if _uncounted > _INTERVAL:
         _uncounted = 0.0
         with contextlib.suppress(OSError):  # Other systems have no such files.
