@@ -6,8 +6,8 @@ layout that suits the storage.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax import Array, lax
 from uarm_jax._linalg.summation import accurate_dot, accurate_sum
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.numerics import SHORT_SUM
+from uarm_jax._utils.precision import in_float64
 from uarm_jax._utils.validation import AnyArray, namespace
 from uarm_jax._utils.xla import kernel_loop
 
@@ -25,7 +26,10 @@ RowWeights = Callable[[Array, Array, Array | None], Array]
 
 # Au and Aw: a pair of `(k, m)` arrays if the matrix is dense, and else one `(m, 2, k)` array.
 Products = Any
+Product = TypeVar("Product")
 
+LARGE_SPARSE = 20_000  # The entries from which a product takes longer than launching its kernels.
+_WIDEST_UNROLLED = 16  # Additions fuse where a reduction would not, but each is compiled.
 _GRAM_SLICE = 2**18  # Entries of a slice that is multiplied with itself, within the cache.
 _CACHED = 2**16  # Entries of a matrix whose temporaries still fit in a core's cache.
 
@@ -321,15 +325,40 @@ class SparseColumns(Columns):
     def matvec(self, x: Array) -> Array:
         x = x.reshape(-1, self.width, x.shape[1])
         x = x if self.owner is None else at_rows(x, self.owner)
-        terms: Any = sum(self.values[:, j, :, None] * x[:, j, None, :] for j in range(self.width))
+        terms: Any
+        if self.width <= _WIDEST_UNROLLED:
+            terms = sum(self.values[:, j, :, None] * x[:, j, None, :] for j in range(self.width))
+        else:
+            terms = einsum_highest("cqw,cqk->cwk", self.values, x)
         return add_at(jnp.zeros((self.shape[0], x.shape[2]), x.dtype), self.rows, terms).T
 
     def rmatvec(self, z: Array) -> Array:
-        terms = self.values[:, :, :, None] * at_rows(z.T, self.rows)[:, None]
-        # On a CPU, additions fuse with the gather, where a reduction would first store all terms.
-        return self.collect(functools.reduce(jnp.add, jnp.unstack(terms, axis=2))).reshape(
-            -1, len(z)
-        )
+        return self.collect(_chunk_products(self.values, self.rows, z.T)).reshape(-1, len(z))
+
+    # On a large matrix, float64 is ten times as fast as sums that keep track of their errors.
+
+    def accurate_matvec(self, x: Array) -> tuple[Array, Array]:
+        info = jnp.finfo(x.dtype)
+
+        def product(columns: SparseColumns, x: Array) -> tuple[Array, Array]:
+            if x.dtype == info.dtype:
+                return Columns.accurate_matvec(columns, x)
+            rounded = lax.reduce_precision(wide := columns.matvec(x), info.nexp, info.nmant)
+            return rounded, wide - rounded
+
+        return self._widened(product, x)
+
+    def accurate_rmatvec(self, z: Array) -> Array:
+        def product(columns: SparseColumns, v: Array) -> Array:
+            return (
+                Columns.accurate_rmatvec(columns, v) if v.dtype == z.dtype else columns.rmatvec(v)
+            )
+
+        return self._widened(product, z)
+
+    def _widened(self, product: Callable[["SparseColumns", Array], Product], v: Array) -> Product:
+        large = self.n_stored >= LARGE_SPARSE
+        return in_float64(product, v.dtype, self, v) if large else product(self, v)
 
     def row_sums(self, terms: Array) -> Array:
         return add_at(jnp.zeros(self.shape[0], terms.dtype), self.rows, terms.sum(axis=1))
@@ -391,3 +420,15 @@ class SparseColumns(Columns):
             return products
 
         return self._fold(block, visit, products)
+
+
+@jax.jit
+def _chunk_products(values: Array, rows: Array, z: Array) -> Array:
+    """Returns the `(chunks, q, k)` products of all chunks with their rows of z."""
+    terms: Iterable[Array]
+    if values.size < LARGE_SPARSE:
+        terms = jnp.unstack(values[..., None] * at_rows(z, rows)[:, None], axis=2)
+    else:  # Each gather fuses with the additions. One for all would first be stored.
+        places = range(rows.shape[1])
+        terms = (values[:, :, j, None] * at_rows(z, rows[:, j])[:, None] for j in places)
+    return functools.reduce(jnp.add, terms)

@@ -12,11 +12,13 @@ from uarm_jax._exact.oracle_stepper import OracleStepper
 from uarm_jax._exact.run import ExactRun
 from uarm_jax._exact.stepper import Stepper
 from uarm_jax._inexact.run import InexactRun
+from uarm_jax._linalg.two_way import stored_both_ways
 from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ACCELERATOR_STEP, CPU_STEP
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits, Run
 from uarm_jax._objectives.centring import centred
+from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.oracles import Block, Full, Oracle
 from uarm_jax._second_order.newton import Newton
@@ -78,7 +80,19 @@ def choose_run(
     problem = centred(problem) if free_hand else problem
     stepper = _stepper(problem, oracle, lipschitz is None, restart._adaptive)
     newton = Newton.of(problem, free_hand, _has_sharded_columns(problem))
+    if isinstance(problem, CompositeProblem) and _takes_many_products(problem, stepper, newton):
+        parts = list(map(stored_both_ways, problem.columns.parts))
+        problem = problem._replace(columns=problem.columns.with_parts(parts))
     return ExactRun(problem, limits, stepper, lipschitz, restart, newton)
+
+
+def _takes_many_products(problem: Problem, stepper: Stepper, newton: Newton) -> bool:
+    """Whether whole gradients or Krylov steps do the work. Else only checks multiply with x."""
+    if newton.adopted and problem.space.smooth:
+        return not newton.dense
+    return not stepper.finds_faces or (
+        newton.adopted and not newton.dense and not problem.quadratic
+    )
 
 
 def _has_sharded_columns(problem: Any) -> bool:

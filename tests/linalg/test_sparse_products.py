@@ -1,0 +1,79 @@
+"""Products with large sparse matrices, against SciPy's, and what their programs hold."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.linear_model import LogisticRegression
+
+import uarm_jax as uarm
+from uarm_jax._linalg.packing import as_columns
+from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._linalg.two_way import stored_both_ways
+
+rng = np.random.default_rng(0)
+M, N = 900, 2000
+RAGGED = (rng.random((M, N)) < 0.9 / np.arange(1, N + 1) ** 0.55) * rng.normal(size=(M, N))
+RAGGED[:, [3, -1]] = RAGGED[[0, 7]] = 0
+BANDED = sum(np.roll(np.tile(np.eye(M), 3)[:, :N], k, 0) for k in range(12)) * rng.random((M, N))
+X, Z = rng.normal(size=(N, 3)), rng.normal(size=(3, M))
+
+
+def arranged(matrix, width=1):
+    return as_columns(as_matrix(scipy.sparse.csr_array(matrix), "A"), width)
+
+
+@pytest.mark.parametrize("matrix", [RAGGED, BANDED], ids=["ragged", "banded"])
+def test_both_layouts_multiply_as_scipy_does(matrix):
+    columns = arranged(matrix)
+
+    @jax.jit
+    def products(values):
+        traced = stored_both_ways(columns._replace(values=values))
+        return traced.matvec(X), traced.rmatvec(Z), traced._replace(values=2 * values).matvec(X)
+
+    both = stored_both_ways(columns)
+    assert both.transposed.n_stored < 1.5 * np.count_nonzero(matrix)
+    found = *products(columns.values), both.matvec(X)
+    Ax = (matrix @ X).T
+    for ours, expected in zip(found, (Ax, matrix.T @ Z.T, 2 * Ax, Ax), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("store", [stored_both_ways, lambda columns: columns])
+def test_accurate_products_have_twice_the_digits_of_float32(store, single_precision):
+    matrix, x, z = (array.astype(np.float32) for array in (RAGGED, X, Z))
+    columns, wide = store(arranged(matrix)), matrix.astype(float)
+    high, low = jax.jit(jax.vmap(columns.accurate_matvec))(x[None])
+    assert high.dtype == low.dtype == np.float32
+    np.testing.assert_allclose(np.float64(high[0]) + np.float64(low[0]), (wide @ x).T, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(columns.accurate_rmatvec)(z), wide.T @ z.T, rtol=1e-7)
+
+
+def test_the_program_does_not_grow_with_the_width_of_a_block():
+    def equations(width):
+        columns = arranged(scipy.sparse.eye_array(2000).tocsr()[::50], width)
+        np.testing.assert_allclose(columns.matvec(X), X[::50].T)
+        return len(jax.make_jaxpr(columns.matvec)(X).eqns)
+
+    assert max(equations(100), equations(2000)) < 20
+
+
+@pytest.mark.slow
+def test_logistic_regression_and_its_derivative_in_float32(single_precision, optimized):
+    matrix, labels = scipy.sparse.csc_array(RAGGED), RAGGED @ X[:, 0] > Z[0]
+
+    def fit(weight):
+        objective = uarm.LinearComposite((matrix, 1), uarm.losses.Logistic(labels))
+        result = uarm.minimize(
+            objective, (np.zeros(N), 0.0), penalty=(uarm.SquaredL2(weight), None)
+        )
+        return result.value, result
+
+    slope, result = jax.jit(jax.grad(fit, has_aux=True))(jnp.float32(1))
+    peer = LogisticRegression(tol=1e-10, max_iter=1000).fit(matrix, labels)
+    z, squares = peer.decision_function(matrix), np.sum(peer.coef_**2) / 2
+    assert result.success
+    assert abs(result.value - np.sum(np.logaddexp(0, z) - labels * z) - squares) <= result.gap
+    assert slope == pytest.approx(squares, rel=1e-2)

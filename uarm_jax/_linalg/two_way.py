@@ -1,0 +1,53 @@
+"""A sparse matrix that is stored by rows too, so that both of its products are gathers.
+
+On a CPU a scatter takes four times as long. On an accelerator it adds in no fixed order.
+"""
+
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from uarm_jax._linalg.columns import LARGE_SPARSE, Columns, SparseColumns
+from uarm_jax._linalg.packing import as_columns
+from uarm_jax._linalg.sparse import Pattern, Sparse
+from uarm_jax._utils.validation import is_traced
+
+
+class TwoWayColumns(SparseColumns):
+    """Steps read the columns. A product with all of x reads those of `transposed`."""
+
+    transposed: SparseColumns
+
+    def _replace(self, **fields: object) -> SparseColumns:  # type: ignore[override]
+        """Other entries are stored by columns alone, so the two can never disagree."""
+        columns = SparseColumns(self.values, self.rows, self.owner, self.first, self.shape)
+        return columns._replace(**fields)
+
+    def matvec(self, x: Array) -> Array:
+        return self.transposed.rmatvec(x.T).T
+
+
+def stored_both_ways(columns: Columns) -> Columns:
+    """Adds the rows to a large sparse matrix of single columns. It takes about ten products."""
+    if type(columns) is not SparseColumns or columns.n_stored < LARGE_SPARSE:
+        return columns
+    if columns.width > 1 or is_traced(columns.rows) or not columns.steppable:
+        return columns
+    places = _places(columns).T
+    values = columns.values if is_traced(columns.values) else np.asarray(columns.values)
+    pattern = Pattern(places.indices, places.indptr, places.shape)
+    transposed = as_columns(Sparse(values.ravel()[places.data], pattern), 1)
+    return TwoWayColumns(**vars(columns), transposed=transposed)  # type: ignore[arg-type]
+
+
+def _places(columns: SparseColumns) -> scipy.sparse.csr_array:
+    """The matrix that holds, for each nonzero, its place among the stored values."""
+    rows = np.asarray(columns.rows)
+    first = np.asarray(np.arange(len(rows) + 1) if columns.owner is None else columns.first)
+    # The rows of a column rise, and its padding repeats the first of them.
+    lowest = rows[first[:-1], :1]
+    stored = rows > (lowest if columns.owner is None else lowest[np.asarray(columns.owner)])
+    stored[first[:-1], 0] = True
+    places = np.flatnonzero(stored).astype(np.int32)
+    starts = np.searchsorted(places, (first * rows.shape[1]).astype(np.int32)).astype(np.int32)
+    return scipy.sparse.csc_array((places, rows[stored], starts), columns.shape).tocsr()
