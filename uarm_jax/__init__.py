@@ -15,8 +15,9 @@ from uarm_jax._paths.regularization_path import regularization_path
 from uarm_jax._prox.ball import Ball
 from uarm_jax._prox.base import Domain
 from uarm_jax._prox.boxes import Box, NonNegative, Reals
+from uarm_jax._prox.cones import PSD, SecondOrderCone
 from uarm_jax._prox.l1_ball import L1Ball
-from uarm_jax._prox.penalties import L1, Entropy, GroupL2, Penalty, SquaredL2
+from uarm_jax._prox.penalties import L1, Entropy, GroupL2, NuclearNorm, Penalty, SquaredL2
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._sharding.shard_sparse import shard_sparse
 from uarm_jax._stepwise.solvers import NRBCD, UARM
@@ -28,6 +29,7 @@ _aliases.register()
 __all__ = [
     "L1",
     "NRBCD",
+    "PSD",
     "UARM",
     "Ball",
     "Box",
@@ -38,10 +40,12 @@ __all__ = [
     "LinearComposite",
     "LinearConstraint",
     "NonNegative",
+    "NuclearNorm",
     "Penalty",
     "Quadratic",
     "Reals",
     "Result",
+    "SecondOrderCone",
     "Simplex",
     "SquaredL2",
     "Status",

@@ -24,6 +24,9 @@ RADIUS = np.array([0.5, 30.0, 1.5, 0.0])
 CENTER = rng.normal(size=(N, P))
 TOTAL = np.array([1.0, 7.0, 0.2, 2.0])
 MASK = np.array([[1, 1, 1, 1, 1], [1, 0, 1, 1, 0], [0, 1, 1, 1, 1], [0, 0, 1, 0, 0]], bool)
+# Loose and tight caps, caps of which some make up the total exactly, and caps that all do.
+CAPS = np.array([[0.3, np.inf, 0.1, 0.6, 0], [3, 1, 3, 2.5, 9], [0.1] * 5, [2.0] * 5])
+LABELS, BY_LABEL = np.array([7, -1, 7, 3, 7]), np.array([0.4, 0.0, 1.1])
 DIAGONAL = rng.uniform(0.2, 5, (N, P))
 MATRIX = (lambda f: f @ f.mT + np.eye(P))(rng.normal(size=(N, P, P)))
 
@@ -151,6 +154,17 @@ DOMAINS = {
         refuses="group|hinge",
         divergence=lambda x, z, i: TOTAL[i] * cp.sum(cp.rel_entr(x[MASK[i]], z[MASK[i]])),
     ),
+    "capped simplex": DomainCase(
+        lambda size: uarm.Simplex(size * TOTAL, MASK, upper=size * CAPS),
+        lambda x, i: masked_simplex(x, i) + between(np.zeros((N, P)), CAPS)(x, i),
+        refuses="group|entropy|hinge",
+    ),
+    "second-order cone": DomainCase(
+        lambda size: uarm.SecondOrderCone(),
+        lambda x, i: [cp.SOC(x[0], x[1:])],
+        refuses="l1|l2|group|entropy|hinge",
+        uncertified="none|ridge",
+    ),
     "halfspace": DomainCase(
         lambda size: Halfspace(-size * TOTAL),
         lambda x, i: [cp.sum(x) <= -TOTAL[i]],
@@ -180,6 +194,10 @@ TERMS = {
         lambda size, unit: uarm.GroupL2(unit * BY_BLOCK[::-1]),
         lambda x, i: BY_BLOCK[::-1][i] * cp.norm(x),
     ),
+    "labelled groups": (
+        lambda size, unit: uarm.GroupL2(unit * BY_LABEL, LABELS),
+        lambda x, i: BY_LABEL @ cp.hstack([cp.norm(x[k == LABELS]) for k in (-1, 3, 7)]),
+    ),
     "entropy": (
         lambda size, unit: uarm.Entropy(unit * BY_ENTRY[[0, 2, 1, 3]]),
         lambda x, i: -BY_ENTRY[[0, 2, 1, 3]][i] @ cp.entr(x),
@@ -188,7 +206,7 @@ TERMS = {
 }
 PENALTIES = [
     *("none", "l1", "ridge", "l1 + l2", "group", "l1 + ridge + group"),
-    *("entropy", "l1 + l2 + entropy", "hinge"),
+    *("entropy", "l1 + l2 + entropy", "hinge", "labelled groups", "l1 + ridge + labelled groups"),
 ]
 
 

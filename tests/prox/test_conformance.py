@@ -37,6 +37,8 @@ SINGLE = [(d, h) for d, h in ACCEPTED if h in ("none", "l1 + ridge + group", "l1
 SINGLE += [
     ("signed box", "l1 + l2"),
     ("simplex", "l1 + l2"),
+    ("capped simplex", "l1 + l2"),
+    ("reals", "l1 + ridge + labelled groups"),
     ("reals", "l1"),
     ("l1 ball", "l1 + l2"),
 ]
@@ -75,7 +77,10 @@ def run(pair, raw=RAW, g=GRADIENT, step=STEP, size=1.0, unit=1.0, dtype=np.float
 
 def solve(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    for tol in (1e-11, 1e-10):  # Where Clarabel misses the first, it ends far short of the second.
+        problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+        if problem.status != cp.OPTIMAL_INACCURATE:
+            break
     return problem.value
 
 

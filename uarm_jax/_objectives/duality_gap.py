@@ -28,7 +28,7 @@ def rescaled_dual_gap(problem: StructuredProblem, x: Blocks, Ax: Array, gradient
         return jnp.full((), jnp.inf, problem.dtype)
     theta, slope, ignored = loss._slope(Ax), optax.tree.sub(gradient, base), jnp.zeros((), Ax.dtype)
     # One weight for all entries cannot leave a few of them unpenalized.
-    if len(space.leaves) > 1 or any(penalized[0].varies):
+    if len(space.leaves) > 1 or any(penalized[0].varies) or penalized[0].may_have_free_entries:
         theta, slope, ignored = _orthogonalize(problem, x, Ax, theta, slope)
     scale = jnp.min(jnp.concatenate(space.map(BlockProx.dual_scale, base, slope)))
     theta = scale * theta

@@ -58,7 +58,7 @@ def _times(penalty: Penalty, scale: AnyArray) -> Penalty:
         product = xp.minimum(xp.where(weight < infinite, weight, 0) * scale, infinite)
         return xp.where(weight < infinite, product, weight)
 
-    return jax.tree.map(times, penalty)
+    return penalty._map_weights(times)
 
 
 def scaled(problem: Problem, scale: Array) -> Problem:

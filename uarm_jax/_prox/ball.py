@@ -62,6 +62,8 @@ class Ball(Domain):
     def _refusal(self, penalty: Penalty) -> str | None:
         if isinstance(penalty, PenaltySum) and penalty.entropy is not None:
             return "Entropy needs a domain within x ≥ 0"
+        if isinstance(penalty, PenaltySum) and penalty.block_ndim > self.block_ndim:
+            return "a ball lies along the last axis, and this penalty on matrices"
         return None
 
     def _enter(self, v: Array) -> Array:
@@ -97,7 +99,7 @@ class Ball(Domain):
         center = jnp.broadcast_to(or_zero(self.center), x.shape).astype(x.dtype)
         steepest = jnp.abs(g) + or_zero(penalty.l1) + or_zero(penalty.l2) * jnp.abs(center)
         limits = jnp.finfo(x.dtype)
-        shortest = safe_divide(self.radius, norm(steepest) + or_zero(penalty.group), 1)
+        shortest = safe_divide(self.radius, norm(steepest) + jnp.max(or_zero(penalty.group)), 1)
         longest = jnp.clip(shortest / limits.eps, limits.tiny, limits.eps / limits.tiny)
 
         def inside(share: Array) -> Array:

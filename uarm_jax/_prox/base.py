@@ -81,7 +81,7 @@ class Penalty(BlockModule):
         """Bounds the maximum of ⟨g, x − s⟩ + h(x) − h(s) over s between the bounds."""
         if lower is not None or upper is not None:
             return jnp.full((), jnp.inf, x.dtype)
-        return _rounded_up(jnp.sum(g * x), self.value(x), self.conjugate(-g))
+        return rounded_up(jnp.sum(g * x), self.value(x), self.conjugate(-g))
 
     def _dual_scale(self, base: Array, slope: Array, lower: Bound, upper: Bound) -> Array:
         margin = 1 - 8 * float(jnp.finfo(base.dtype).eps)
@@ -110,6 +110,11 @@ class Penalty(BlockModule):
     def _elastic_net(self) -> tuple[Array, Array] | None:
         """The L1 and ridge weights, if h has no other terms."""
         return None
+
+    @property
+    def _uneven(self) -> bool:
+        """Whether h may leave some entries of a block free, although all blocks share it."""
+        return False
 
     def _absent(self, x: Array) -> Array:
         """Marks the entries on which h is known not to depend."""
@@ -181,19 +186,21 @@ class Domain(BlockModule):
     def _inward(self, x: Array, share: float) -> Array:
         return x
 
+    def _renormalize(self, x: Array) -> Array:
+        """Restores a simplex's total in a way that, unlike a projection, spares tiny entries."""
+        return x
+
     def _prox(self, m: Array, g: Array, step: Array, penalty: Penalty | None) -> Array:
         return self.project(m - step * g if penalty is None else penalty._step(m, g, step))
 
     def _gap(self, x: Array, g: Array, penalty: Penalty | None) -> Array:
         if penalty is None:
-            return _rounded_up(jnp.sum(g * x), self.support(-g))
+            return rounded_up(jnp.sum(g * x), self.support(-g))
         weight = penalty._ridge
         if weight is None:
             return jnp.full((), jnp.inf, x.dtype)
         best = self.project(safe_divide(-g, weight))
-        gap = _rounded_up(
-            jnp.sum(g * x), penalty.value(x), -jnp.sum(g * best), -penalty.value(best)
-        )
+        gap = rounded_up(jnp.sum(g * x), penalty.value(x), -jnp.sum(g * best), -penalty.value(best))
         return jnp.where(weight > 0, gap, self._gap(x, g, None))
 
     def _dual_scale(self, base: Array, slope: Array, penalty: Penalty | None) -> Array:
@@ -226,7 +233,7 @@ class Domain(BlockModule):
         return before_reduction(g * g).sum()
 
 
-def _rounded_up(*terms: Array) -> Array:
+def rounded_up(*terms: Array) -> Array:
     """Adds terms that cancel, with an allowance so that rounding does not understate the sum."""
     stacked = jnp.stack(terms)
     return jnp.maximum(stacked.sum(), 0) + jnp.finfo(stacked.dtype).eps * jnp.abs(stacked).sum()

@@ -101,11 +101,9 @@ class BlockProx(Module):
         l1, l2 = (penalty._pin(jnp.zeros_like(x) + weight) for weight in penalty._elastic_net or ())
         side = jnp.where(lower >= 0, 1, jnp.where(upper <= 0, -1, 0)).astype(x.dtype)
         g = g + l2 * x + side * l1
-        if self.is_simplex:  # Its sum implies the upper bounds, and absorbs a common slope.
-            g, upper = (
-                g - safe_divide(jnp.sum(g * x), jnp.sum(x)),
-                jnp.where(lower < upper, far, upper),
-            )
+        if self.is_simplex:  # Its sum absorbs a common slope, and implies bounds of its total.
+            implied = (lower < upper) & (upper >= self.domain.total)  # type: ignore[attr-defined]
+            g, upper = g - safe_divide(jnp.sum(g * x), jnp.sum(x)), jnp.where(implied, far, upper)
         lower, upper = (
             jnp.where(lower > -far, lower, -jnp.inf),
             jnp.where(upper < far, upper, jnp.inf),
@@ -113,8 +111,8 @@ class BlockProx(Module):
         return lower, upper, g, jnp.where(side == 0, l1, 0), l2
 
     def renormalize(self, x: Array) -> Array:
-        """Restores a simplex's total by scaling, which unlike a projection spares tiny entries."""
-        return x * safe_divide(self.bounding_box(x)[1].max(), x.sum()) if self.is_simplex else x
+        """Restores a simplex's total, within its caps. Tiny entries keep their digits."""
+        return self.domain._renormalize(x)
 
     def truncate(self, x: Array, to: Array) -> Array:
         """Projects the end of a move from x, and stops it at the kinks of the L1 penalty."""
@@ -185,7 +183,7 @@ def build_prox(domain: Domain, penalty: Penalty | None, layout: Layout) -> Block
         layout.checks.require(
             lambda a, b, pinned: ~pinned | ((a <= 0) & (b >= 0)), *ends, message=message
         )
-    if 0 < penalty.block_ndim < len(layout.block):
+    if 0 < penalty.block_ndim < len(layout.block) and not refusal:
         refusal = "their blocks differ; lower the domain's `block_ndim`"
     if isinstance(penalty, PenaltySum):
         refusal = refusal or penalty._conflict()

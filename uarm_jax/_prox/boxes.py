@@ -253,4 +253,5 @@ class NonNegative(Intervals):
 
     def _refusal(self, penalty: Penalty) -> str | None:
         # On this cone, shrinking a clipped group is exact.
-        return None if isinstance(penalty, PenaltySum) else super()._refusal(penalty)
+        by_groups = isinstance(penalty, PenaltySum) and penalty.block_ndim == 1
+        return None if by_groups else super()._refusal(penalty)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from uarm_jax._prox import thresholds
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.layout import Layout
-from uarm_jax._prox.penalty_sum import PenaltySum, or_zero
+from uarm_jax._prox.penalty_sum import PenaltySum, as_sum, or_zero
 from uarm_jax._utils.validation import as_parameter
 
 
@@ -58,7 +58,7 @@ class L1Ball(Domain):
         return x - share * x
 
     def _prox(self, m: Array, g: Array, step: Array, penalty: Penalty | None) -> Array:
-        penalty = _as_sum(penalty)
+        penalty = as_sum(penalty)
         free = penalty._step(m, g, step)
         signs = jnp.where(m < step * g, -1, 1).astype(m.dtype)
         # On the boundary a shift of the costs changes nothing, and keeps m from drowning in them.
@@ -71,7 +71,7 @@ class L1Ball(Domain):
 
     def _gap(self, x: Array, g: Array, penalty: Penalty | None) -> Array:
         """Every multiplier λ ≥ 0 gives a bound: the gap with λ‖x‖₁ added, and λ times the slack."""
-        penalty = _as_sum(penalty)
+        penalty = as_sum(penalty)
         excess = jnp.abs(g) - or_zero(penalty.l1)
         # Where curvature is absent or lost in rounding, λ alone must hold the entry at 0.
         flat = or_zero(penalty.l2) * self.radius <= jnp.finfo(x.dtype).eps * jnp.abs(g)
@@ -86,8 +86,3 @@ class L1Ball(Domain):
 
     def _tangent(self, d: Array) -> Array:
         return jnp.where(self.radius == 0, 0, d)
-
-
-def _as_sum(penalty: Penalty | None) -> PenaltySum:
-    """`_refusal` lets no other penalty through."""
-    return penalty if isinstance(penalty, PenaltySum) else PenaltySum()

@@ -1,14 +1,22 @@
 """The penalties that users name, and the sums of them."""
 
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from uarm_jax._prox.base import Penalty
+from uarm_jax._prox.labelled_groups import LabelledSum, leaders, weights_by_entry
 from uarm_jax._prox.layout import Layout
+from uarm_jax._prox.nuclear import NuclearSum
 from uarm_jax._prox.penalty_sum import PenaltySum, infinite_weight
+from uarm_jax._utils.module import static
 from uarm_jax._utils.subclasses import overridden
-from uarm_jax._utils.validation import AnyArray, as_parameter, namespace
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, as_parameter, namespace
+
+Shape = tuple[int, ...]
 
 
 class _BuiltIn(Penalty):
@@ -17,52 +25,72 @@ class _BuiltIn(Penalty):
     def _parts(self) -> tuple["_Single", ...]:
         raise NotImplementedError
 
-    def _merged(self, weights: list[Array]) -> PenaltySum:
+    def _merged(self, weights: list[Array], layout: Layout | None, shape: Shape) -> PenaltySum:
         totals: dict[str, Array] = {}
         for part, weight in zip(self._parts(), weights, strict=True):
             totals[part._slot] = totals[part._slot] + weight if part._slot in totals else weight
-        return PenaltySum(**totals)
+        total = PenaltySum(**totals)
+        norms = [part for part in self._parts() if part._slot == "group"]
+        return norms[0]._with_norm(total, layout, shape) if norms else total
+
+    def _for_block(self, x: Array) -> PenaltySum:
+        weights = [part._own_weight(Checks()) for part in self._parts()]
+        return self._merged(weights, None, jnp.shape(x))
 
     def __add__(self, other: Penalty) -> Penalty:
         if not isinstance(other, _BuiltIn):
             return super().__add__(other)
-        return Sum(_unchanged(self._parts() + other._parts()))
+        return Sum(_addable(self._parts() + other._parts()))
 
     @property
     def block_ndim(self) -> int:
-        return int(any(part._slot == "group" for part in self._parts()))
+        return max(part._block_ndim for part in self._parts())
 
     def value(self, x: Array) -> Array:
         """Returns h(x) for one block."""
-        return self._merged([part.weight for part in self._parts()]).value(x)
+        return self._for_block(x).value(x)
 
     def prox(self, v: Array, step: Array) -> Array:
         """Returns the minimizer of ½‖x − v‖² + step·h(x) for one block."""
-        return self._merged([part.weight for part in self._parts()]).prox(v, step)
+        return self._for_block(v).prox(v, step)
 
     def _lay_out(self, layout: Layout) -> Any:
         weights = []
         for part in self._parts():
             name = f"{part._name}.weight"
-            spread = layout.blocks if part._slot == "group" else layout.entries
-            weight = spread(part.weight, name)
+            spread = layout.blocks if "weight" in part._per_block else layout.entries
+            weight = spread(part._own_weight(layout.checks, layout), name)
             if part._slot != "entropy":
                 weight = namespace(weight).minimum(weight, infinite_weight(layout.dtype))
             weights.append(weight)
             layout.checks.nonnegative(weights[-1], name)
-        return self._merged(weights)
+        return self._merged(weights, layout, layout.block)
 
 
 class _Single(_BuiltIn):
     weight: AnyArray
     _slot: ClassVar[str]
     _per_entry: ClassVar[tuple[str, ...]] = ("weight",)
+    _block_ndim: ClassVar[int] = 0
 
     def __init__(self, weight: Any) -> None:
         self._set(weight=as_parameter(weight, f"{self._name}.weight"))
 
     def _parts(self) -> tuple["_Single", ...]:
         return (self,)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether `PenaltySum` computes it as it stands."""
+        return True
+
+    def _own_weight(self, checks: Checks, layout: Layout | None = None) -> AnyArray:
+        """The weight, for each entry or for each block."""
+        return self.weight
+
+    def _with_norm(self, total: PenaltySum, layout: Layout | None, shape: Shape) -> PenaltySum:
+        """Tells a sum which norm its `group` weighs, for blocks of this `shape`."""
+        return total
 
 
 class Sum(_BuiltIn):
@@ -74,16 +102,20 @@ class Sum(_BuiltIn):
         return " + ".join(map(repr, self.parts))
 
     def _parts(self) -> tuple[_Single, ...]:
-        return _unchanged(self.parts)
+        return _addable(self.parts)
 
 
-def _unchanged(parts: tuple[_Single, ...]) -> tuple[_Single, ...]:
+def _addable(parts: tuple[_Single, ...]) -> tuple[_Single, ...]:
     for part in parts:
         if changed := overridden(part):
             raise TypeError(
                 f"{type(part).__name__} overrides `{min(changed)}`, so the prox of a sum with it "
                 "is not known. Write the sum as one `Penalty`."
             )
+    norms = [part for part in parts if part._slot == "group"]
+    if len(norms) > 1 and not all(part._is_plain for part in norms):
+        names = " + ".join(part._name for part in norms)
+        raise TypeError(f"The prox of {names} is not known, since their norms overlap.")
     return parts
 
 
@@ -121,20 +153,95 @@ class SquaredL2(_Single):
 
 
 class GroupL2(_Single):
-    """The group lasso penalty h(x) = Σ w_i·‖x_i‖, where each x_i runs along the last axis.
+    """The group lasso penalty h(x) = Σ w_i·‖x_i‖, over the rows x_i of x or over labelled groups.
 
     Args:
-        weight: w ≥ 0, a scalar or one value for each group: x's shape without its last axis.
+        weight: w ≥ 0, a scalar or one value for each group. For rows, that is x's shape without its
+            last axis. For labels, it is a vector in the order of the sorted labels.
+        groups: An integer label for each entry along the last axis, for groups of any sizes and
+            order. The whole axis is then one block.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.GroupL2(2.5).prox(jnp.array([3.0, 4.0]), 1.0).round(6).tolist()
         [1.5, 2.0]
+        >>> float(uarm.GroupL2([1.0, 10.0], groups=[0, 1, 0]).value(jnp.array([3.0, 2.0, 4.0])))
+        25.0
     """
 
-    _slot = "group"
-    _per_entry, _per_block = (), ("weight",)
-    __init__ = _Single.__init__
+    groups: AnyArray | None = dataclasses.field(default=None, kw_only=True)
+    _slot, _block_ndim, _per_entry = "group", 1, ()
+
+    def __init__(self, weight: Any, groups: ArrayLike | None = None) -> None:
+        super().__init__(weight)
+        labels = None if groups is None else as_array(groups, "GroupL2.groups")
+        if labels is not None and (labels.ndim != 1 or labels.dtype.kind not in "iu"):
+            raise ValueError("`GroupL2.groups` must be a vector with an integer for each entry.")
+        self._set(groups=labels)
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        self._set(**{"groups": None, **fields})  # Versions 1 and 2 stored none.
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.groups is None
+
+    @property
+    def _per_block(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("weight",) if self.groups is None else ()
+
+    def _own_weight(self, checks: Checks, layout: Layout | None = None) -> AnyArray:
+        if self.groups is None:
+            return self.weight
+        if layout is not None and layout.block[-1:] != self.groups.shape:
+            raise ValueError(
+                f"`GroupL2.groups` has {len(self.groups)} labels, but needs one for each entry "
+                f"along the last axis of {layout.where}, of shape {layout.grid + layout.block}."
+            )
+        return weights_by_entry(self.groups, self.weight, checks)
+
+    def _with_norm(self, total: PenaltySum, layout: Layout | None, shape: Shape) -> PenaltySum:
+        if self.groups is None:
+            return total
+        if layout is None:
+            return LabelledSum.of(total, leaders(self.groups), Checks())
+        return LabelledSum.of(total, leaders(self.groups)[None], layout.checks)
+
+
+class NuclearNorm(_Single):
+    """The sum of the singular values, h(X) = w·‖X‖_*, of each matrix on the last two axes.
+
+    It favours low rank, as `L1` favours zeros. It takes no domain, and adds to `SquaredL2`.
+
+    Args:
+        weight: w ≥ 0, a scalar or one value for each matrix.
+
+    Examples:
+        >>> import jax.numpy as jnp, uarm_jax as uarm
+        >>> uarm.NuclearNorm(2.0).prox(jnp.array([[3.0, 1.0], [1.0, 3.0]]), 1.0).round(4).tolist()
+        [[1.0, 1.0], [1.0, 1.0]]
+    """
+
+    # Laid out, a subclass sees vectors and must know their shape.
+    _shape: Shape | None = static(default=None, kw_only=True, repr=False)
+    _slot, _block_ndim, _per_entry, _per_block = "group", 2, (), ("weight",)
+
+    def __init__(self, weight: ArrayLike) -> None:
+        super().__init__(weight)
+        self._set(_shape=None)
+
+    @property
+    def _is_plain(self) -> bool:
+        return False
+
+    def _spread(self, layout: Layout) -> Self:
+        return super()._spread(layout)._replace(_shape=layout.block)
+
+    def _with_norm(self, total: PenaltySum, layout: Layout | None, shape: Shape) -> PenaltySum:
+        if len(shape := self._shape or shape) != 2:
+            where = "it was given" if layout is None else f"{layout.where} has"
+            raise ValueError(f"`NuclearNorm` acts on a matrix, but {where} shape {shape}.")
+        return NuclearSum(total.l1, total.l2, total.group, total.entropy, shape)
 
 
 class Entropy(_Single):

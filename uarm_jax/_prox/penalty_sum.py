@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -89,6 +90,21 @@ class PenaltySum(Penalty):
             return "beside GroupL2, SquaredL2 needs one weight for each group"
         return None
 
+    def _map_weights(self, fn: Callable[[Array], Array]) -> Self:
+        weights = ((slot, getattr(self, slot)) for slot in _NAMES)
+        return self._replace(**{slot: fn(weight) for slot, weight in weights if weight is not None})
+
+    def _norm(self, v: Array) -> Array:
+        """The norm of the group that each entry lies in. Here the block is one group."""
+        return norm(v)
+
+    def _over_groups(self, terms: Array) -> Array:
+        """Adds up terms that are laid out like `_norm`, counting each group once."""
+        return terms
+
+    def _alignment_gap(self, x: Array, dual: Array) -> Array:
+        return alignment_gap(x, dual, self.group)
+
     def value(self, x: Array) -> Array:
         total = jnp.zeros((), x.dtype)
         if self.l1 is not None:
@@ -96,7 +112,7 @@ class PenaltySum(Penalty):
         if self.l2 is not None:
             total += jnp.sum(self.l2 * x * x) / 2
         if self.group is not None:
-            total += self.group * norm(x)
+            total += self._over_groups(self.group * self._norm(x))
         if self.entropy is not None:
             total += jnp.sum(self.entropy * x * jnp.log(jnp.where(x > 0, x, 1)))
         return total
@@ -129,7 +145,7 @@ class PenaltySum(Penalty):
         if self.group is None:
             return clip(x if self.l2 is None else self._pin(x / curvature), lower, upper)
         x = clip(x, lower, upper)
-        length, threshold = norm(x), step * self.group
+        length, threshold = self._norm(x), step * self.group
         x = jnp.where(length < threshold, 0, x - threshold * safe_divide(x, length))
         return x if self.l2 is None else x / curvature
 
@@ -176,13 +192,14 @@ class PenaltySum(Penalty):
     def _group_gap(self, x: Array, g: Array, lower: Bound) -> Array:
         l1, l2 = or_zero(self.l1), jnp.squeeze(jnp.asarray(or_zero(self.l2), x.dtype))
         excess = self._excess(g, lower)
-        length = norm(excess)
+        length = self._norm(excess)
         absorbed = jnp.where(length <= self.group, excess, self.group * safe_divide(excess, length))
         by_entries = jnp.where(excess == 0, g, -l1 * jnp.sign(excess))
         gap = jnp.sum(jnp.abs(x) * (l1 + by_entries * jnp.sign(x)))
-        gap += alignment_gap(x, absorbed, self.group)
-        rest = norm(l2 * x - (excess - absorbed))
-        return gap + rest * safe_divide(rest, 2 * l2, jnp.where(length <= self.group, 0, jnp.inf))
+        gap += self._over_groups(self._alignment_gap(x, absorbed))
+        rest = self._norm(l2 * x - (excess - absorbed))
+        by_ridge = rest * safe_divide(rest, 2 * l2, jnp.where(length <= self.group, 0, jnp.inf))
+        return gap + self._over_groups(by_ridge)
 
     def _dual_scale(self, base: Array, slope: Array, lower: Bound, upper: Bound) -> Array:
         slack = 4 * float(jnp.finfo(base.dtype).eps)
@@ -192,10 +209,13 @@ class PenaltySum(Penalty):
             def inside(t: Array) -> Array:
                 g = base + t * slope
                 g += jnp.where(t < 1, slack, 0) * jnp.sign(g) * (jnp.abs(base) + jnp.abs(g))
-                return norm(self._excess(g, lower)) * (1 + slack) <= self.group
+                length = self._norm(self._excess(g, lower))
+                return jnp.all(curved | (length * (1 + slack) <= self.group))
 
             one = jnp.ones((), base.dtype)
-            return jnp.where(curved.all() | inside(one), one, largest_where(inside, base.dtype))
+            scale, info = largest_where(inside, base.dtype), jnp.finfo(base.dtype)
+            scale = jnp.where(scale > info.tiny / info.eps, scale, 0)  # Else g underflowed.
+            return jnp.where(inside(one), one, scale)
         # An open side needs l1 ± g ≥ 0: a half-line of t for each entry.
         l1, scale, sides = or_zero(self.l1), jnp.ones((), base.dtype), []
         for sign, bound in ((1, upper), (-1, lower)):
@@ -213,3 +233,8 @@ class PenaltySum(Penalty):
     def _absent(self, x: Array) -> Array:
         weights = sum(or_zero(getattr(self, slot)) for slot in _NAMES)
         return jnp.broadcast_to(weights == 0, x.shape)
+
+
+def as_sum(penalty: Penalty | None) -> PenaltySum:
+    """For a domain whose `_refusal` lets no other penalty through."""
+    return penalty if isinstance(penalty, PenaltySum) else PenaltySum()

@@ -1,19 +1,23 @@
 """The simplex, in the Euclidean and the entropy geometry."""
 
+import dataclasses
+import math
 import warnings
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from uarm_jax._prox import thresholds
 from uarm_jax._prox.base import Domain, Penalty
+from uarm_jax._prox.capped_simplex import CappedSimplex
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum, or_zero
 from uarm_jax._prox.thresholds import masked
 from uarm_jax._utils.module import static
-from uarm_jax._utils.numerics import log_floor, safe_divide
-from uarm_jax._utils.validation import as_parameter
+from uarm_jax._utils.numerics import as_floats, log_floor, safe_divide
+from uarm_jax._utils.validation import AnyArray, as_parameter, namespace
 
 
 class Simplex(Domain):
@@ -25,17 +29,22 @@ class Simplex(Domain):
             one array can differ in size.
         geometry: `"euclidean"` steps by projection and gives exact zeros. `"entropy"` takes the
             multiplicative steps of the Bregman divergence T·Σ x·log(x/z), in the ℓ1 norm.
+        upper: A cap on each entry, which broadcasts against x and may be `inf`. It needs the
+            Euclidean geometry.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.Simplex().project(jnp.array([1.0, 0.5, -1.0])).tolist()
         [0.75, 0.25, 0.0]
+        >>> uarm.Simplex(upper=0.5).project(jnp.array([2.0, 0.5, 0.25])).tolist()
+        [0.5, 0.375, 0.125]
     """
 
     total: Array
     mask: Array | None
     geometry: str = static()
-    _per_entry, _per_block = ("mask",), ("total",)
+    upper: Array | None = dataclasses.field(default=None, kw_only=True)
+    _per_entry, _per_block = ("mask", "upper"), ("total",)
     _is_simplex = True
 
     def __init__(
@@ -43,25 +52,41 @@ class Simplex(Domain):
         total: Any = 1,
         mask: Any = None,
         geometry: Literal["euclidean", "entropy"] = "euclidean",
+        upper: ArrayLike | None = None,
     ) -> None:
         if geometry not in ("euclidean", "entropy"):
             raise ValueError(f'`geometry` must be "euclidean" or "entropy", not {geometry!r}.')
+        if upper is not None and geometry == "entropy":
+            raise ValueError('A Simplex with `upper` needs the `geometry` "euclidean".')
+        self._set(upper=None if upper is None else as_parameter(upper, "Simplex.upper"))
         mask = None if mask is None else as_parameter(mask, "Simplex.mask")
         self._set(total=as_parameter(total, "Simplex.total"), mask=mask, geometry=geometry)
 
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        self._set(**{"upper": None, **fields})  # Versions 1 and 2 stored none.
+
+    def _capped(self, dtype: jnp.dtype) -> CappedSimplex:
+        upper = masked(self.mask, jnp.asarray(self.upper, dtype), 0)
+        return CappedSimplex(jnp.asarray(self.total, dtype), upper)
+
     def project(self, v: Array) -> Array:
         """Returns the nearest point of the simplex in the Euclidean norm, for one block."""
+        v = as_floats(v)
+        if self.upper is not None:
+            return self._capped(v.dtype).project(v)
         return thresholds.quadratic(v, None, jnp.asarray(self.total, v.dtype), self.mask)[0]
 
     def support(self, g: Array) -> Array:
         """Returns the maximum of ⟨g, s⟩ over the simplex, for one block."""
+        if self.upper is not None:
+            return self._capped((g := as_floats(g)).dtype).support(g)
         return self.total * jnp.max(masked(self.mask, g, -jnp.inf))
 
     @property
     def _entropic(self) -> bool:
         return self.geometry == "entropy"
 
-    def _lay_out(self, layout: Layout) -> Self:
+    def _lay_out(self, layout: Layout) -> Domain:  # type: ignore[override]
         total, mask = layout.blocks(self.total, "Simplex.total"), self.mask
         layout.checks.nonnegative(total, "Simplex.total")
         if 0 in layout.block and 0 not in layout.grid:
@@ -78,7 +103,9 @@ class Simplex(Domain):
             mask = layout.full_rows(mask == 1)
             message = "`Simplex.mask` leaves a simplex with no entry."
             require(lambda m: m.any(axis=1), mask, message=message)
-        return self._replace(total=total, mask=mask)
+        if self.upper is None:
+            return self._replace(total=total, mask=mask)
+        return CappedSimplex(total, _lay_out_caps(self.upper, mask, total, layout))
 
     def _refusal(self, penalty: Penalty) -> str | None:
         if isinstance(penalty, PenaltySum) and penalty.group is None:
@@ -91,9 +118,12 @@ class Simplex(Domain):
 
     def _enter(self, v: Array) -> Array:
         kept = masked(self.mask, jnp.maximum(v, 0), 0)
-        rounding = (2 + len(v).bit_length()) * jnp.finfo(v.dtype).eps * self.total
+        rounding = thresholds.rounding(v, self.total)
         balanced = jnp.abs(jnp.sum(kept) - self.total) <= rounding
         return jnp.where(balanced & jnp.all(jnp.abs(v - kept) <= rounding), kept, self.project(v))
+
+    def _renormalize(self, x: Array) -> Array:
+        return x * safe_divide(self.total, x.sum())
 
     def _inward(self, x: Array, share: float) -> Array:
         return x - share * self._tangent(x)
@@ -168,3 +198,15 @@ class Simplex(Domain):
     def _dual_norm_sq(self, g: Array) -> Array:
         g = masked(self.mask, g, 0)
         return jnp.max(g * g) if self._entropic else jnp.sum(g * g)
+
+
+def _lay_out_caps(upper: ArrayLike, mask: AnyArray, total: AnyArray, layout: Layout) -> AnyArray:
+    caps, require = layout.entries(upper, "Simplex.upper"), layout.checks.require
+    require(lambda caps: caps >= 0, caps, message="`Simplex.upper` must not be negative or NaN.")
+    caps = caps if mask is None else namespace(caps, mask).where(mask, caps, 0)
+    least = total * (1 - (2 + math.prod(layout.block).bit_length()) * jnp.finfo(layout.dtype).eps)
+    message = "The caps in `Simplex.upper` sum to less than its `total`, so no point is feasible."
+    require(
+        lambda caps, least: caps.sum(1) >= least, layout.full_rows(caps), least, message=message
+    )
+    return caps

@@ -48,7 +48,8 @@ class Leaf(Module):
         unbounded = self.prox.unconstrained or (
             self.prox.separable and any(self.varies[:in_domain])
         )
-        return unbounded and (not self.prox.penalized or any(self.varies[in_domain:]))
+        penalty = self.prox.penalty
+        return unbounded and (penalty is None or penalty._uneven or any(self.varies[in_domain:]))
 
     def _with_rows(self, choose: Callable[[Array], Array]) -> BlockProx:
         arrays, structure = jax.tree.flatten(self.prox)

@@ -15,6 +15,12 @@ SHORT_SUM = 64  # Up to this many terms, a sum loses no more than a few units in
 _NEWTON_LIMIT = 200
 
 
+def as_floats(v: Array) -> Array:
+    """Returns `v` as a JAX array of floats."""
+    v = jnp.asarray(v)
+    return v if jnp.issubdtype(v.dtype, jnp.floating) else v.astype(float)
+
+
 def safe_divide(numerator: Numeric, denominator: Array, otherwise: Numeric = 0) -> Array:
     """Returns the quotient, or `otherwise` where `denominator` is 0."""
     zero = denominator == 0
