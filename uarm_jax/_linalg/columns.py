@@ -263,22 +263,6 @@ class DenseColumns(Columns):
             is_numpy = namespace(left) is np
             return factor * (left @ a.T if is_numpy else einsum_highest("im,jm->ij", left, a))
 
-    def scaled_gram(self, by_row: Array, by_column: Array) -> Array:
-        """Returns BᵀB, where B is A with its rows and columns scaled. It never stores all of B."""
-        a, (m, n) = jnp.asarray(self._transposed), self.shape
-        length = max(_GRAM_SLICE // n, n)
-
-        def of_rows(first: Array | int, count: int) -> Array:
-            part, scales = (lax.dynamic_slice_in_dim(v, first, count, 1) for v in (a, by_row))
-            part = part * by_column[:, None] * scales
-            return einsum_highest("im,jm->ij", part, part)
-
-        if m < 2 * length or not self._exceeds_cache:
-            return of_rows(0, m)
-        rest = of_rows(m - m % length, m % length)
-        slices = jnp.int32(0), jnp.int32(m // length)
-        return lax.fori_loop(*slices, lambda k, total: total + of_rows(k * length, length), rest)
-
     def pack(self, first: Array, second: Array) -> Products:
         return first, second
 
@@ -297,6 +281,24 @@ class DenseColumns(Columns):
         entries = row(self.values, block)
         change = move.T * entries if self.width == 1 else einsum_highest("qk,qm->km", move, entries)
         return products[0] + change, products[1] + factor * change
+
+
+def scaled_gram(parts: Sequence[DenseColumns], by_row: Array, by_column: Array) -> Array:
+    """Returns BᵀB, where B is the `parts` side by side, scaled. It never stores all of B."""
+    m, n = parts[0].shape[0], len(by_column)
+    length = max(_GRAM_SLICE // n, n)
+
+    def of_rows(first: Array | int, count: int) -> Array:
+        arrays = by_row, *(jnp.asarray(part._transposed) for part in parts)
+        scales, *slices = (lax.dynamic_slice_in_dim(v, first, count, 1) for v in arrays)
+        rows = jnp.concatenate(slices) * by_column[:, None] * scales
+        return einsum_highest("im,jm->ij", rows, rows)
+
+    if m < 2 * length or not any(part._exceeds_cache for part in parts):
+        return of_rows(0, m)
+    rest = of_rows(m - m % length, m % length)
+    slices = jnp.int32(0), jnp.int32(m // length)
+    return lax.fori_loop(*slices, lambda k, total: total + of_rows(k * length, length), rest)
 
 
 class SparseColumns(Columns):
@@ -386,7 +388,7 @@ class SparseColumns(Columns):
     def unpack(self, products: Products, rows: Array | None = None) -> tuple[Array, Array]:
         return deinterleave(products, rows)
 
-    def _fold(self, block: Array, visit: Callable[[Array, Array, Any], Any], carry: Any) -> Any:
+    def fold(self, block: Array, visit: Callable[[Array, Array, Any], Any], carry: Any) -> Any:
         """Passes `carry` through `visit(rows, entries, carry)` for each chunk of a block."""
 
         def body(chunk: Array, carry: Any) -> Any:
@@ -400,7 +402,7 @@ class SparseColumns(Columns):
         def visit(rows: Array, entries: Array, total: Array) -> Array:
             return total + small_product(entries, weigh(*self.unpack(products, rows), rows).T)
 
-        return self._fold(block, visit, jnp.zeros((self.width, products.shape[2]), products.dtype))
+        return self.fold(block, visit, jnp.zeros((self.width, products.shape[2]), products.dtype))
 
     def block_axpy(
         self, products: Products, block: Array, move: Array, factor: Array, serial: bool
@@ -419,7 +421,7 @@ class SparseColumns(Columns):
                 products = with_row(products, rows[j], row(products, rows[j]) + changes[j])
             return products
 
-        return self._fold(block, visit, products)
+        return self.fold(block, visit, products)
 
 
 @jax.jit

@@ -131,12 +131,6 @@ class StackedColumns(LinearOperator):
         """See `Columns.diagonal`."""
         return jnp.concatenate([part.diagonal(weights) for part in self.parts])
 
-    def to_dense(self) -> DenseColumns:
-        """Returns the same matrix as one array of single columns."""
-        m = self.shape[0]
-        parts = [part.to_dense().values.reshape(part.shape[1], 1, m) for part in self.parts]
-        return DenseColumns(jnp.concatenate(parts))
-
 
 def stack(parts: Sequence[Columns]) -> StackedColumns:
     """Joins matrices with the same number of rows."""

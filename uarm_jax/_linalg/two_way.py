@@ -3,14 +3,16 @@
 On a CPU a scatter takes four times as long. On an accelerator it adds in no fixed order.
 """
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from uarm_jax._linalg.columns import LARGE_SPARSE, Columns, SparseColumns
+from uarm_jax._linalg.columns import LARGE_SPARSE, Columns, SparseColumns, at_rows
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.sparse import Pattern, Sparse
 from uarm_jax._utils.validation import is_traced
+from uarm_jax._utils.xla import kernel_loop
 
 
 class TwoWayColumns(SparseColumns):
@@ -25,6 +27,22 @@ class TwoWayColumns(SparseColumns):
 
     def matvec(self, x: Array) -> Array:
         return self.transposed.rmatvec(x.T).T
+
+    def matvec_on(self, rows: Array, x: Array) -> Array:
+        """Returns `matvec(x)[:, rows]`, at the cost of the longest of those rows for each."""
+        by_row = self.transposed
+        first, end = rows, rows + 1
+        if by_row.owner is not None:
+            first, end = at_rows(by_row.first, first), at_rows(by_row.first, end)
+
+        def add_chunks(k: Array, total: Array) -> Array:
+            chunks = jnp.minimum(first + k, end - 1)
+            entries, places = at_rows(by_row.values, chunks)[:, 0], at_rows(by_row.rows, chunks)
+            sums = jnp.sum(entries[:, :, None] * at_rows(x, places), axis=1)
+            return total + jnp.where((first + k < end)[:, None], sums, 0)
+
+        zeros = jnp.zeros((len(rows), x.shape[1]), x.dtype)
+        return kernel_loop(0, jnp.max(end - first), add_chunks, zeros).T
 
 
 def stored_both_ways(columns: Columns) -> Columns:

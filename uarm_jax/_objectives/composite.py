@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
-from uarm_jax._linalg.columns import Columns, DenseColumns
+from uarm_jax._linalg.columns import Columns, DenseColumns, scaled_gram, small_product
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.summation import ACCURATE_SHARE, two_sum
+from uarm_jax._linalg.two_way import TwoWayColumns
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.losses import Squared
@@ -206,7 +207,7 @@ class CompositeProblem(StructuredProblem):
             return super().hessian(x, Ax, scale)
         weights = jax.jvp(self.objective._slope, (Ax,), (jnp.ones_like(Ax),))[1]
         roots = jnp.sqrt(jnp.where(weights > 0, weights, 0))
-        return self.columns.to_dense().scaled_gram(roots, scale)
+        return scaled_gram([part.to_dense() for part in self.columns.parts], roots, scale)
 
     @property
     def factors_by_gram(self) -> bool:
@@ -271,6 +272,18 @@ class CompositeProblem(StructuredProblem):
             return self.objective._on_rows(rows)._slope(Ax(rows))
 
         return batch.block_rmatvec(slope, self.n_rhs)
+
+    def _column_gradient_at(self, flat: Array, group: Array) -> Array:
+        columns = self.columns
+        if not isinstance(columns, TwoWayColumns):
+            Ax = columns.matvec(flat)
+            return self._column_gradient(columns.pack(Ax, Ax), group, lambda Ax, _: Ax)
+
+        def visit(rows: Array, entries: Array, total: Array) -> Array:
+            slope = self.objective._on_rows(rows)._slope(columns.matvec_on(rows, flat))
+            return total + small_product(entries, slope.T)
+
+        return columns.fold(group, visit, jnp.zeros((1, self.n_rhs), self.dtype))
 
     def _column_gradient(self, products: Any, group: Array, mix: Mix) -> Array:
         loss, dense = self.objective, self.columns.dense

@@ -119,6 +119,9 @@ class QuadraticProblem(StructuredProblem):
         rows = rows.ravel() + diagonal_offset(self, batch.split)
         return jnp.where((rows >= 0) & (rows < m), Ax(jnp.clip(rows, 0, m - 1))[0], 0)
 
+    def _column_gradient_at(self, flat: Array, group: Array) -> Array:
+        return self.columns.block_rmatvec(self.columns.pack(flat.T, flat.T), group, lambda x, *_: x)
+
     def _column_gradient(self, products: Any, group: Array, mix: Mix) -> Array:
         width = self.columns.width
         rows = group * width + jnp.arange(width, dtype=jnp.int32)

@@ -1,5 +1,6 @@
 """What objectives built on a matrix share: a step that reads only one block's columns."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -171,8 +172,18 @@ class StructuredProblem(Problem):
 
     def block_gradient(self, products: Any, block: Array, mix: Mix) -> Array:
         """Returns ∇_i f at the point y with My = `mix(*images)`."""
+        return self._of_block(block, lambda group: self._column_gradient(products, group, mix))
+
+    def block_gradient_at(self, x: Blocks, block: Array) -> Array:
+        """Returns ∇_i f(x) from x alone. It takes only as much of Mx as the block meets."""
+        return self._of_block(block, functools.partial(self._column_gradient_at, self.flatten(x)))
+
+    def _column_gradient_at(self, flat: Array, group: Array) -> Array:
+        raise NotImplementedError
+
+    def _of_block(self, block: Array, of_group: Callable[[Array], Array]) -> Array:
         leaf, shared = self.space.leaves[0], self._blocks_in_a_column
-        gradient = self._column_gradient(products, jax.lax.div(block, jnp.int32(shared)), mix)
+        gradient = of_group(jax.lax.div(block, jnp.int32(shared)))
         if shared > 1:
             gradient = row(gradient.reshape(shared, leaf.p), jax.lax.rem(block, jnp.int32(shared)))
         linear = self.linear

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from uarm_jax._estimation.calibration import given_lipschitz
+from uarm_jax._linalg.two_way import stored_both_ways
 from uarm_jax._objectives.arguments import as_arguments
 from uarm_jax._objectives.black_box import BlackBox
+from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.problem import Objective, Problem
 from uarm_jax._objectives.structured import StructuredObjective
 from uarm_jax._oracles.binding import bind_problem
@@ -68,6 +70,10 @@ class _Solver(Module):
         problem, oracle, x = self._bind(x0, args, checks)
         return problem, oracle, given_lipschitz(problem, self.lipschitz, checks), x, checks.valid
 
+    def _for_steps(self, problem: Problem, oracle: Oracle) -> tuple[Problem, Oracle]:
+        """Stores the matrix as this solver's steps read it."""
+        return problem, oracle
+
     def _bind_state(self, x: Any, args: Any) -> tuple[Problem, Oracle]:
         """Builds the problem again from the shapes of x alone, so that a step may carry NaN."""
         zeros = jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), x)
@@ -79,7 +85,7 @@ class _Solver(Module):
         if shapes in cache:
             return cache[shapes]
         with jax.ensure_compile_time_eval():
-            bound = self._bind(zeros, args, Checks())[:2]
+            bound = self._for_steps(*self._bind(zeros, args, Checks())[:2])
             if is_traced(bound) or holds_user_code(bound):  # What that code reads may change.
                 return bound
             return cache.setdefault(shapes, jax.device_put(bound))
@@ -189,6 +195,12 @@ class NRBCD(_Solver):
         self._set(model=None if model is None else as_pytree(model))
 
     @unguarded()
+    def _for_steps(self, problem: Problem, oracle: Oracle) -> tuple[Problem, Oracle]:
+        reads_rows = self.model is None and transitions.reads_one_block(problem, oracle)
+        if reads_rows and isinstance(problem, CompositeProblem):
+            problem = problem.map_columns(stored_both_ways)
+        return problem, oracle
+
     def init(self, x0: Any, *args: Any) -> NRBCDState:
         """Returns the state at k = 0. A start outside the domain is projected."""
         problem, oracle, *rest = self._prepare(x0, args)

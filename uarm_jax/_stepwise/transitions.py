@@ -92,6 +92,34 @@ def step_block(
     return state, StepInfo(block, jnp.int32(0))
 
 
+def reads_one_block(problem: Any, oracle: Oracle) -> bool:
+    """Whether a step of `NRBCD`, whose state holds no product, can spare the whole gradient."""
+    if not takes_one_block(problem, oracle) or len(problem.space.leaves) > 1:
+        return False
+    return not problem.split.axes and jax.typeof(problem.columns.values).sharding.mesh.empty
+
+
+def _block_oracle(
+    problem: Problem, oracle: Oracle, calibration: Calibration, x: Blocks, key: PRNGKey
+) -> uarm.OracleOutput:
+    blocks = oracle._draw(jax.random.split(key)[0], problem.space, calibration.lipschitz).blocks
+    assert blocks is not None
+    # The step reads only the block's own row.
+    gradient = jnp.broadcast_to(_block_gradient(problem, x, blocks[0]), x[0].shape)
+    return uarm.OracleOutput(x, Subspace(blocks, None), (gradient,), jnp.int32(1))
+
+
+@jax.custom_jvp
+def _block_gradient(problem: Any, x: Blocks, block: Array) -> Array:
+    return problem.block_gradient_at(x, block)
+
+
+@_block_gradient.defjvp
+def _through_whole_gradient(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Reverse mode cannot pass the loops over a block's chunks."""
+    return jax.jvp(lambda p, x, block: p.value_and_grad(x)[1][0][block], primals, tangents)
+
+
 @boundary
 @jax.jit
 def init_nrbcd(problem: Problem, oracle: Oracle, given: Any, x: Blocks, valid: Any) -> NRBCDState:
@@ -109,7 +137,8 @@ def step_nrbcd(
     space, calibration = problem.space, _calibration(state)
     x, mirror, average = map(space.split, (state.x, state.mirror, state.average))
     if model is None:
-        output = uarm.call_oracle(problem, oracle, calibration, x, key)
+        call = _block_oracle if reads_one_block(problem, oracle) else uarm.call_oracle
+        output = call(problem, oracle, calibration, x, key)
         mirror = nrbcd.composite_step(space, output, calibration.lipschitz, mirror)
         info = _info(output.subspace, output.evaluations)
     else:
