@@ -77,3 +77,13 @@ def test_logistic_regression_and_its_derivative_in_float32(single_precision, opt
     assert result.success
     assert abs(result.value - np.sum(np.logaddexp(0, z) - labels * z) - squares) <= result.gap
     assert slope == pytest.approx(squares, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_large_sharded_matrix_is_checked_in_float64_too(single_precision):
+    sharding = jax.NamedSharding(jax.make_mesh((4,), ("blocks",)), jax.P(None, "blocks"))
+    matrix = rng.normal(size=(M, 200)) * (rng.random((M, 200)) < 0.5)
+    A = uarm.shard_sparse(matrix.shape, sharding, scipy.sparse.csc_array(matrix).__getitem__)
+    result = uarm.minimize(uarm.LinearComposite(A, uarm.losses.Squared(Z[0])), np.zeros(200))
+    assert result.success
+    np.testing.assert_allclose(result.value, np.linalg.lstsq(matrix, Z[0])[1] / 2, rtol=1e-4)

@@ -18,10 +18,14 @@ X, KEPT, OFFSET = rng.normal(size=(60, 24)) + 2, np.arange(60) >= 10, rng.normal
 Y = X[:, :5].sum(1) + rng.normal(size=60)
 FILLERS = [0.0, -999_999.0, 1e18, -3e38, 1e300]
 LOSSES = {
-    "squared": (lambda y, w: losses.Squared(y, w), Y),
+    "squared": (losses.Squared, Y),
     "huber": (lambda y, w: losses.Huber(y, y * 0 + 0.5, w), Y),
-    "logistic": (lambda y, w: losses.Logistic(y, w), 1.0 * (Y > 10)),
-    "multinomial": (lambda y, w: losses.Multinomial(y, w), np.arange(60.0) % 3),
+    "logistic": (losses.Logistic, 1.0 * (Y > 10)),
+    "squared hinge": (losses.SquaredHinge, np.sign(Y - 10)),
+    "poisson": (losses.Poisson, np.arange(60.0) % 4),
+    "tweedie": (lambda y, w: losses.Tweedie(y, 1.5, w), np.arange(60.0) % 4),
+    "cox": (lambda y, w: losses.Cox(y, y > 1, w), np.arange(60.0) % 7),
+    "multinomial": (losses.Multinomial, np.arange(60.0) % 3),
 }
 
 
@@ -49,6 +53,7 @@ def test_a_lasso_is_that_of_the_other_rows(storage, traced):
         np.testing.assert_allclose(result.x[0], peer.coef_, atol=1e-2)
 
 
+@pytest.mark.quick_every(4)
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csc_array, BCOO.fromdense])
 @pytest.mark.parametrize("name", LOSSES)
 def test_values_and_gradients_are_those_of_the_other_rows(name, storage):
@@ -67,7 +72,7 @@ def test_values_and_gradients_are_those_of_the_other_rows(name, storage):
         )
         for found in evaluate(objective), jax.value_and_grad(objective)(x):
             for a, b in zip(found, expected, strict=True):
-                np.testing.assert_allclose(a, b, rtol=1e-4)
+                np.testing.assert_allclose(a, b, atol=1e-5 * np.abs(b).max())
 
 
 def test_weights_of_single_entries():
