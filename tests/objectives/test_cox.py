@@ -37,7 +37,8 @@ def test_a_weight_repeats_a_subject_and_large_scores_do_no_harm(call, single_pre
 
 
 def test_close_times_do_not_tie_in_float32(single_precision):
-    assert_allclose(Cox(1.7e9 + TIMES, EVENTS)(X[:, 0]), definition(X[:, 0]), rtol=1e-6)
+    loss = jax.device_put(Cox(1.7e9 + TIMES, EVENTS))
+    assert_allclose(loss(X[:, 0]), definition(X[:, 0]), rtol=1e-6)
 
 
 def test_the_program_does_not_grow_with_the_subjects():

@@ -94,3 +94,12 @@ def test_a_capped_portfolio_is_certified_in_float32(single_precision):
     assert result.success and result.value - optimum <= result.gap
     assert result.x.max() == np.float32(0.15) and abs(result.x.sum() - 1) < 1e-6
     assert_allclose(result.x, x.value, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_black_box_is_solved():
+    target, domain = np.array([2, 0.5, 0.4, -1, 0.45]), uarm.Simplex(upper=0.4)
+    distance = uarm.black_box(lambda x: float(np.sum((x - target) ** 2)))
+    result = uarm.minimize(distance, np.zeros(5), domain=domain)
+    assert result.success
+    assert_allclose(result.x, [0.4, 0.25, 0.15, 0, 0.2], atol=2e-3)

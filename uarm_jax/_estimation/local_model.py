@@ -11,6 +11,7 @@ from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._oracles.lines import axis, length
 from uarm_jax._oracles.subspace import as_blocks
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.simplex import Simplex
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner
@@ -137,6 +138,7 @@ def _per_block(
     upper = curvature.max() if prox.entropic else curvature.sum()
     step = jnp.where(constrained, step.max(), step).min()
     step = jnp.where(step > 0, step, 1)  # A fixed block takes no difference.
-    # `max_step` knows only boxes and simplices, and a line knows nothing of a penalty.
-    counts = not prox.penalized and (prox.separable or prox.unconstrained or prox.is_simplex)
+    # `max_step` knows only boxes and uncapped simplices, and a line knows nothing of a penalty.
+    known = prox.separable or prox.unconstrained or isinstance(prox.domain, Simplex)
+    counts = known and not prox.penalized
     return curvature.max(), upper, step, decrease.sum() if counts else jnp.zeros_like(upper)

@@ -62,7 +62,8 @@ class Cox(BuiltInLoss):
     model needs no intercept. The loss couples all rows, and so every step takes a whole gradient.
 
     Args:
-        times: t, when each subject had its event or was censored. z is a vector like it.
+        times: t, when each subject had its event or was censored. z is a vector like it. Only the
+            order matters, so ranks are stored.
         events: 1 or True for an event, and 0 or False for a censored subject.
         weight: w ≥ 0. An integer counts a subject that many times.
 
@@ -80,7 +81,8 @@ class Cox(BuiltInLoss):
     _matching = ("events",)
 
     def __init__(self, times: ArrayLike, events: ArrayLike, weight: ArrayLike = 1) -> None:
-        self._set(**parameters("Cox", times=times, events=events, weight=weight), order=None)
+        times = _ranked(as_array(times, "Cox.times"))
+        self._set(times=times, **parameters("Cox", events=events, weight=weight), order=None)
 
     @property
     def _couples_rows(self) -> bool:
@@ -159,7 +161,7 @@ class Cox(BuiltInLoss):
         return at_rows(values, self.order.position)[None]
 
     def _bind(self, shape: tuple[int, ...], dtype: jnp.dtype, checks: Checks) -> Self:
-        times = as_array(self.times, "Cox.times")  # Cast to float32, close times would tie.
+        times = as_array(self.times, "Cox.times")
         if len(shape) != 1 or times.shape != shape:
             raise ValueError(
                 f"`Cox.times` has shape {times.shape} and `A @ x` has shape {shape}, but both must "
@@ -174,6 +176,13 @@ class Cox(BuiltInLoss):
         checks.require(lambda d: d.sum() > 0, counted, message=message)
         order = _order(times, bound.weight, counted)
         return bound._replace(times=times.astype(dtype)[None], order=order)  # type: ignore[return-value]
+
+
+def _ranked(times: AnyArray) -> AnyArray:
+    """Replaces NumPy's times by their ranks. Cast to float32, close timestamps would tie."""
+    if namespace(times) is not np or np.isnan(times).any():
+        return times
+    return np.unique(times, return_inverse=True)[1].reshape(times.shape).astype(np.int32)
 
 
 def _order(times: AnyArray, weight: AnyArray, events: AnyArray) -> _Order:

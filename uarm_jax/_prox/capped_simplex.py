@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from uarm_jax._prox import thresholds
 from uarm_jax._prox.base import Domain, Penalty
+from uarm_jax._prox.capped_threshold import capped
 from uarm_jax._prox.penalty_sum import PenaltySum, as_sum
 from uarm_jax._utils.numerics import clip, safe_divide
 
@@ -25,7 +26,7 @@ class CappedSimplex(Domain):
         return jnp.broadcast_to(clip(self.upper, None, self.total), x.shape)
 
     def project(self, v: Array) -> Array:
-        return thresholds.capped(v, None, self.total, self._caps(v))[0]
+        return capped(v, None, self.total, self._caps(v))[0]
 
     def support(self, g: Array) -> Array:
         order = jnp.argsort(-g)
@@ -71,7 +72,7 @@ class CappedSimplex(Domain):
         penalty = as_sum(penalty)
         curvature = None if penalty.l2 is None else 1 + step * penalty.l2
         c = m - step * self._costs(m, g, penalty)
-        return thresholds.capped(c, curvature, self.total, self._caps(m))[0]
+        return capped(c, curvature, self.total, self._caps(m))[0]
 
     def _gap(self, x: Array, g: Array, penalty: Penalty | None) -> Array:
         """Every multiplier of the sum gives a bound. A tiny ridge finds nearly the best."""
@@ -81,7 +82,7 @@ class CappedSimplex(Domain):
         size = jnp.sum(safe_divide(x, self.total) * (jnp.abs(costs) + ridge))
         curvature = jnp.maximum(ridge, limits.eps * size + limits.tiny / limits.eps)
         shares = safe_divide(caps, self.total)
-        _, tau = thresholds.capped(-costs, curvature, jnp.ones((), x.dtype), shares)
+        _, tau = capped(-costs, curvature, jnp.ones((), x.dtype), shares)
         return penalty._replace(l1=None)._gap(x, costs + tau, 0.0, caps)
 
     def _tangent(self, d: Array) -> Array:

@@ -12,7 +12,6 @@ from uarm_jax._utils.numerics import follow_root, log_floor, root_from_left, saf
 
 # Up to these sizes, comparing all pairs of entries beats a search. Loops are cheap only on a CPU.
 _SHORT_ON_CPU, _SHORT = 8, 48
-_SCRAMBLE = 0x9E3779B1  # Odd, and near 2³²/φ: its multiples are distinct and evenly spread.
 
 
 def masked(mask: Array | None, values: Array, otherwise: Numeric) -> Array:
@@ -69,43 +68,6 @@ def quadratic(c: Array, d: Array | None, total: Array, mask: Array | None) -> tu
     level = (total - jnp.sum(height if inv_d is None else height * inv_d)) / jnp.sum(active)
     x = active * (height + level)
     return jnp.where(x < 0, 0, x), least - level
-
-
-def capped(c: Array, d: Array | None, total: Array, caps: Array) -> tuple[Array, Array]:
-    """Does the same for x = clip((c − τ)/d, 0, caps): what the full entries leave is a simplex."""
-    c = jnp.where(c < jnp.finfo(c.dtype).min / 2, jnp.finfo(c.dtype).min / 2, c)
-    d = None if d is None else jnp.broadcast_to(d, c.shape)
-    full = _full(*lax.stop_gradient((c, d, total, caps)))
-    rest = total - jnp.sum(jnp.where(full, caps, 0))
-    # Where whole caps make up the total, rounding must not leave dust on one more entry.
-    rest -= lax.stop_gradient(jnp.where(rest <= rounding(c, total), rest, 0))
-    x, tau = quadratic(c, d, rest, ~full)
-    all_full_up_to = jnp.min(jnp.where(caps > 0, c - (caps if d is None else d * caps), c.max()))
-    return jnp.where(full | (x > caps), caps, x), jnp.where(full.all(), all_full_up_to, tau)
-
-
-def _full(c: Array, d: Array | None, total: Array, caps: Array) -> Array:
-    """Marks the entries that reach their caps, by quickselect on the τ at which each would.
-
-    That takes about 2·log p passes, and no sort. Each τ is measured from its own entry's c, so that
-    it keeps its digits however far apart the entries are.
-    """
-    ranks = jnp.arange(1, len(c) + 1, dtype=jnp.uint32) * jnp.uint32(_SCRAMBLE)
-
-    def settle(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        full, undecided = carry
-        is_pivot = ranks == jnp.max(jnp.where(undecided, ranks, 0))
-
-        def at_pivot(values: Array) -> Array:
-            return jnp.sum(jnp.where(is_pivot, values, 0))
-
-        x = c - at_pivot(c)
-        x = x + at_pivot(caps) if d is None else (x + at_pivot(d * caps)) / d
-        fits = jnp.sum(jnp.clip(x, 0, caps)) <= total + rounding(c, total)
-        settled = undecided & (is_pivot | jnp.where(fits, x >= caps, ~(x > caps)))
-        return full | (settled & fits), undecided & ~settled
-
-    return lax.while_loop(lambda carry: carry[1].any(), settle, (~(caps > 0), caps > 0))[0]
 
 
 def normalized(logs: Array, mask: Array | None) -> tuple[Array, Array]:
