@@ -15,8 +15,8 @@ from uarm_jax._derivatives.sensitivity import (
     Sensitivity,
     Solution,
     finite,
-    local_model,
     prox_step,
+    prox_steps,
 )
 from uarm_jax._loop.result import Result
 from uarm_jax._objectives.black_box import BlackBox
@@ -24,6 +24,7 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._oracles.evaluator import TracedFunction
 from uarm_jax._tracing.boundary import solver_settings
+from uarm_jax._utils.forward_mode import gradient_of
 from uarm_jax._utils.validation import is_traced
 
 Tree = TypeVar("Tree")
@@ -59,7 +60,15 @@ def _solution(program: Program, found: Solution) -> Solution:
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
     solution = _solution(*primals)  # Differentiating this rule then comes back to it.
-    return solution, _solution_tangent(primals[0], solution, _moves(primals[0], tangents[0]))
+    program, moves = primals[0], _moves(primals[0], tangents[0])
+    try:
+        return solution, _solution_tangent(program, solution, moves)
+    except (TypeError, ValueError, NotImplementedError):
+        if program.problem.has_hessian:
+            raise
+    # Only the value has a derivative. Reverse mode never reaches these, unless x is used.
+    unknown = jnp.nan * sum(jnp.sum(move).astype(solution[0].dtype) for move in moves.values())
+    return solution, tuple(jnp.broadcast_to(unknown, part.shape) for part in solution)
 
 
 @jax.custom_jvp
@@ -87,29 +96,43 @@ def _moves(program: Program, tangent: Program) -> Moves:
     }
 
 
-def _along(fn: Callable[[Program], Tree], program: Program, moves: Moves) -> Tree:
-    """Differentiates `fn` along `moves`. A leaf at rest, such as a large matrix, costs nothing."""
+def _of_moving(
+    fn: Callable[[Program], Tree], program: Program, moves: Moves
+) -> tuple[Callable[[Moves], Tree], Moves]:
+    """Returns `fn` of the moving leaves, and those. One at rest, such as a matrix, costs nothing."""
     leaves, structure = jax.tree.flatten(program)
 
     def of_moving(moving: Moves) -> Tree:
         return fn(jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({k: leaves[k] for k in moves},), (moves,))[1]
+    return of_moving, {k: leaves[k] for k in moves}
+
+
+def _along(fn: Callable[[Program], Tree], program: Program, moves: Moves) -> Tree:
+    """Differentiates `fn` along `moves`."""
+    of_moving, moving = _of_moving(fn, program, moves)
+    return jax.jvp(of_moving, (moving,), (moves,))[1]
 
 
 @solver_settings()
 @jax.jit
 def _optimum_tangent(program: Program, solution: Solution, moves: Moves) -> Array:
     """The envelope theorem: of all that moves x, only a moving domain changes the Lagrangian."""
-    change = _along(lambda program: program.lagrangian(solution), program, moves)
+    # As a product with a gradient, the change can be transposed whatever the objective holds.
+    slopes = gradient_of(*_of_moving(lambda moved: moved.lagrangian(solution), program, moves))
+    change = sum(jnp.sum(slopes[k] * moves[k]).astype(solution[0].dtype) for k in moves)
+    change += jnp.zeros((), solution[0].dtype)
     numbered = jax.tree.unflatten(jax.tree.structure(program), range(len(jax.tree.leaves(program))))
     in_domains = jax.tree.leaves([leaf.prox.domain for leaf in numbered.problem.space.leaves])
     boundary = {k: moves[k] for k in in_domains if k in moves}
     if not boundary:
         return change
-    x, (slope, _, steps, _) = program.primal(solution), local_model(program, solution)
+    x, slope = program.primal(solution), finite(program.slope(solution))
+    steps = prox_steps(
+        program.problem.space, *lax.stop_gradient((x, slope)), optax.tree.zeros_like(x)
+    )
     shift = _along(lambda moved: prox_step(moved.problem.space, x, slope, steps), program, boundary)
-    gradient = finite(program.primal(jax.grad(program.lagrangian)(solution)))
+    gradient = finite(program.primal(gradient_of(program.lagrangian, solution)))
     return change + optax.tree.vdot(gradient, shift)  # `inner` could not be transposed.
 
 

@@ -29,6 +29,7 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space, build_space
+from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner, max_abs
 from uarm_jax._utils.validation import Checks
@@ -96,30 +97,38 @@ class LocalModel(NamedTuple):
 def local_model(program: Program, solution: Solution) -> LocalModel:
     """Expands `program` at its `solution`."""
     problem, x = program.problem, program.primal(solution)
-    # H is symmetric, so reverse mode gives its products, and it passes a `custom_vjp`.
-    gradient, pullback = jax.vjp(lambda x: problem.value_and_grad(x)[1], x)
-
-    def hessian(v: Blocks) -> Blocks:
-        return pullback(v)[0]
-
-    point, slopes, products, rows = lax.stop_gradient((x, finite(gradient), pullback, program.rows))
-    stiffness = _stiffness(lambda v: finite(products(v)[0]), point)
-    steps = _steps(problem.space, point, slopes, stiffness)
+    gradient, hessian = _linearized(lambda x: problem.value_and_grad(x)[1], x)
+    point, slopes, products, rows = lax.stop_gradient((x, finite(gradient), hessian, program.rows))
+    stiffness = _stiffness(lambda v: finite(products(v)), point)
+    steps = prox_steps(problem.space, point, slopes, stiffness)
     if rows is None:
         return LocalModel(gradient, hessian, steps, None)
     squares, y = rows.entrywise(jnp.square), solution[-1]
     # A curvature that is small beside the slope says nothing of how far an entry would move.
     lengths = jax.tree.map(
-        jnp.minimum, steps, _steps(problem.space, point, slopes, tree.zeros_like(x))
+        jnp.minimum, steps, prox_steps(problem.space, point, slopes, tree.zeros_like(x))
     )
     lengths = tree.where(max_abs(stiffness) * max_abs(point) >= max_abs(slopes), steps, lengths)
     sigma = safe_divide(1, squares.matvec(lengths))
     sigma = jnp.where((y != 0) | (rows.lower == rows.upper), sigma, 0)
-    steps = _steps(problem.space, point, slopes, tree.add(stiffness, squares.rmatvec(sigma)))
+    steps = prox_steps(problem.space, point, slopes, tree.add(stiffness, squares.rmatvec(sigma)))
     return LocalModel(program.slope(solution), hessian, steps, sigma)
 
 
-def _steps(space: Space, x: Blocks, gradient: Blocks, stiffness: Blocks) -> Blocks:
+def _linearized(gradient: Operator, x: Blocks) -> tuple[Blocks, Operator]:
+    """H is symmetric, so either mode gives its products. Only reverse mode passes a `custom_vjp`."""
+    value, pullback = jax.vjp(gradient, x)
+    try:
+        jax.eval_shape(pullback, x)
+    except ValueError as error:
+        if not needs_forward_mode(error):
+            raise
+        return jax.linearize(gradient, x)
+    return value, jax.tree_util.Partial(lambda pullback, v: pullback(v)[0], pullback)
+
+
+def prox_steps(space: Space, x: Blocks, gradient: Blocks, stiffness: Blocks) -> Blocks:
+    """Returns S, from each entry's curvature or else from its slope."""
     x_scale = jnp.where(max_abs(x) > 0, max_abs(x), 1)
     common = safe_divide(1, max_abs(stiffness), safe_divide(x_scale, max_abs(gradient), 1))
 

@@ -98,9 +98,10 @@ class Result(Module):
         single_precision = jnp.finfo(self.value.dtype).bits < 64
         kind = single_precision, self._violation is not None
         describe = np.vectorize(
-            lambda status, gap: message(Status(status), gap < np.inf, *kind), [object]
+            lambda status, gap, epochs: message(Status(status), gap < np.inf, epochs, *kind),
+            [object],
         )
-        return describe(np.asarray(self._status), np.asarray(self.gap))[()]
+        return describe(*map(np.asarray, (self._status, self.gap, self.epochs)))[()]
 
     @property
     def steps(self) -> Any:

@@ -47,14 +47,19 @@ _USE_FLOAT64 = (
     'use float64: call `jax.config.update("jax_enable_x64", True)` at start-up and pass float64 '
     "arrays."
 )
-_RAW_UNITS = (
-    "Variables on very different scales, or columns far from zero, are a common cause: centre and "
-    "scale them."
+_CANCELLATION = (
+    "The value may be a small difference of large terms, as with a column far from zero or an "
+    "expanded square: centre the data, or write the objective in residuals."
 )
+_SLOW = (
+    "So many epochs suggest bad conditioning, as from columns far from zero or on very different "
+    "scales: centre and scale them."
+)
+_MANY_EPOCHS = 1000  # A well conditioned problem takes some tens.
 _ADVICE = {
     Status.MAX_STEPS: (
-        "The run ended at `max_steps`. Raise it, raise `tol`, or go on from `result.x`. "
-        f"{_RAW_UNITS}"
+        "The run ended at `max_steps`, or else at 100,000 epochs. Raise `max_steps` or `tol`, or "
+        "go on from `result.x`."
     ),
     Status.MAX_EVALUATIONS: (
         "The run ended at `max_evaluations`. Raise it, or go on from `result.x`."
@@ -84,8 +89,7 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "Progress stopped above the level of rounding. The objective may not be smooth: move "
-        "kinks such as |x| into `penalty`, and check any custom derivative. "
-        f"{_RAW_UNITS}"
+        "kinks such as |x| into `penalty`, and check any custom derivative."
     ),
     Status.INFEASIBLE: (
         "No point of the domain keeps the constraints. `result.multipliers` proves it: the rows "
@@ -95,12 +99,16 @@ _ADVICE = {
 _STALLED_ON_ROWS = (
     "Progress stopped with neither a solution nor a proof that there is none; `result.x` is the "
     "best point, and `result.violation` says how well it keeps the rows. They may be barely "
-    "feasible or badly conditioned: loosen them, rescale the variables, or raise `tol`."
+    "feasible or nearly parallel: loosen them, or raise `tol`."
 )
 
 
 def message(
-    status: Status, certified: bool, single_precision: bool, constrained: bool = False
+    status: Status,
+    certified: bool,
+    epochs: float,
+    single_precision: bool,
+    constrained: bool = False,
 ) -> str:
     """Says what `status` means, and what to do next."""
     if status == Status.CONVERGED:
@@ -113,10 +121,12 @@ def message(
     if status == Status.STALLED and constrained:
         return _STALLED_ON_ROWS + (f" Or {_USE_FLOAT64}" if single_precision else "")
     advice = _ADVICE[status]
+    if status in (Status.MAX_STEPS, Status.MAX_EVALUATIONS) and epochs >= _MANY_EPOCHS:
+        return f"{advice} {_SLOW}"
     if status == Status.NONFINITE and single_precision:
         return f"{advice} If it overflowed, precision is the limit; {_USE_FLOAT64}"
     if status == Status.PRECISION_LIMIT and single_precision:
-        return f"{advice} {_RAW_UNITS} Else raise `tol`, or {_USE_FLOAT64}"
+        return f"{advice} {_CANCELLATION} Else raise `tol`, or {_USE_FLOAT64}"
     if status == Status.PRECISION_LIMIT:
-        return f"{advice} {_RAW_UNITS} Else raise `tol` or `atol`."
+        return f"{advice} {_CANCELLATION} Else raise `tol` or `atol`."
     return advice

@@ -279,5 +279,7 @@ def _solve(
 
     first = jnp.int32(0), guess, optax.tree.zeros_like(method.start(1, 1)), zero + jnp.inf
     _, face, inner, residual = lax.while_loop(lambda carry: carry[0] >= 0, attempt, first)
-    d, y = optax.tree.where(face.verified, (face.d, face.y), (inner.d, method.face(inner)))
-    return d, y, face.verified | (residual <= eps**_FEASIBLE), face.steps
+    solved = residual <= eps**_FEASIBLE
+    y = jnp.where(solved, method.face(inner), method.multipliers(inner))
+    d, y = optax.tree.where(face.verified, (face.d, face.y), (inner.d, y))
+    return d, y, face.verified | solved, face.steps

@@ -17,6 +17,16 @@ def needs_forward_mode(error: ValueError) -> bool:
     return "Reverse-mode differentiation does not work" in str(error)
 
 
+def gradient_of(fn: Callable[[Tree], Array], x: Tree) -> Tree:
+    """Returns ∇fn(x), in reverse mode if that can pass."""
+    try:
+        return jax.grad(fn)(x)
+    except ValueError as error:
+        if not needs_forward_mode(error):
+            raise
+    return forward_gradient(fn, x)
+
+
 def forward_gradient(fn: Callable[[Tree], Array], x: Tree) -> Tree:
     """Returns ∇fn(x) from one forward pass for each entry of x."""
     flat, unravel = ravel_pytree(x)
