@@ -7,6 +7,7 @@ from uarm_jax._loop.status import Status
 from uarm_jax._minimize.minimize import minimize
 from uarm_jax._minimize.plotting import plot_convergence
 from uarm_jax._objectives.black_box import black_box
+from uarm_jax._objectives.composed import Composed
 from uarm_jax._objectives.composite import LinearComposite
 from uarm_jax._objectives.quadratic import Quadratic
 from uarm_jax._optax.state import eval_params
@@ -33,6 +34,7 @@ __all__ = [
     "UARM",
     "Ball",
     "Box",
+    "Composed",
     "Domain",
     "Entropy",
     "GroupL2",

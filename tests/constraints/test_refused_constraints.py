@@ -20,7 +20,6 @@ DIFFERENCES = uarm.oracles.Block(derivative=uarm.oracles.FiniteDifference())
         ({"constraints": LinearConstraint([1, np.inf, 0])}, "A` holds NaN or infinity"),
         ({"constraints": LinearConstraint(np.ones((2, 4)))}, "has 4 columns"),
         ({"constraints": LinearConstraint(np.ones((2, 3)), ONES)}, r"`A @ x` has shape \(2,\)"),
-        ({"constraints": LinearConstraint(2.0)}, "not a scalar"),
         ({"constraints": LinearConstraint({"w": ONES})}, "one for each leaf"),
         ({"constraints": ROW, "multipliers": ONES}, "`multipliers` has shape"),
         ({"constraints": ROW, "multipliers": np.nan}, "`multipliers` holds NaN"),

@@ -68,3 +68,34 @@ def test_a_solve_that_ends_at_its_limit_gives_nan(monkeypatch):
     assert_allclose(jax.jit(lambda: solve())(), 1 / diagonal)
     monkeypatch.setattr(verified, "_MAX_STEPS", 20)
     assert np.isnan(jax.jit(lambda: solve())()).all()
+
+
+def by_callback(x, centre):
+    @jax.custom_vjp
+    def fun(x, centre):
+        return jnp.sum((x - centre) ** 2) + centre.sum()
+
+    def backward(given, weight):
+        slope = jax.pure_callback(lambda x, c: 2 * (np.asarray(x) - c), given[0], *given)
+        return weight * slope, weight * (1 - slope)
+
+    fun.defvjp(lambda *given: (fun(*given), given), backward)
+    return fun(x, centre)
+
+
+def by_loop(x, centre):
+    def add(carry):
+        k, total = carry
+        return k + 1, total + (x[k] - centre[k]) ** 2 + centre[k]
+
+    return jax.lax.while_loop(lambda carry: carry[0] < 2, add, (0, 0.0))[1]
+
+
+@pytest.mark.parametrize("fun", [by_callback, by_loop])
+@pytest.mark.quick_every(2)
+def test_the_derivative_of_the_value_needs_no_hessian(fun):
+    def value(centre, upper):
+        return uarm.minimize(fun, np.zeros(2), (centre,), domain=uarm.Box(-5, upper)).value
+
+    of_centre, of_bound = jax.grad(value, (0, 1))(jnp.array([3.0, -1.0]), 1.0)
+    assert_allclose([*of_centre, of_bound], [5, 1, -4], atol=1e-2)

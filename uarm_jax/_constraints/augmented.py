@@ -1,7 +1,9 @@
 """The augmented Lagrangian f(x) + φ(Cx), as a problem that any exact run can solve."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -10,6 +12,7 @@ from uarm_jax._constraints.penalty import RowPenalty
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._objectives.rows import Rows
+from uarm_jax._prox.space import Space
 from uarm_jax._utils.tree import Blocks, abs_inner
 
 # The objective's own Ax and z = Cx, as a pair or joined in one array.
@@ -17,7 +20,7 @@ Products = Any
 
 
 class AugmentedProblem(Problem):
-    """Its `objective` is the `RowPenalty` φ. Its optimum is at most that of the user's problem.
+    """Its `objective` holds y and σ. Its optimum is at most that of the user's problem.
 
     Attributes:
         base: The user's problem, without the rows.
@@ -35,11 +38,21 @@ class AugmentedProblem(Problem):
     def _joined(self, own: Any, z: Array) -> Products:
         return own, z
 
+    def envelope(self, z: Array) -> Array:
+        """Returns φ, by row."""
+        own, state = self.objective.value(z), (self.objective.y, self.objective.sigma)
+        return self.rows.over_terms(lambda term, *v: term.envelope(*v)[0], own, z, *state)
+
+    def multipliers(self, z: Array) -> Array:
+        """Returns its slope: the next multipliers."""
+        own, state = self.objective._slope(z), (self.objective.y, self.objective.sigma)
+        return self.rows.over_terms(lambda term, *v: term.envelope(*v)[1], own, z, *state)
+
     def matvec(self, x: Blocks) -> Products:
         return self._joined(self.base.matvec(x), self.rows.matvec(x))
 
     def value(self, x: Blocks) -> Array:
-        return self.base.value(x) + jnp.sum(self.objective.value(self.rows.matvec(x)))
+        return self.base.value(x) + jnp.sum(self.envelope(self.rows.matvec(x)))
 
     def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
         return self.evaluate(x, self.matvec(x))
@@ -47,14 +60,14 @@ class AugmentedProblem(Problem):
     def evaluate(self, x: Blocks, Ax: Products) -> tuple[Array, Blocks]:
         own, z = self.separate(Ax)
         value, gradient = self.base.evaluate(x, own)
-        of_rows = self.rows.rmatvec(self.objective._slope(z))
-        return value + jnp.sum(self.objective.value(z)), optax.tree.add(gradient, of_rows)
+        of_rows = self.rows.rmatvec(self.multipliers(z))
+        return value + jnp.sum(self.envelope(z)), optax.tree.add(gradient, of_rows)
 
     def secant_curvature(
         self, x: Blocks, Ax: Products, gradient: Blocks, to: Blocks, to_Ax: Products
     ) -> Array:
         (own, z), (to_own, to_z) = self.separate(Ax), self.separate(to_Ax)
-        slope, to_slope = map(self.objective._slope, (z, to_z))
+        slope, to_slope = map(self.multipliers, (z, to_z))
         if not self.base.structured:  # Only then is the gradient read.
             gradient = optax.tree.sub(gradient, self.rows.rmatvec(slope))
         secant = self.base.secant_curvature(x, own, gradient, to, to_own)
@@ -62,14 +75,18 @@ class AugmentedProblem(Problem):
 
     def hvp(self, x: Blocks, Ax: Products) -> Operator:
         own, z = self.separate(Ax)
-        return self._with_rows(self.base.hvp(x, own), self.objective.weights(z))
+        if self.rows.polyhedral:
+            weights = self.objective.weights(z)
+            return self._with_rows(self.base.hvp(x, own), lambda change: weights * change)
+        return self._with_rows(self.base.hvp(x, own), jax.linearize(self.multipliers, z)[1])
 
-    def _with_rows(self, hvp: Operator, weights: Array) -> Operator:
-        return lambda v: optax.tree.add(hvp(v), self.rows.rmatvec(weights * self.rows.matvec(v)))
+    def _with_rows(self, hvp: Operator, of_rows: Callable[[Array], Array]) -> Operator:
+        return lambda v: optax.tree.add(hvp(v), self.rows.rmatvec(of_rows(self.rows.matvec(v))))
 
     @property
     def has_hessian(self) -> bool:  # type: ignore[override]
-        return self.base.has_hessian
+        leaves = tuple(group.term.leaf for group in self.rows.groups if group.term is not None)
+        return self.base.has_hessian and Space(leaves, None).is_differentiable(self.dtype)
 
     @property
     def has_kinks(self) -> bool:  # type: ignore[override]
@@ -83,12 +100,12 @@ class AugmentedProblem(Problem):
         return self.base.constant()
 
     def accurate_value(self, x: Blocks) -> Array:
-        of_rows = jnp.sum(self.objective.value(self.rows.accurate_matvec(x)))
+        of_rows = jnp.sum(self.envelope(self.rows.accurate_matvec(x)))
         return self.base.accurate_value(x) + of_rows
 
     def check(self, x: Blocks) -> Evaluation:
         found, z = self.base.check(x), self.rows.accurate_matvec(x)
-        terms, y = self.objective.value(z), self.objective._slope(z)
+        terms, y = self.envelope(z), self.multipliers(z)
         return Evaluation(
             found.value + jnp.sum(terms),
             optax.tree.add(found.gradient, self.rows.rmatvec(y)),

@@ -6,7 +6,7 @@ their own matrices, so none is copied and each may multiply x in its own layout.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import Columns, at_rows, row
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._objectives.composite import CompositeProblem
+from uarm_jax._objectives.rows import RowGroup
 from uarm_jax._objectives.structured import Mix, StructuredProblem
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks
@@ -74,6 +75,11 @@ class _JoinedColumns(Module):
         return tuple(_end_to_end(*pieces) for pieces in zip(*pairs, strict=True))
 
 
+def _columns(group: RowGroup) -> tuple[Columns, ...]:
+    """Its matrices. Block steps are chosen only if none is a function."""
+    return cast(tuple[Columns, ...], group.matrices)
+
+
 def _end_to_end(*pieces: Array) -> Array:
     return jnp.concatenate([piece.ravel() for piece in pieces])[None]
 
@@ -110,7 +116,7 @@ class BlockwiseProblem(AugmentedProblem):
         for group, own in zip(self.rows.groups, fields, strict=True):
             loss, zero = RowPenalty(*own), np.zeros((), self.dtype)
             terms += [
-                CompositeProblem(self.space, loss, self.dtype, a, zero) for a in group.matrices
+                CompositeProblem(self.space, loss, self.dtype, a, zero) for a in _columns(group)
             ]
         return terms
 
@@ -144,7 +150,7 @@ class BlockwiseProblem(AugmentedProblem):
         hvp: Operator = optax.tree.zeros_like
         if self.base.structured:
             hvp = self.base.hvp_bound(x, self.separate(Ax)[0], local=local)
-        return self._with_rows(hvp, self.objective._max_curvature())
+        return self._with_rows(hvp, lambda change: self.objective._max_curvature() * change)
 
     def block_gradient(self, products: tuple[Products, ...], block: Array, mix: Mix) -> Array:
         leaf, pairs = self.space.leaves[0], zip(self.terms, products, strict=True)

@@ -23,6 +23,7 @@ from uarm_jax._utils.validation import AnyArray
 Method = TypeVar("Method")
 
 FALL = 0.7  # Less than this is no improvement.
+_PATIENCE = 30  # Penalties cross their whole range in fewer, and Newton's method leaves a pole.
 _MAX_UPDATES = 1000
 _NEAR = 1e3  # Within this factor of the rounding error, a stalled run is put down to it.
 
@@ -89,7 +90,7 @@ class ConstrainedRun(Run, Generic[Method]):
     @property
     def patience(self) -> int:
         """The updates without improvement after which the run is stuck."""
-        raise NotImplementedError
+        return _PATIENCE
 
     def begin(self, x: Blocks, key: Array) -> Method:
         """Returns the method's state at the start."""
@@ -105,7 +106,7 @@ class ConstrainedRun(Run, Generic[Method]):
 
     def step(self, method: Method, new: Proposal, verdict: Verdict) -> Method:
         """Updates the multipliers, after a point that did not end the run."""
-        raise NotImplementedError
+        return method
 
     def lazy(self) -> Self:
         return self._replace(postpones=True)
@@ -129,10 +130,12 @@ class ConstrainedRun(Run, Generic[Method]):
         return state if self.postpones else self.resume_round(state)
 
     def is_waiting(self, state: State[Method]) -> Array | bool:
-        return self.postpones and state.direction.any()
+        return self.postpones and self.rows.walled and state.direction.any()
 
     def resume_round(self, state: State[Method]) -> State[Method]:
         best, guess = state.best, state.direction
+        if not self.rows.walled:
+            return state
         proved, proof = prove_infeasible(self.problem.space, self.rows, best.x, guess, guess.any())
         best = best._replace(
             status=jnp.where(proved, status_of(infeasible=proved), best.status),
@@ -176,8 +179,8 @@ class ConstrainedRun(Run, Generic[Method]):
             nonconvex=failed[Status.NONCONVEX],
             converged=converged,
             unbounded=failed[Status.UNBOUNDED],
-            stuck=stuck,
-            near_rounding=(merit <= _NEAR * eps) | swamped,
+            stuck=stuck | failed[Status.PRECISION_LIMIT],
+            near_rounding=(merit <= _NEAR * eps) | swamped | failed[Status.PRECISION_LIMIT],
             out_of_steps=no_steps | failed[Status.MAX_STEPS],
             out_of_evaluations=no_evaluations | failed[Status.MAX_EVALUATIONS],
         )

@@ -10,7 +10,7 @@ from uarm_jax._estimation.probing import Curvature
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.numerics import geometric_mean, safe_divide
 from uarm_jax._utils.tree import Blocks
 
 _STIFFNESS = 10.0  # The least first σ, over the one that would halve the violation in each update.
@@ -37,10 +37,28 @@ def first_penalties(
         jnp.broadcast_to(1 / jnp.fmax(jnp.where(jnp.inf > L, L, 0), least)[:, None], v.shape)
         for L, least, v in zip(curvature.lipschitz, fallback, x, strict=True)
     )
-    compliance = rows.entrywise(jnp.square).matvec(lengths)
-    length = rows.row_sums(lambda a: (a != 0).astype(a.dtype))
-    kappa = jnp.maximum(_STIFFNESS, jnp.sqrt(length)) if by_blocks else _STIFFNESS
-    return safe_divide(kappa, compliance, 1), curvature
+    compliance = rows.squared().matvec(lengths)
+    kappa = jnp.asarray(_STIFFNESS, problem.dtype)
+    if by_blocks:  # A row has about ‖c‖₁²/‖c‖₂² entries that count.
+        sums = rows.absolute().row_sums(), jnp.sqrt(rows.squared().row_sums())
+        kappa = jnp.maximum(kappa, safe_divide(*sums))
+    sigma = safe_divide(kappa, rows.pooled(compliance), 1)
+    return (_softened(rows, x, sigma) if rows.penalized else sigma), curvature
+
+
+def _softened(rows: Rows, x: Blocks, sigma: Array) -> Array:
+    """Limits the σ of a finite term to about the curvature of a parabola through its value.
+
+    A far larger one leaves its kinks as sharp as they were.
+    """
+    z = rows.matvec(x)
+    away = z - jnp.clip(z, rows.lower, rows.upper)
+    away = rows.over_terms(lambda term, z: z + term.offset, away, z)
+    limited = []
+    for own, values, distances in zip(*map(rows.split, (sigma, rows.values(z), away)), strict=True):
+        limit = _STIFFNESS * safe_divide(jnp.sum(values), jnp.sum(distances**2))
+        limited.append(own * jnp.where(limit > 0, jnp.minimum(limit / geometric_mean(own), 1), 1))
+    return jnp.concatenate([own.ravel() for own in limited])
 
 
 def _just_inside(problem: Problem, x: Blocks) -> Blocks:

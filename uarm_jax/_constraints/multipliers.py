@@ -32,7 +32,6 @@ from uarm_jax._utils.validation import AnyArray
 
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
 _INEXACT = 0.1  # Rockafellar's rule: the inner error over the multipliers' squared step.
-_PATIENCE = 30  # Updates without improvement. The penalties cross their whole range in fewer.
 _STALE = 100  # A first σ this far above what the present curvature asks for is replaced.
 _FAST = 0.05  # The share of the residual that an update should leave.
 _GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take its square.
@@ -52,6 +51,7 @@ class MultiplierState(NamedTuple):
         value: The last proposal's.
         violation: That of the last update.
         stale: Whether `unit` has just been replaced, as it was so large that it hid f.
+        tight: Whether the last proposal's value exceeded the inner run's by little enough.
         origin: Where the inner run began.
         fixed: The curvature of f, if block steps need it and it is constant.
     """
@@ -64,6 +64,7 @@ class MultiplierState(NamedTuple):
     value: Array
     violation: Array
     stale: Array
+    tight: Array
     origin: Blocks
     fixed: Curvature | None
 
@@ -71,8 +72,8 @@ class MultiplierState(NamedTuple):
 def augmented(problem: Problem, rows: Rows) -> AugmentedProblem:
     """Returns the form of the augmented Lagrangian with the cheapest steps. φ is left out."""
     fields = problem.space, RowPenalty(*[rows.lower] * 4), problem.dtype, problem, rows
-    single = len(problem.space.leaves) == 1 and not problem.split.axes
-    by_block = all(a.steppable for group in rows.groups for a in group.matrices)
+    single = len(problem.space.leaves) == 1 < problem.space.n_blocks and not problem.split.axes
+    by_block = rows.polyhedral and all(a.steppable for group in rows.groups for a in group.matrices)
     if single and by_block and (problem.steppable or degree(problem) <= 1):
         return BlockwiseProblem(*fields, np.zeros((), problem.dtype), None)
     return AugmentedProblem(*fields)
@@ -98,15 +99,11 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         bare = inner._replace(problem=None)
         return cls(problem.base, inner.limits, problem.rows, multipliers, bare, form)
 
-    @property
-    def patience(self) -> int:
-        return _PATIENCE
-
     def _subproblem(
         self, y: Array, sigma: Array, fixed: Curvature | None, x: Blocks
     ) -> AugmentedProblem:
         base, rows = self.problem, self.rows
-        penalty = RowPenalty(rows.lower, rows.upper, y, sigma)
+        penalty = RowPenalty(rows.lower, rows.upper, y, sigma, rows.least, rows.most)
         problem = self.form._replace(space=base.space, objective=penalty, base=base, rows=rows)
         if not problem.structured:
             return problem
@@ -121,7 +118,7 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         inner = self.inner._replace(problem=self._subproblem(y, unit, fixed, x)).start(x, key)
         one, no = jnp.ones((), base.dtype), jnp.bool_(False)
         never = jnp.inf * one
-        return MultiplierState(inner, y, unit, one, never, 0 * one, never, no, x, fixed)
+        return MultiplierState(inner, y, unit, one, never, 0 * one, never, no, no, x, fixed)
 
     def _run(self, state: MultiplierState) -> ExactRun:
         sigma = state.growth * state.unit
@@ -133,12 +130,12 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         state, rows, limits, run = method, self.rows, self.limits, self._run(method)
         problem, eps = run.problem, float(jnp.finfo(self.problem.dtype).eps)
         assert isinstance(problem, AugmentedProblem)
-        penalty = problem.objective
 
         # While the rows are broken the tolerance must not end the inner run: x would not follow y.
         z = rows.accurate_matvec(state.inner.candidate)
-        before = measure(rows, state.inner.candidate, z, penalty._slope(z), limits.tol)
+        before = measure(rows, state.inner.candidate, z, problem.multipliers(z), limits.tol)
         near = (before.excess <= 1) & (before.cost <= COST_SHARE * limits.target(state.value))
+        near &= state.tight | (not rows.penalized)
         near |= jnp.abs(state.value) <= ULPS * eps * before.magnitude
         share = jnp.where(near, _INNER_SHARE, jnp.zeros_like(state.value))
         tighter = limits._replace(tol=share * limits.tol, atol=share * limits.atol)
@@ -147,11 +144,12 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
 
         x, (own, z) = report.x, problem.separate(inner.best.Ax)
         z = rows.accurate_matvec(x) if problem.has_kinks else z
-        terms = penalty.value(z)
+        terms = problem.envelope(z)
         # The accurate value holds φ, which may swallow it.
         plain = self.problem.evaluate(x, own)[0] + self.problem.penalty(x) - measures.constant
         swallowed = jnp.sum(jnp.abs(terms)) > jnp.abs(report.value) / 2
         value = jnp.where(swallowed, plain, measures.value - jnp.sum(terms))
+        value += jnp.sum(rows.values(z))
         above = value - measures.value
         gap = jnp.maximum(measures.gap + above, 0) + ULPS * eps * jnp.abs(value)
         measures = measures._replace(value=value, gap=jnp.where(jnp.isnan(gap), jnp.inf, gap))
@@ -163,14 +161,16 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
             unit = when(doubtful, lambda unit: self._rescaled(unit, x), unit)
         stale, never = jnp.any(unit < state.unit), jnp.full_like(value, jnp.inf)
         evident = (report.status == int(Status.CONVERGED)) & ~stale
-        above = jnp.where(evident, above / (1 - _INNER_SHARE), never)
+        above /= 1 - _INNER_SHARE
+        state = state._replace(tight=above <= evidence.target(limits, measures))
+        above = jnp.where(evident, above, never)
         state = state._replace(inner=inner, unit=unit, value=value + measures.constant, stale=stale)
-        return state, Proposal(x, z, penalty._slope(z), measures, above, never)
+        return state, Proposal(x, z, problem.multipliers(z), measures, above, never)
 
     def review(self, method: MultiplierState, new: Proposal, verdict: Verdict) -> Progress:
         state, report, measures = method, method.inner.control.report, new.measures
         sigma, rows, ended = state.growth * state.unit, verdict.rows, report.status != RUNNING
-        step_sq = jnp.sum(sigma * self._run(state).problem.objective.residual(new.z) ** 2)
+        step_sq = jnp.sum((new.y - state.y) ** 2 / sigma)
         unbounded = (report.status == int(Status.UNBOUNDED)) & (rows.excess <= 1)
         unbounded &= recedes(self.rows, optax.tree.sub(new.x, state.origin))
         finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
@@ -192,7 +192,8 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
 
     def step(self, method: MultiplierState, new: Proposal, verdict: Verdict) -> MultiplierState:
         state = method._replace(violation=verdict.rows.violation)
-        state = self._update(self._run(state), state, new.y, verdict.kept)
+        kept = verdict.kept & (state.tight | (not self.rows.penalized))
+        state = self._update(self._run(state), state, new.y, kept)
         # The multipliers of a stale σ are as large as its rounding.
         afresh = state._replace(y=0 * state.y, growth=jnp.ones_like(state.growth))
         return optax.tree.where(state.stale, afresh, state)
@@ -212,7 +213,7 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         value = problem.value(inner.candidate) + problem.penalty(inner.candidate)
         better = value <= inner.control.report.value + inner.control.best.noise
         x = optax.tree.where(better, inner.candidate, inner.best.x)
-        y = jnp.where(better, problem.objective._slope(self.rows.accurate_matvec(x)), y)
+        y = jnp.where(better, problem.multipliers(self.rows.accurate_matvec(x)), y)
         residual = jnp.sqrt(jnp.sum((y - state.y) ** 2 / state.unit)) / state.growth
         # An update divides the residual by 1 + σ·c, which tells c, and so the σ for `_FAST`.
         rate = safe_divide(residual, state.residual, 1)

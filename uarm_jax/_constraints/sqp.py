@@ -14,22 +14,22 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from uarm_jax._constraints.constrained_run import ConstrainedRun, Progress
-from uarm_jax._estimation.probing import Curvature
 from uarm_jax._judge import evidence
 from uarm_jax._judge.ladder import status_of
-from uarm_jax._judge.point import Point, assess, blank_point, secant
+from uarm_jax._judge.point import Point, blank_point, secant
 from uarm_jax._judge.tolerances import ULPS, default_tolerance
-from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict
+from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict, propose
 from uarm_jax._loop.status import RUNNING
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._second_order import model as models
 from uarm_jax._second_order.line_search import search_by_slopes
-from uarm_jax._second_order.polyhedral import Intervals, Minimum, minimize_model
+from uarm_jax._second_order.polyhedral import Minimum, minimize_model
+from uarm_jax._second_order.program import diagonal_of
 from uarm_jax._utils.count import Count
 from uarm_jax._utils.tree import Blocks, abs_inner
 
-_PATIENCE = 30  # Models. From beside a logarithm's pole, Newton's method leaves slowly.
 _QUADRATIC_PATIENCE = 5  # The rows are relaxed twice in as many.
 # Of the tolerance: by how much rows are widened that have no solution as they were rounded.
 _RELAXATIONS = 1e-4, 0.125
@@ -42,7 +42,10 @@ _NEGLIGIBLE = 0.01  # Of the tolerance. Damping can hide a factor of 50 in a dec
 
 
 class Constants(NamedTuple):
-    """The dense rows; and a quadratic's Hessian, with a diagonal that it is proved to exceed."""
+    """The dense rows; and a quadratic's Hessian, with a diagonal that it is proved to exceed.
+
+    The Hessian of a linear f is a vector of zeros.
+    """
 
     C: Array
     hessian: Array | None
@@ -85,7 +88,7 @@ class SQPRun(ConstrainedRun[SQPState]):
 
     @property
     def patience(self) -> int:
-        return _QUADRATIC_PATIENCE if self._quadratic else _PATIENCE
+        return _QUADRATIC_PATIENCE if self._quadratic else super().patience
 
     def begin(self, x: Blocks, key: Array) -> SQPState:
         problem, none, no = self.problem, jnp.int32(0), jnp.bool_(False)
@@ -94,7 +97,9 @@ class SQPRun(ConstrainedRun[SQPState]):
             x = optax.tree.where((ravel_pytree(x)[0] == 0).any(), inside, x)
         flat, unravel = ravel_pytree(x)
         zero, hessian, modulus = jnp.zeros((), flat.dtype), None, None
-        if degree(problem) <= 2:
+        if degree(problem) <= 1:
+            hessian = jnp.zeros_like(flat)
+        elif degree(problem) <= 2:
             hessian = _hessian(problem, x, problem.matvec(x))
             terms = sum(leaf.size for leaf in jax.tree.leaves(problem.matvec(x))) or len(flat)
             modulus = unravel(models.convexity_modulus(hessian, terms))
@@ -104,7 +109,7 @@ class SQPRun(ConstrainedRun[SQPState]):
             constants=Constants(self.rows.to_dense(), hessian, modulus),
             point=blank_point(problem, x),
             last=Minimum(flat, y, never, never, never, no, zero, no, none),
-            diagonal=jnp.zeros_like(flat) if hessian is None else jnp.abs(jnp.diagonal(hessian)),
+            diagonal=jnp.zeros_like(flat) if hessian is None else jnp.abs(diagonal_of(hessian)),
             previous=never,
             failures=none,
             restorations=none,
@@ -117,30 +122,26 @@ class SQPRun(ConstrainedRun[SQPState]):
     def propose(self, method: SQPState) -> tuple[SQPState, Proposal]:
         state, problem, rows, old = method, self.problem, self.rows, method.point
         unravel, last = ravel_pytree(old.x)[1], state.last
-        x, y, diagonal = unravel(last.x), last.y[: rows.size], unravel(state.diagonal)
-        curvature = Curvature(tuple(v.sum(axis=1) for v in diagonal), jnp.bool_(False), diagonal)
-        known = curvature, state.constants.modulus
-        point = assess(problem, x, old, jnp.uint32(0), *known, tilt=rows.rmatvec(y))
-        measures, z = point.measures, rows.accurate_matvec(x)
-        gap = measures.gap + jnp.maximum(jnp.sum(y * (rows.bounds_of(y) - z)), 0)
-        gap += ULPS * jnp.finfo(z.dtype).eps * abs_inner(y, rows.sizes(x))
+        known = unravel(state.diagonal), state.constants.modulus, last.solved
+        point, new = propose(problem, rows, unravel(last.x), last.y[: rows.size], old, *known)
+        measures = new.measures
 
         status = state.status
         if not problem.convex and not self._quadratic:
             path = secant(old, point)
-            nonconvex = evidence.is_nonconvex(state.first, old.measures, measures, path)
+            nonconvex = evidence.is_nonconvex(state.first, old.measures, point.measures, path)
             status = jnp.where(nonconvex & old.measures.finite, status_of(nonconvex=True), status)
         # The last model was taken where it promised so little that this point is no worse.
         allowed = jnp.maximum(evidence.target(self.limits, measures), measures.rounding)
         falling = (last.curvature <= _CONTRACTION * state.previous) & (
             state.previous <= _NEGLIGIBLE * allowed
         )
-        eps = jnp.finfo(z.dtype).eps
+        eps = jnp.finfo(problem.dtype).eps
         lost = measures.resolution + eps**1.5 * jnp.abs(measures.value)
         converged = falling | (last.curvature <= lost)
         error = jnp.where(last.solved & converged, jnp.abs(last.change) + last.error, jnp.inf)
         state = state._replace(point=point, status=status, evaluations=state.evaluations.plus(1))
-        return state, Proposal(x, z, y, measures._replace(gap=gap), error, error)
+        return state, new._replace(above=error, below=error)
 
     def review(self, method: SQPState, new: Proposal, verdict: Verdict) -> Progress:
         state, last, measures = method, method.last, new.measures
@@ -178,21 +179,24 @@ class SQPRun(ConstrainedRun[SQPState]):
         failures = jnp.where(
             last.solved & (last.error > COST_SHARE * verdict.target), 0, state.failures
         )
-        intervals, widths = self._relaxed(point.x, new.z, failures)
+        pieces, widths = self._relaxed(point.x, new.z, failures)
         expansion = point.x, point.gradient, hessian, jnp.ones_like(last.x)
-        model = models.build_model(problem.space, *expansion, (state.constants.C, intervals))
+        model = models.build_model(problem.space, *expansion, (state.constants.C, pieces))
         warm, budget = last.y.any(), state.steps.until(self.limits.max_steps)
         depth = jnp.where(restoring, depth, 0)
-        found = minimize_model(
-            model, last.y, warm, budget, depth, soft=models.has_l1(problem.space)
-        )
-        ray = found.ray & (-found.change > _PLUNGE * jnp.abs(point.measures.value))
+        soft = models.has_l1(problem.space) or self.rows.least is not None
+        found = minimize_model(model, last.y, warm, budget, depth, soft=soft)
+        ray = found.ray & (-found.change > _PLUNGE * jnp.abs(new.measures.value))
         x, trials, solved = found.x, jnp.int32(0), found.solved
         unravel = ravel_pytree(point.x)[1]
         if not self._quadratic:
             calls = state.evaluations.until(self.limits.max_evaluations) - 1
             searched, straight, trials = search_by_slopes(
-                problem, point, found, jnp.where(restoring, 0, calls)
+                problem,
+                self.rows,
+                point._replace(measures=new.measures),
+                found,
+                jnp.where(restoring, 0, calls),
             )
             x, ray = jnp.where(restoring, x, searched), ray & straight
             outgrown = models.outgrows_model(problem.space, point.x, unravel(found.x))
@@ -210,7 +214,7 @@ class SQPRun(ConstrainedRun[SQPState]):
                 damping=jnp.where(restoring | ray, jnp.inf, found.damping),
                 ray=ray,
             ),
-            diagonal=jnp.nan_to_num(jnp.abs(jnp.diagonal(hessian)), posinf=0),
+            diagonal=jnp.nan_to_num(jnp.abs(diagonal_of(hessian)), posinf=0),
             previous=jnp.where(last.solved, last.curvature, jnp.inf),
             failures=failures + (~solved).astype(jnp.int32),
             restorations=jnp.where(restoring, state.restorations + 1, 0),
@@ -222,14 +226,15 @@ class SQPRun(ConstrainedRun[SQPState]):
             evaluations=state.evaluations.plus(trials),
         )
 
-    def _relaxed(self, x: Blocks, z: Array, failures: Array) -> tuple[Intervals, Array]:
+    def _relaxed(self, x: Blocks, z: Array, failures: Array) -> tuple[PiecewiseLinear, Array]:
         """Returns the rows, widened by a share of their terms once a model has failed."""
         rows, tol = self.rows, self.limits.tol
         tol = jnp.where(tol > 0, tol, default_tolerance(z.dtype))
         share = tol * jnp.where(failures > 1, _RELAXATIONS[1], _RELAXATIONS[0]).astype(z.dtype)
         share = jnp.where(failures > 0, jnp.maximum(share, ULPS * jnp.finfo(z.dtype).eps), 0)
-        widths = share * rows.sizes(x)
-        return Intervals.hard(rows.lower - widths, rows.upper + widths), widths
+        lower, upper = map(jnp.isfinite, rows.pieces.walls)
+        widths = jnp.where(lower | upper, share * rows.sizes(x), 0)
+        return rows.pieces._replace(lower=rows.lower - widths, upper=rows.upper + widths), widths
 
 
 def _hessian(problem: Problem, x: Blocks, Ax: Array) -> Array:

@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from uarm_jax._derivatives.lifting import lifted
 from uarm_jax._derivatives.sensitivity import (
     Program,
     Sensitivity,
@@ -41,14 +42,15 @@ def stop_gradients(problem: Problem, inputs: Tree) -> Tree:
 
 def with_implicit_jvp(problem: Problem, result: Result, rows: Rows | None = None) -> Result:
     """Gives the solution, its multipliers and its value their derivatives, of every order."""
-    program = Program(problem, rows)
-    if not is_traced(program) or isinstance(problem.objective, BlackBox):
+    if not is_traced(problem, rows) or isinstance(problem.objective, BlackBox):
         return result
-    found = problem.space.split(result.x)
+    program, found = Program(problem, None), problem.space.split(result.x)
     if rows is not None:
-        found = (*found, rows.from_user(result.multipliers))
+        larger, equations, found = lifted(problem, rows, found)
+        program, found = Program(larger, equations), (*found, rows.from_user(result.multipliers))
     solution, value = _solution(program, found), _optimum(program, found, result.value)
-    result = result._replace(x=problem.space.join(program.primal(solution)), value=value)
+    x = problem.space.join(solution[: len(problem.space.leaves)])
+    result = result._replace(x=x, value=value)
     return result if rows is None else result._replace(multipliers=rows.to_user(solution[-1]))
 
 
@@ -99,7 +101,7 @@ def _moves(program: Program, tangent: Program) -> Moves:
 def _of_moving(
     fn: Callable[[Program], Tree], program: Program, moves: Moves
 ) -> tuple[Callable[[Moves], Tree], Moves]:
-    """Returns `fn` of the moving leaves, and those. One at rest, such as a matrix, costs nothing."""
+    """Returns `fn` of the moving leaves, and those. A large one at rest costs nothing."""
     leaves, structure = jax.tree.flatten(program)
 
     def of_moving(moving: Moves) -> Tree:

@@ -20,6 +20,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from optax import tree
 
 from uarm_jax._derivatives import verified
@@ -52,19 +54,33 @@ class Program(NamedTuple):
     def lagrangian(self, solution: Solution) -> Array:
         x = self.primal(solution)
         value = self.problem.value(x) + self.problem.penalty(x)
-        return value if self.rows is None else value + jnp.sum(solution[-1] * self.slack(solution))
+        if self.rows is None:
+            return value
+        return value + jnp.sum(self._multipliers(solution)[0] * self.slack(solution))
 
     def slack(self, solution: Solution) -> Array:
-        """Returns Cx, less the bounds that the multipliers point to."""
+        """Returns Cx, less the bounds or kinks that the multipliers point to."""
         assert self.rows is not None
-        return self.rows.matvec(solution[:-1]) - self.rows.bounds_of(solution[-1])
+        return self.rows.matvec(solution[:-1]) - self._multipliers(solution)[1]
 
     def slope(self, solution: Solution) -> Blocks:
         """Returns ∇f + Cᵀy."""
         gradient = self.problem.value_and_grad(self.primal(solution))[1]
-        return (
-            gradient if self.rows is None else tree.add(gradient, self.rows.rmatvec(solution[-1]))
-        )
+        if self.rows is None:
+            return gradient
+        return tree.add(gradient, self.rows.rmatvec(self._multipliers(solution)[0]))
+
+    def _multipliers(self, solution: Solution) -> tuple[Array, Array]:
+        """Returns y and what it points to. Beyond a kink, y is the slope and moves with it."""
+        rows, y = self.rows, solution[-1]
+        assert rows is not None
+        if rows.least is None or rows.most is None:
+            return y, rows.bounds_of(y)
+        z = lax.stop_gradient(rows.matvec(solution[:-1]))
+        above = (y >= rows.most) & ((y > 0) | (z > rows.upper))
+        below = (y <= rows.least) & ((y < 0) | (z < rows.lower))
+        side = jnp.where(above, 1, jnp.where(below, -1, y))
+        return jnp.where(above, rows.most, jnp.where(below, rows.least, y)), rows.bounds_of(side)
 
 
 @jax.jit
@@ -103,28 +119,34 @@ def local_model(program: Program, solution: Solution) -> LocalModel:
     steps = prox_steps(problem.space, point, slopes, stiffness)
     if rows is None:
         return LocalModel(gradient, hessian, steps, None)
-    squares, y = rows.entrywise(jnp.square), solution[-1]
+    squares, y = rows.squared(), solution[-1]
     # A curvature that is small beside the slope says nothing of how far an entry would move.
     lengths = jax.tree.map(
         jnp.minimum, steps, prox_steps(problem.space, point, slopes, tree.zeros_like(x))
     )
     lengths = tree.where(max_abs(stiffness) * max_abs(point) >= max_abs(slopes), steps, lengths)
     sigma = safe_divide(1, squares.matvec(lengths))
-    sigma = jnp.where((y != 0) | (rows.lower == rows.upper), sigma, 0)
+    active = (
+        ((y != 0) | (rows.lower == rows.upper)) & (rows.pieces.least < y) & (y < rows.pieces.most)
+    )
+    sigma = jnp.where(active, sigma, 0)
     steps = prox_steps(problem.space, point, slopes, tree.add(stiffness, squares.rmatvec(sigma)))
     return LocalModel(program.slope(solution), hessian, steps, sigma)
 
 
 def _linearized(gradient: Operator, x: Blocks) -> tuple[Blocks, Operator]:
-    """H is symmetric, so either mode gives its products. Only reverse mode passes a `custom_vjp`."""
+    """H is symmetric, so reverse mode gives its products, and it passes a `custom_vjp`."""
     value, pullback = jax.vjp(gradient, x)
     try:
         jax.eval_shape(pullback, x)
     except ValueError as error:
         if not needs_forward_mode(error):
             raise
-        return jax.linearize(gradient, x)
-    return value, jax.tree_util.Partial(lambda pullback, v: pullback(v)[0], pullback)
+        # Products through a loop could not be transposed, but those with a matrix can.
+        flat, unravel = ravel_pytree(x)
+        H = jax.jacfwd(lambda v: ravel_pytree(gradient(unravel(v)))[0])(flat)
+        return value, Partial(lambda H, v: unravel(H @ ravel_pytree(v)[0]), H)
+    return value, Partial(lambda pullback, v: pullback(v)[0], pullback)
 
 
 def prox_steps(space: Space, x: Blocks, gradient: Blocks, stiffness: Blocks) -> Blocks:

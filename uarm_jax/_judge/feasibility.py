@@ -46,15 +46,17 @@ class Feasibility(NamedTuple):
 
 def measure(rows: Rows, x: Blocks, z: Array, y: Array, tol: Array) -> Feasibility:
     """Judges x, with z = Cx. A row may be broken by `tol` times the size of its terms."""
+    if not rows.walled:
+        return Feasibility(*[jnp.zeros((), z.dtype)] * 5)
     eps = float(jnp.finfo(z.dtype).eps)
     tol = jnp.where(tol > 0, tol, default_tolerance(z.dtype))
-    nearest, sizes = jnp.clip(z, rows.lower, rows.upper), rows.sizes(x)
+    nearest, sizes, (lower, upper) = rows.nearest(z), rows.sizes(x), rows.pieces.walls
     broken = jnp.abs(z - nearest)
-    tol, sizes = jnp.maximum(tol, ULPS * eps), jnp.maximum(sizes, jnp.abs(nearest))
+    tol, sizes = jnp.maximum(tol, ULPS * eps), rows.pooled(jnp.maximum(sizes, jnp.abs(nearest)))
     excess = safe_divide(broken, tol * sizes)
-    coefficient = safe_divide(rows.row_sums(jnp.square), rows.row_sums(jnp.abs))
+    coefficient = safe_divide(rows.squared().row_sums(), rows.absolute().row_sums())
     # An entry that runs away must excuse no row, so 1 or the active bounds limit the scale of x.
-    active = jnp.where((z <= rows.lower) | (z >= rows.upper), jnp.abs(nearest), 0)
+    active = jnp.where((z <= lower) | (z >= upper), jnp.abs(nearest), 0)
     largest, limit = max_abs(x), jnp.maximum(safe_divide(active, coefficient).max(), 1)
     negligible = jnp.minimum(jnp.maximum(_NEGLIGIBLE * tol, ULPS * eps) * largest, tol * limit)
     vanishing = safe_divide(sizes, negligible * coefficient, jnp.inf)
@@ -66,9 +68,9 @@ def measure(rows: Rows, x: Blocks, z: Array, y: Array, tol: Array) -> Feasibilit
 
 def recedes(rows: Rows, ray: Blocks) -> Array:
     """Whether a move along `ray`, however long, leads across no bound of a row."""
-    change, norms = rows.matvec(ray), jnp.sqrt(rows.row_sums(jnp.square))
+    change, norms = rows.matvec(ray), jnp.sqrt(rows.squared().row_sums())
     rounding = ULPS * jnp.finfo(change.dtype).eps * norms * max_abs(ray)
-    return jnp.all(jnp.abs(rows.signed(change)) <= _PARALLEL * rows.sizes(ray) + rounding)
+    return jnp.all(jnp.abs(rows.against_walls(change)) <= _PARALLEL * rows.sizes(ray) + rounding)
 
 
 class _Search(NamedTuple):
@@ -89,8 +91,8 @@ def prove_infeasible(
     zeros in Cᵀd. Least-squares corrections make them, down to the rounding of their own terms.
     """
     info = jnp.finfo(guess.dtype)
-    unit, squares = _PROOF_ULPS * float(info.eps), rows.entrywise(jnp.square)
-    norms = jnp.sqrt(rows.row_sums(jnp.square))
+    unit, squares = _PROOF_ULPS * float(info.eps), rows.squared()
+    norms = jnp.sqrt(rows.squared().row_sums())
     norms = jnp.where(norms > 0, norms, 1)
 
     def is_open(prox: BlockProx, x: Array, g: Array) -> Array:
@@ -106,18 +108,18 @@ def prove_infeasible(
         return prox._replace(penalty=None).gap(x, g)
 
     def refine(search: _Search) -> _Search:
-        d = rows.signed(search.direction)
+        d = rows.against_walls(search.direction)
         d = safe_divide(d, jnp.max(jnp.abs(d) * norms))
         d = jnp.where(jnp.abs(d) * norms > float(info.eps) ** _NOISE, d, 0)
-        g, sizes = space.map(unpinned, rows.rmatvec(d)), rows.entrywise(jnp.abs).rmatvec(jnp.abs(d))
+        g, sizes = space.map(unpinned, rows.rmatvec(d)), rows.absolute().rmatvec(jnp.abs(d))
         opened = space.map(is_open, x, g)
         left = jax.tree.map(lambda g, opened: jnp.where(opened, g, 0), g, opened)
-        closed, bounds = optax.tree.sub(g, left), rows.bounds_of(d)
+        closed, bounds = optax.tree.sub(g, left), rows.support(d)
         lowered = space.sum(fall, x, closed)
-        margin = jnp.sum(d * (rows.accurate_matvec(x) - bounds)) - lowered
+        margin = jnp.sum(d * rows.accurate_matvec(x) - bounds) - lowered
         # Rounding in Cᵀd counts over the whole width of a box.
         rounding = unit * (abs_inner(sizes, space.map(_extent, x, closed, sizes)) + lowered)
-        separates = margin > rounding + unit * abs_inner(d, bounds)
+        separates = margin > rounding + unit * jnp.abs(bounds).sum()
         vanished = jax.tree.map(lambda g, size: jnp.all(jnp.abs(g) <= unit * size), left, sizes)
         proved = separates & jnp.stack(vanished).all()
         going = separates & ~proved & (search.refinements < _REFINEMENTS)

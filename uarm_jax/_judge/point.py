@@ -97,6 +97,20 @@ class Point(NamedTuple):
     measures: Any
 
 
+class Tilt(NamedTuple):
+    """What multipliers y add to the gradient.
+
+    Attributes:
+        slope: Cᵀy.
+        sizes: |C|ᵀ|y|.
+        balanced: Whether y was computed to cancel the gradient on entries that have no bound.
+    """
+
+    slope: Blocks
+    sizes: Blocks
+    balanced: Array
+
+
 class Secant(NamedTuple):
     """The slopes of f along the segment s from one point to the next.
 
@@ -136,7 +150,7 @@ def assess(
     fixed: Curvature | None = None,
     modulus: Blocks | None = None,
     far: Array | None = None,
-    tilt: Blocks | None = None,
+    tilt: Tilt | None = None,
 ) -> Point:
     """Measures `x`.
 
@@ -148,7 +162,7 @@ def assess(
         fixed: The curvature, if it is constant.
         modulus: A diagonal that the Hessian is known to exceed, if there is one.
         far: The share of the value above which a residual shows that a costly gap is no use.
-        tilt: Cᵀy, if there are rows. The residual and the gap are then the Lagrangian's.
+        tilt: With rows, it makes the residual and the gap those of the Lagrangian.
     """
     space, cold = problem.space, ~last.measures.finite
     interior = _interior_point(problem, x, last) if problem.has_kinks else None
@@ -170,7 +184,10 @@ def assess(
     if fixed is None:
         safe = jax.tree.map(lambda L, least: jnp.maximum(L, _TRUST * least), sharp, fallback)
 
-    level, slope = jnp.abs(smooth), gradient if tilt is None else optax.tree.add(gradient, tilt)
+    level, slope = (
+        jnp.abs(smooth),
+        gradient if tilt is None else optax.tree.add(gradient, tilt.slope),
+    )
     moves = space.map(
         functools.partial(_move, level), x, slope, sharp, curvature.lipschitz, fallback
     )
@@ -192,7 +209,7 @@ def assess(
     rounding += resolution
     duality_gap = functools.partial(problem.duality_gap, x, found.Ax, gradient)
     if tilt is not None:
-        gap = space.sum(BlockProx.gap, x, slope)
+        gap = space.sum(functools.partial(_tilted_gap, tilt.balanced), x, gradient, *tilt[:2])
     elif far is not None and any(
         v.prox.penalized and v.may_have_free_entries for v in space.leaves
     ):
@@ -218,6 +235,17 @@ def assess(
         concave=curvature.concave,
     )
     return Point(x, interior, found.Ax, gradient, safe, moves, measures)
+
+
+def _tilted_gap(
+    balanced: Array, prox: BlockProx, x: Array, g: Array, tilt: Array, size: Array
+) -> Array:
+    """A block's gap. If only rounding makes that infinite, it counts over a move as long as x."""
+    unit, slope = ULPS * jnp.finfo(x.dtype).eps, g + tilt
+    rounding = jnp.where(balanced, unit * (jnp.abs(g) + size), 0)
+    lost, gap = jnp.clip(slope, -rounding, rounding), prox.gap(x, slope)
+    excused = prox.gap(x, slope - lost) + abs_inner(lost, x) + unit * abs_inner(tilt, x)
+    return jnp.where(gap < jnp.inf, gap, excused)
 
 
 def _interior_point(problem: Problem, x: Blocks, last: Point) -> Blocks:

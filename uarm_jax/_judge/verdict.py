@@ -1,23 +1,26 @@
 """Whether a point and its multipliers solve a problem with rows, whichever method found them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._estimation.probing import random_entries
+from uarm_jax._estimation.probing import Curvature, random_entries
 from uarm_jax._judge import evidence
 from uarm_jax._judge.feasibility import Feasibility, measure
-from uarm_jax._judge.point import Measures
+from uarm_jax._judge.point import Measures, Point, Tilt, assess
 from uarm_jax._judge.tolerances import ULPS
 from uarm_jax._loop.run import Limits
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._utils.numerics import geometric_mean, safe_divide
+from uarm_jax._utils.numerics import geometric_mean, norm, safe_divide
 from uarm_jax._utils.tree import Blocks, abs_inner
 
 # Of the tolerance. The cost of the violation rests on multipliers that are only estimates.
 COST_SHARE = 0.25
+_INDEPENDENT = 4  # Standard deviations that a sum of independent errors is allowed.
+_LONG_SUM = 4  # What a sum over all rows may lose, over a short one.
 _ZERO_ULPS = 64  # A value is zero at most this many last places from it, in the data's own scale.
 
 
@@ -59,6 +62,54 @@ class Verdict(NamedTuple):
     accepted: Array
 
 
+def propose(
+    problem: Problem,
+    rows: Rows,
+    x: Blocks,
+    y: Array,
+    last: Point,
+    diagonal: Blocks,
+    modulus: Blocks | None,
+    balanced: Array,
+    mismatch: Callable[[Array], Array] | None = None,
+) -> tuple[Point, Proposal]:
+    """Measures x and y, without any evidence. The point holds the measures of f + g alone.
+
+    Args:
+        problem: f + g.
+        rows: The other terms.
+        x: A point of the domain.
+        y: Multipliers that the terms allow.
+        last: The point before.
+        diagonal: About that of f's Hessian.
+        modulus: A diagonal that the Hessian is known to exceed, if there is one.
+        balanced: See `Tilt`.
+        mismatch: h(z) + h*(y) − ⟨y, z⟩ as a function of z, unless h is piecewise linear.
+    """
+    curvature = Curvature(tuple(v.sum(axis=1) for v in diagonal), jnp.bool_(False), diagonal)
+    tilt = Tilt(rows.rmatvec(y, accurate=True), rows.absolute().rmatvec(jnp.abs(y)), balanced)
+    point = assess(problem, x, last, jnp.uint32(0), curvature, modulus, tilt=tilt)
+    z, own, unit = rows.accurate_matvec(x), point.measures, ULPS * jnp.finfo(y.dtype).eps
+    values, effects = rows.values(z), jnp.abs(y) * rows.sizes(x)
+    total, walled = jnp.sum(values), rows.against_walls(y) != 0
+    gap = jnp.sum(values + y * (rows.bounds_of(y) - z)) if mismatch is None else mismatch(z)
+    gap = jnp.maximum(gap, 0) + unit * jnp.sum(jnp.where(walled, effects, 0))
+    rounding = jnp.zeros_like(total)
+    if rows.penalized:
+        # The errors of many rows partly cancel, but those of one long sum may not.
+        effects = jnp.where(walled, 0, effects)
+        rounding = jnp.minimum(_INDEPENDENT * norm(effects), effects.sum())
+        rounding = unit * (rounding + _LONG_SUM * jnp.abs(values).sum())
+    measures = own._replace(
+        value=own.value + total,
+        gap=jnp.nan_to_num(own.gap + gap + rounding, nan=jnp.inf, posinf=jnp.inf),
+        rounding=own.rounding + rounding,
+        noise=own.noise + 2 * rounding,
+    )
+    never = jnp.full_like(total, jnp.inf)
+    return point, Proposal(x, z, y, measures, never, never)
+
+
 def judge(limits: Limits, rows: Rows, scale: Array, new: Proposal) -> Verdict:
     """Judges a proposal. `scale` is that of `data_scale`."""
     measures, feasibility = new.measures, measure(rows, new.x, new.z, new.y, limits.tol)
@@ -81,11 +132,12 @@ def judge(limits: Limits, rows: Rows, scale: Array, new: Proposal) -> Verdict:
 def data_scale(problem: Problem, rows: Rows) -> Array:
     """Returns the size of the value at 0 and at a typical point, which the data alone fixes."""
     bounds = jnp.nan_to_num(jnp.stack([rows.lower, rows.upper]), posinf=0, neginf=0)
-    length = geometric_mean(safe_divide(jnp.abs(bounds), rows.row_sums(jnp.abs)[None]))
+    length = geometric_mean(safe_divide(jnp.abs(bounds), rows.absolute().row_sums()[None]))
     direction = random_entries(problem.space, jnp.uint32(0), problem.dtype)
 
     def size(t: Array) -> Array:
         x = problem.project(tuple(t * rows for rows in direction))
-        return jnp.abs(problem.value(x)) + jnp.abs(problem.penalty(x))
+        terms = jnp.abs(rows.values(rows.matvec(x))).sum() if rows.penalized else 0
+        return jnp.abs(problem.value(x)) + jnp.abs(problem.penalty(x)) + terms
 
     return lax.map(size, jnp.stack([0 * length, jnp.maximum(length, 1)])).sum()

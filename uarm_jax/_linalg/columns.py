@@ -7,7 +7,7 @@ layout that suits the storage.
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -129,6 +129,14 @@ class Columns(LinearOperator):
     def block_of_chunk(self) -> AnyArray:
         """The block that each chunk belongs to. None if every block has exactly one."""
         return None
+
+    def absolute(self) -> Self:
+        """Returns the matrix of the sizes of the entries."""
+        return self._replace(values=jnp.abs(self.values))
+
+    def squared(self) -> Self:
+        """Returns that of their squares."""
+        return self._replace(values=jnp.square(self.values))
 
     def accurate_matvec(self, x: Array) -> tuple[Array, Array]:
         """Returns `matvec(x)` rounded once, and its error."""

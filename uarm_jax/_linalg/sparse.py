@@ -28,6 +28,12 @@ class Pattern:
     def _digest(self) -> bytes:
         return hashlib.sha256(self.rows.data).digest() + hashlib.sha256(self.starts.data).digest()
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the matrix is square, and stores its whole diagonal and nothing else."""
+        places = np.arange(self.shape[0] + 1)
+        return np.array_equal(self.starts, places) and np.array_equal(self.rows, places[:-1])
+
     def __hash__(self) -> int:
         return hash((self.shape, self._digest))
 

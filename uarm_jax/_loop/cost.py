@@ -3,11 +3,14 @@
 Costs are floats: they pass 2³¹ on ordinary data, and JAX without x64 takes no such integer.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from uarm_jax._linalg.columns import Columns
+from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._objectives.problem import Problem
 
 ROUND_BUDGET = 200_000_000  # A tenth of a second on one core. Ctrl-C waits for a round's end.
@@ -66,6 +69,21 @@ def hessian(problem: Any) -> float:
 def cholesky(size: int) -> float:
     """Returns the cost of building and factoring a matrix, and of the search that follows."""
     return 2.0 * BATCH_OVERHEAD + 20 * size**2 + size**3 // (3 * MATMUL_GAIN)
+
+
+def saddle_point(n: int, m: int) -> float:
+    """Returns the cost of factoring the Newton system of n variables and m rows."""
+    return float(2 * m * n * min(m, n) + 5 * min(m, n) ** 3) / MATMUL_GAIN
+
+
+def entries_of(matrices: Sequence[Columns | FunctionOperator]) -> float:
+    """Returns the entries that a product reads, in dense ones. A function counts as a diagonal."""
+    return sum(
+        sum(v.shape)
+        if isinstance(v, FunctionOperator)
+        else v.n_stored * (1 if v.dense else SCATTER_COST)
+        for v in matrices
+    )
 
 
 def block_step(problem: Any) -> int:

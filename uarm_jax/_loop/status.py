@@ -88,8 +88,9 @@ _ADVICE = {
         "The value rose, so `lipschitz` is too small. Raise it, or leave it out to have it found."
     ),
     Status.STALLED: (
-        "Progress stopped above the level of rounding. The objective may not be smooth: move "
-        "kinks such as |x| into `penalty`, and check any custom derivative."
+        "Progress stopped above the level of rounding, as it does at a kink. Take kinks out of the "
+        "function: |x| is `penalty=L1(w)`, |Ax + b| is `penalty=Composed(L1(w), A, b)`, and "
+        "`losses` has `Hinge`, `Quantile` and `Absolute`. Else check any custom derivative."
     ),
     Status.INFEASIBLE: (
         "No point of the domain keeps the constraints. `result.multipliers` proves it: the rows "

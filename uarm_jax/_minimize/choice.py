@@ -70,6 +70,8 @@ def choose_run(
     restart: Restart,
     limits: Limits,
     platform: str | None = None,
+    *,
+    centre: bool = True,
 ) -> Run:
     """Returns the run that takes the steps of `oracle` at the least cost."""
     # Whoever names the steps, their constants or their restarts gets those and nothing else.
@@ -77,7 +79,7 @@ def choose_run(
     oracle = oracle or default_oracle(problem, start, lipschitz, platform)
     if oracle.derivative is not None:
         return InexactRun(problem, limits, oracle, lipschitz, restart)
-    problem = centred(problem) if free_hand else problem
+    problem = centred(problem) if free_hand and centre else problem
     stepper = _stepper(problem, oracle, lipschitz is None, restart._adaptive)
     newton = Newton.of(problem, free_hand, _has_sharded_columns(problem))
     if isinstance(problem, CompositeProblem) and _takes_many_products(problem, stepper, newton):

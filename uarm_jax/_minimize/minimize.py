@@ -6,18 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric, PRNGKey
 
-from uarm_jax._constraints.linear import LinearConstraint, as_constraints
+from uarm_jax._constraints.linear import Constraint, as_constraints
+from uarm_jax._constraints.terms import separate
 from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._linalg.split import Split
 from uarm_jax._loop.progress import announcing_compilation
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
 from uarm_jax._minimize.auxiliary import aux_at, without_aux
-from uarm_jax._minimize.constrained import RunInputs, bind_constraints
 from uarm_jax._minimize.debugging import locate_nan
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options
 from uarm_jax._minimize.platforms import run_on_platform
+from uarm_jax._minimize.routes import RunInputs, with_terms
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._sharding.meshes import mesh_of
@@ -33,7 +34,7 @@ def minimize(
     *,
     domain: Any = None,
     penalty: Any = None,
-    constraints: LinearConstraint | Sequence[LinearConstraint] | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     multipliers: ArrayTree | None = None,
     oracle: Oracle | None = None,
     lipschitz: ArrayTree | None = None,
@@ -46,7 +47,7 @@ def minimize(
     progress: bool = False,
     has_aux: bool = False,
 ) -> Result:
-    """Minimizes f(x) + h(x) over a domain, for a smooth convex f and a simple penalty h.
+    """Minimizes f(x) + h(x) over a domain, for a convex objective f and a penalty h.
 
     The run succeeds when `gap` ≤ `atol` + `tol`·|`value`|. Where no gap can be proved, it succeeds
     at a stationary point whose value has stopped falling, and `gap` is `inf`. It works under `jit`,
@@ -62,9 +63,9 @@ def minimize(
             widest float type of the start and the data.
         args: Further arguments of `fun`.
         domain: One domain for all leaves of `x0`, or a pytree of them. None is no constraint.
-        penalty: h, likewise.
-        constraints: A `LinearConstraint`, ours or SciPy's, or a list of them. They need exact
-            gradients, and cannot be combined with `lipschitz`.
+        penalty: h, likewise. It may hold any number of `Composed` terms.
+        constraints: A `LinearConstraint`, ours or SciPy's, a `Composed` domain, or a list of them.
+            They need exact gradients, and cannot be combined with `lipschitz`.
         multipliers: A warm start for `constraints`: the `multipliers` of an earlier result.
         oracle: One of `uarm.oracles`. None chooses by cost between block steps (wide ones on an
             accelerator or a mesh) and whole gradients, and adds Newton steps unless `lipschitz` or
@@ -111,15 +112,20 @@ def minimize(
 
 
 def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -> Result:
-    checks, domain, penalty = Checks(), options.domain, options.penalty
+    checks, domain, (fun, penalty, terms) = Checks(), options.domain, separate(fun, options.penalty)
     problem, oracle, start = bind_problem(fun, x0, args, domain, penalty, options.oracle, checks)
     limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
     lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
-    if split.axes:
+    if split.axes and problem.structured:
         problem, start = shard_problem(fun, split, problem, start)
-    rows, multipliers = bind_constraints(problem, oracle, options, checks)
-    inputs = RunInputs(problem, oracle, start, lipschitz, restart, limits, rows, multipliers)
-    return _run(inputs, key, checks.valid, options.progress)
+    inputs = RunInputs(problem, oracle, start, lipschitz, restart, limits)
+    inputs = with_terms(inputs, fun, terms, options, checks)
+    result = _run(inputs, key, checks.valid, options.progress)
+    # The user gets the multipliers of the constraints, which come first.
+    if options.constraints is None:
+        return result._replace(multipliers=None, _violation=None, _violations=None)
+    wanted = slice(len(options.constraints)) if isinstance(options.constraints, list) else 0
+    return result._replace(multipliers=result.multipliers[wanted])
 
 
 @boundary

@@ -8,7 +8,7 @@ from chex import Numeric, PRNGKey
 from uarm_jax._loop.driver import drive
 from uarm_jax._loop.result import Result
 from uarm_jax._minimize.choice import default_oracle
-from uarm_jax._minimize.constrained import RunInputs
+from uarm_jax._minimize.routes import RunInputs
 from uarm_jax._objectives.black_box import lent
 from uarm_jax._tracing.boundary import solver_settings
 from uarm_jax._tracing.deferred import cpu_or_deferred
@@ -29,7 +29,7 @@ def _may_be_exported(inputs: RunInputs) -> bool:
     """Whether the call is being staged for a CPU, and an accelerator would take other steps."""
     if is_eager() or inputs.oracle is not None or (problem := inputs.stepped) is None:
         return False
-    choose = functools.partial(default_oracle, problem, inputs.start, inputs.lipschitz)
+    choose = functools.partial(default_oracle, problem, inputs.on_dual.start, inputs.lipschitz)
     here, there = choose(None), choose("accelerator")
     return repr(here) != repr(there)
 

@@ -8,17 +8,25 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import Columns, DenseColumns, scaled_gram, small_product
 from uarm_jax._linalg.krylov import Operator
+from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._linalg.summation import ACCURATE_SHARE, two_sum
 from uarm_jax._linalg.two_way import TwoWayColumns
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.losses import Squared
-from uarm_jax._objectives.matrix_tree import as_matrix_tree, bind_matrices, members
+from uarm_jax._objectives.matrix_tree import (
+    LinearMap,
+    as_matrix_tree,
+    bind_matrices,
+    expanded,
+    members,
+)
 from uarm_jax._objectives.offset import OffsetLoss, lay_out_offset, without_offset
 from uarm_jax._objectives.problem import Evaluation
 from uarm_jax._objectives.structured import (
@@ -27,6 +35,7 @@ from uarm_jax._objectives.structured import (
     StructuredProblem,
     arrange,
     linear_term,
+    of_column,
 )
 from uarm_jax._objectives.zero_weights import (
     bind_padded_loss,
@@ -36,6 +45,7 @@ from uarm_jax._objectives.zero_weights import (
     zero_weights,
 )
 from uarm_jax._prox.space import Space, is_array_literal
+from uarm_jax._tracing.function import Function
 from uarm_jax._tracing.kinks import has_kinks
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks
@@ -55,7 +65,7 @@ class LinearComposite(StructuredObjective):
             For x of shape `(n, p)` it is `(m, n)`, or `(m, n·p)` to act on `x.ravel()`. A pytree x
             is raveled leaf by leaf. Or a dict or tuple like x, with a matrix A_k for each leaf:
             `A @ x` is then Σ A_k @ x_k. A scalar A_k makes its leaf an intercept, of shape `()`, or
-            `(p,)` for p outputs.
+            `(p,)` for p outputs. Or a linear JAX function of x, or a scalar for a multiple of x.
         loss: One of `uarm.losses`, or your own `Loss`.
         linear: A scalar, or an array shaped like x.
         offset: A scalar, or an array shaped like `A @ x`, in which an axis may have length 1.
@@ -96,24 +106,32 @@ class LinearComposite(StructuredObjective):
     def _matrix(self) -> Any:
         return self.A
 
-    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
+    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self | Function:
         self._refuse_args(args)
-        if not any(map(np.shape, members(self.A))):
+        A = expanded(self.A, "A", x0, dtype, checks)
+        if not any(map(np.shape, members(A))):
             raise ValueError("`A` holds no matrix, so the number of rows is not known.")
-        A, offset, zeros = self.A, self.offset, zero_weights(self.loss)
-        if zeros is not None:
-            A = clear_matrices(A, zeros, dtype, checks)
-            offset = clear_parameter(offset, zeros, dtype)
-        matrices, shape = bind_matrices(A, "A", x0, dtype, checks)
+        (matrices, shape), loss, offset = bind_loss_of(
+            self.loss, A, self.offset, "A", x0, dtype, checks
+        )
         if any(matrix is None for matrix in matrices):
             raise ValueError("`A` holds None, but needs a matrix or a scalar for each leaf.")
-        linear = 0.0 if self.linear is None else self.linear
         offset = None if offset is None else lay_out_offset(offset, shape, dtype, checks)
-        return self._replace(
-            A=matrices,
-            loss=bind_padded_loss(self.loss, zeros, shape, dtype, checks),
-            linear=linear_term(linear, "linear", x0, math.prod(shape[1:]), dtype, checks),
-            offset=offset,
+        linear, n_rhs = 0.0 if self.linear is None else self.linear, math.prod(shape[1:])
+        if not isinstance(A, FunctionOperator):
+            linear = linear_term(linear, "linear", x0, n_rhs, dtype, checks)
+            return self._replace(A=matrices, loss=loss, linear=linear, offset=offset)
+        linear = linear_term(linear, "linear", x0, 1, dtype, checks)
+        loss = loss if offset is None else OffsetLoss(loss, offset)
+        return of_column(lambda x: jnp.sum(loss.value(A.matvec(x))) + jnp.sum(linear * x), x0)
+
+    @property
+    def _refusal(self) -> str | None:
+        if not self.loss._has_prox:
+            return None
+        return (
+            f"The loss {type(self.loss).__name__} has kinks, so only `minimize` and "
+            "`regularization_path` take it, with exact gradients."
         )
 
     def _problem(self, space: Space, dtype: Any) -> "CompositeProblem":
@@ -125,6 +143,23 @@ class LinearComposite(StructuredObjective):
                 "divide only the columns of `A`."
             )
         return problem
+
+
+def bind_loss_of(
+    loss: Loss,
+    A: ArrayTree,
+    offset: AnyArray | None,
+    name: str,
+    x0: ArrayTree,
+    dtype: jnp.dtype,
+    checks: Checks,
+) -> tuple[LinearMap, Loss, AnyArray | None]:
+    """Binds a loss and its `expanded` map, without the filler in rows of weight 0."""
+    if (zeros := zero_weights(loss)) is not None:
+        A = A if isinstance(A, FunctionOperator) else clear_matrices(A, zeros, dtype, checks)
+        offset = clear_parameter(offset, zeros, dtype)
+    bound = bind_matrices(A, name, x0, dtype, checks)
+    return bound, bind_padded_loss(loss, zeros, bound.shape, dtype, checks), offset
 
 
 class _Centred(Squared):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from uarm_jax._linalg.columns import at_rows
 from uarm_jax._prox.layout import broadcasts
+from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._tracing.rounding import with_magnitude
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.module import Module
@@ -23,12 +24,12 @@ def as_rhs_rows(array: AnyArray) -> AnyArray:
 
 
 class Loss(Module):
-    """A smooth convex loss that is a sum over the entries of z. Subclass it to add a loss.
+    """A convex loss that is a sum over the entries of z. Subclass it to add a loss.
 
     Annotated attributes become the constructor's arguments and the pytree's leaves. Each is a
     scalar or an array shaped like z. Implement `value`, and `conjugate` if you want a certified gap
     with `L1` or `GroupL2`. Both work entry by entry, on any part of z; derivatives come from
-    autodiff.
+    autodiff. A loss with kinks defines `prox` too, and is then for `minimize` alone.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
@@ -62,6 +63,19 @@ class Loss(Module):
     def conjugate(self, theta: Array) -> Array:
         """Returns the maximum over z of θz − ℓ(z) for each entry, or a bound: `inf` by default."""
         return jnp.full_like(theta, jnp.inf)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """Returns the minimizer of ½(z − v)² + step·ℓ(z) for each entry, if ℓ has kinks."""
+        raise NotImplementedError(f"The loss {type(self).__name__} defines no `prox`.")
+
+    @property
+    def _has_prox(self) -> bool:
+        return type(self).prox is not Loss.prox
+
+    @property
+    def _pieces(self) -> PiecewiseLinear | None:
+        """The loss in that form, if it has it."""
+        return None
 
     def _slope(self, z: Array) -> Array:
         try:

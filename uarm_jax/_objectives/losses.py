@@ -153,7 +153,7 @@ class Logistic(BuiltInLoss):
 
     def _bind(self, shape: tuple[int, ...], dtype: Any, checks: Checks) -> Self:
         bound = super()._bind(shape, dtype, checks)
-        _check_binary(bound.labels, "Logistic.labels", checks)
+        check_binary(bound.labels, "Logistic.labels", checks)
         return bound
 
 
@@ -210,7 +210,7 @@ class SquaredHinge(BuiltInLoss):
 
     def _bind(self, shape: tuple[int, ...], dtype: jnp.dtype, checks: Checks) -> Self:
         bound = super()._bind(shape, dtype, checks)
-        _check_binary(bound.labels, "SquaredHinge.labels", checks)
+        check_binary(bound.labels, "SquaredHinge.labels", checks)
         return bound
 
 
@@ -329,11 +329,7 @@ class Multinomial(BuiltInLoss):
                 "Give `x0` the shape (features, classes)."
             )
         bound = super()._bind(shape[:1], dtype, checks)
-        checks.require(
-            lambda y: (y >= 0) & (y < shape[1]) & (y % 1 == 0),
-            bound.labels,
-            message=f"`Multinomial.labels` must be integers from 0 to {shape[1] - 1}.",
-        )
+        check_classes(bound.labels, shape[1], "Multinomial.labels", checks)
         return bound
 
 
@@ -382,7 +378,13 @@ class Separable(Loss):
         return self._replace(params=params, traced=traced, fn=None)
 
 
-def _check_binary(labels: AnyArray, name: str, checks: Checks) -> None:
+def check_classes(labels: AnyArray, classes: int, name: str, checks: Checks) -> None:
+    """Requires indices of that many classes."""
+    message = f"`{name}` must be integers from 0 to {classes - 1}."
+    checks.require(lambda y: (y >= 0) & (y < classes) & (y % 1 == 0), labels, message=message)
+
+
+def check_binary(labels: AnyArray, name: str, checks: Checks) -> None:
     checks.require(
         lambda y: (abs(y) == 1).all() | ((y == 0) | (y == 1)).all(),
         labels,

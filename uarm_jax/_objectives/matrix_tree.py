@@ -1,4 +1,4 @@
-"""Reading `A`: one matrix for all of x, or a pytree with a matrix or a scalar for each leaf.
+"""Reading `A`: one matrix, function or scalar for all of x, or a matrix or scalar for each leaf.
 
 Objectives and constraints are read alike, except for a vector: only in a constraint is it one row.
 """
@@ -11,6 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
+from uarm_jax._linalg.operators import (
+    FunctionOperator,
+    LinearFunction,
+    as_linear_function,
+    identity,
+)
 from uarm_jax._linalg.packing import checked
 from uarm_jax._linalg.sparse import Matrix, as_matrix
 from uarm_jax._sharding.sharded_columns import ShardedColumns
@@ -38,6 +44,9 @@ def as_matrix_tree(A: object, name: str, *, vectors: bool = False) -> ArrayTree:
     With `vectors`, a vector is a member too, so a tuple of such arrays is no longer one matrix.
     """
 
+    if (function := as_linear_function(A, name)) is not None:
+        return function
+
     def is_member(node: object) -> bool:
         if not isinstance(node, list | tuple):
             return hasattr(node, "shape")
@@ -51,7 +60,9 @@ def as_matrix_tree(A: object, name: str, *, vectors: bool = False) -> ArrayTree:
         label = name + jax.tree_util.keystr(path)
         if path and isinstance(member, ShardedColumns) and not vectors:
             raise TypeError(f"`{label}` comes from `shard_sparse`, so it must be all of `{name}`.")
-        if (path or vectors) and (np.isscalar(member) or getattr(member, "shape", None) == ()):
+        if callable(member) and not hasattr(member, "shape"):
+            raise TypeError(f"`{label}` is a function. Make `{name}` one function of all of x.")
+        if np.isscalar(member) or getattr(member, "shape", None) == ():
             return as_parameter(member, label)
         if vectors and _is_vector(member):
             return as_array(member.todense() if hasattr(member, "todense") else member, label)
@@ -70,10 +81,25 @@ def is_converted(node: object) -> bool:
     return isinstance(node, float) or hasattr(node, "shape")
 
 
+def expanded(
+    A: ArrayTree, name: str, x0: ArrayTree, dtype: jnp.dtype, checks: Checks
+) -> ArrayTree | FunctionOperator:
+    """Traces a function, and makes a matrix of a scalar. Leaves any other `A` as it is."""
+    if isinstance(A, LinearFunction):
+        A = A.bind(name, x0, dtype, checks)
+    if not is_converted(A) or np.shape(A):
+        return A
+    shapes = [leaf.shape for leaf in jax.tree.leaves(x0)]
+    rows = shapes[0][0] if len(shapes) == 1 and shapes[0] else sum(map(math.prod, shapes))
+    return identity(rows, A, name, dtype)
+
+
 def bind_matrices(
     A: ArrayTree, name: str, x0: ArrayTree, dtype: jnp.dtype, checks: Checks
 ) -> LinearMap:
-    """Checks the result of `as_matrix_tree` against the shapes of `x0`."""
+    """Checks the result of `expanded` against the shapes of `x0`."""
+    if isinstance(A, FunctionOperator):
+        return LinearMap((A,), A.product_shape or (1,))
     terms = _terms(A, name, x0)
     shape = _product_shape(terms, name)
     m, outputs = shape[0], shape[1:]
@@ -110,8 +136,6 @@ class _Term(NamedTuple):
 def _terms(A: ArrayTree, name: str, x0: ArrayTree) -> list[_Term]:
     leaves, structure = jax.tree.flatten_with_path(x0)
     if is_converted(A):
-        if not np.shape(A):
-            raise ValueError(f"`{name}` must be a matrix or a vector, not a scalar.")
         return [_Term("", A, [leaf.shape for _, leaf in leaves])]
     try:
         by_leaf = structure.flatten_up_to(A)  # type: ignore[attr-defined]

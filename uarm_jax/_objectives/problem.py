@@ -40,9 +40,16 @@ class Objective(Module):
     def __call__(self, x: Any) -> Array:
         raise NotImplementedError
 
-    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> "Objective":
+    def _bind(
+        self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks
+    ) -> "Objective | Function":
         """Returns a copy that is checked against `x0`, is cast to `dtype`, and takes x alone."""
         raise NotImplementedError
+
+    @property
+    def _refusal(self) -> str | None:
+        """Says why no gradient step can be taken on it, if none can."""
+        return None
 
     def _problem(self, space: Space, dtype: Any) -> "Problem":
         """Joins a bound objective to its space."""
@@ -268,7 +275,7 @@ def build_problem(
             objective = _trace_objective(fun, x0, args)
     for array in jax.tree.leaves(x0):
         checks.finite(array, "x0")
-    if isinstance(objective, Function):
+    if not isinstance(fun, Objective):
         check_arguments(fun, objective, x0, args)
     space = build_space(x0, domain, penalty, dtype, checks, coordinates=coordinates)
     if isinstance(objective, Objective):

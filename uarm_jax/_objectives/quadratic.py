@@ -6,11 +6,18 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import Columns
 from uarm_jax._linalg.krylov import Operator
+from uarm_jax._linalg.operators import (
+    FunctionOperator,
+    LinearFunction,
+    as_linear_function,
+    identity,
+)
 from uarm_jax._linalg.packing import checked
 from uarm_jax._linalg.sparse import as_matrix
 from uarm_jax._linalg.summation import ACCURATE_SHARE
@@ -21,10 +28,12 @@ from uarm_jax._objectives.structured import (
     StructuredProblem,
     arrange,
     linear_term,
+    of_column,
 )
 from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._sharding.local_problem import diagonal_offset
 from uarm_jax._sharding.sharded_columns import is_symmetric
+from uarm_jax._tracing.function import Function
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import Checks, as_parameter
@@ -36,6 +45,7 @@ class Quadratic(StructuredObjective):
     Args:
         P: A positive semidefinite matrix that acts on `x.ravel()`: a NumPy or JAX array, any SciPy
             sparse format, or a BCOO. Only its symmetric part counts, so give both triangles.
+            Or a linear JAX function of x, or a scalar for a multiple of the identity.
         q: A scalar, or an array shaped like x or like `x.ravel()`.
 
     Examples:
@@ -52,24 +62,37 @@ class Quadratic(StructuredObjective):
         q = jax.tree.map(
             lambda v: as_parameter(v, "q"), 0 if q is None else q, is_leaf=is_array_literal
         )
-        self._set(P=as_matrix(P, "P", symmetric=True), q=q)
+        if np.isscalar(P) or getattr(P, "shape", None) == ():
+            P = as_parameter(P, "P")
+        else:
+            P = as_linear_function(P, "P") or as_matrix(P, "P", symmetric=True)
+        self._set(P=P, q=q)
 
     @property
     def _matrix(self) -> Any:
         return self.P
 
-    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self:
+    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self | Function:
         self._refuse_args(args)
         size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x0))
-        if self.P.shape != (size, size):
-            raise ValueError(f"`P` has shape {self.P.shape}, but `x0` has {size} entries.")
-        matrix = checked(self.P, "P", dtype, checks)
+        P, q = self.P, linear_term(self.q, "q", x0, 1, dtype, checks)
+        P = P.bind("P", x0, dtype, checks) if isinstance(P, LinearFunction) else P
+        if isinstance(P, FunctionOperator):
+            if math.prod(P.product_shape) != size:
+                raise ValueError(
+                    f"`P` returns shape {P.product_shape}, but `x0` has {size} entries."
+                )
+            return of_column(lambda x: jnp.sum(x * (P.matvec(x).T.reshape(-1, 1) / 2 + q)), x0)
+        P = P if np.shape(P) else identity(size, P, "P", dtype)
+        if np.shape(P) != (size, size):
+            raise ValueError(f"`P` has shape {np.shape(P)}, but `x0` has {size} entries.")
+        matrix = checked(P, "P", dtype, checks)
         if not isinstance(matrix, Module):  # Sparse matrices are symmetric from the start.
             matrix = (0.5 * (matrix + matrix.T)).T
         elif isinstance(matrix, Columns):
             message = "`P` comes from `shard_sparse`, so it must be symmetric."
             checks.require(lambda holds: holds, is_symmetric(matrix), message=message)
-        return self._replace(P=matrix, q=linear_term(self.q, "q", x0, 1, dtype, checks))
+        return self._replace(P=matrix, q=q)
 
     def _problem(self, space: Space, dtype: Any) -> "QuadraticProblem":
         return QuadraticProblem(space, None, dtype, arrange((self.P,), space), self.q)

@@ -7,7 +7,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
 from uarm_jax._linalg.column_batch import ColumnBatch
@@ -22,6 +24,7 @@ from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.space import Space
 from uarm_jax._sharding.meshes import mesh_of, on_automatic_axes
 from uarm_jax._sharding.sharded_columns import ShardedColumns, split_of
+from uarm_jax._tracing.function import Function, trace
 from uarm_jax._utils.numerics import SHORT_SUM
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
@@ -46,6 +49,11 @@ class StructuredObjective(Objective):
     def _refuse_args(self, args: tuple[Any, ...]) -> None:
         if args:
             raise TypeError(f"`args` must be empty: a {type(self).__name__} holds its own data.")
+
+
+def of_column(fn: Callable[[Array], Array], x0: ArrayTree) -> Function:
+    """Traces a function of all entries of x, as one column, into a plain objective."""
+    return trace(lambda x: fn(ravel_pytree(x)[0][:, None]), (x0,))
 
 
 def _value(objective: StructuredObjective, x: Any) -> Array:
@@ -244,6 +252,10 @@ def linear_term(value: Any, name: str, x0: Any, n_rhs: int, dtype: Any, checks: 
     given, size = [array.shape for array in arrays], sum(np.prod(s, dtype=int) for s in shapes)
     if given == [()]:
         return arrays[0]
+    if len(given) == len(shapes) and () in given:
+        pairs = zip(arrays, shapes, strict=True)
+        arrays = [v if v.ndim else namespace(v).broadcast_to(v, shape) for v, shape in pairs]
+        given = [array.shape for array in arrays]
     if given not in (shapes, [(size,)]):
         raise ValueError(
             f"`{name}` has shape {', '.join(map(str, given))}, but must be a scalar or be shaped "

@@ -38,6 +38,7 @@ class UserLoss(Loss):
     fields: list[Array]
     function: _Traced
     conjugate_function: _Traced | None
+    prox_mapping: Method | None
     by_row: tuple[bool, ...] = static()
     shape: tuple[int, ...] = static()
     _couples_rows: bool = static(default=False)
@@ -49,6 +50,14 @@ class UserLoss(Loss):
         if self.conjugate_function is None:
             return super().conjugate(theta)
         return self._call(self.conjugate_function, theta)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        assert self.prox_mapping is not None
+        return self.prox_mapping(self.fields, v, jnp.asarray(step, v.dtype))
+
+    @property
+    def _has_prox(self) -> bool:
+        return self.prox_mapping is not None
 
     def _call(self, method: _Traced, z: Array) -> Array:
         if z.shape == self.shape:
@@ -93,4 +102,11 @@ def bind_loss(loss: Loss, shape: tuple[int, ...], dtype: jnp.dtype, checks: Chec
         return _Traced(trace_method(bound, method, fields, z), one_row)
 
     conjugate = traced("conjugate") if "conjugate" in changed else None
-    return UserLoss(fields, traced("value"), conjugate, by_row, z.shape, loss._couples_rows)
+    if loss._has_prox and "prox" not in changed:
+        raise TypeError(
+            f"The loss {name} overrides `{min(changed)}`, so it must define `prox` too."
+        )
+    prox = (
+        trace_method(bound, "prox", fields, z, placeholder((), dtype)) if loss._has_prox else None
+    )
+    return UserLoss(fields, traced("value"), conjugate, prox, by_row, z.shape, loss._couples_rows)

@@ -36,6 +36,8 @@ def bind_problem(
             f"The objective {type(fun).__name__} overrides `{min(changed)}`, which the steps on "
             "its matrix would ignore. Pass it as a plain function: `lambda x: objective(x)`."
         )
+    if isinstance(fun, Objective) and fun._refusal:
+        raise TypeError(fun._refusal)
     oracle, args = _complete(oracle, fun), as_arguments(args)
     source = None if oracle is None else oracle.derivative
     keywords = source._keywords if source is not None and source._from_values else ()

@@ -12,6 +12,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
+from uarm_jax._constraints.terms import separate
 from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.run import ExactRun
@@ -26,7 +27,7 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._paths.loop import in_python, in_scan
 from uarm_jax._paths.member import PathState, first_path_state, solve_member
-from uarm_jax._paths.scaling import ScaledPenalty, huge_scale, least_zeroing_scale, scaled
+from uarm_jax._paths.scaling import huge_scale, least_zeroing_scale, scaled, times
 from uarm_jax._paths.screening import capacities
 from uarm_jax._prox.base import Penalty
 from uarm_jax._sharding.meshes import mesh_of
@@ -106,7 +107,8 @@ def regularization_path(
     progress, options["penalty"] = options.pop("progress", False), penalty
     result = None
     with announcing_compilation(progress):
-        if options.keys() <= _PREPARED and mesh_of((fun, x0, args, options)) is None:
+        prepared = options.keys() <= _PREPARED and not separate(fun, penalty).terms
+        if prepared and mesh_of((fun, x0, args, options)) is None:
             given = Options(*((defaults | options)[name] for name in Options._fields))
             result = _prepared_path(fun, x0, args, given, scales, progress)
         return result or _repeated_solves(fun, x0, args, options, scales, progress)
@@ -166,16 +168,12 @@ def _repeated_solves(
     """Calls `minimize` for each member, so that whatever it takes, a path takes too."""
     if _is_count(scales):
         others = "".join(f"`{name}`, " for name in sorted(options.keys() - _PREPARED))
-        raise ValueError(f"List the `scales`: with {others}sharded data or inexact derivatives, "
-                         "the first is not found.")  # fmt: skip
+        raise ValueError(f"List the `scales`: with {others}kinks, sharded data or inexact "
+                         "derivatives, the first is not found.")  # fmt: skip
     values = _checked_scales(scales, None, Checks())  # `minimize` checks traced ones again.
 
     def solve(x: ArrayTree, scale: AnyArray) -> tuple[ArrayTree, Result]:
-        penalty = jax.tree.map(
-            lambda h: ScaledPenalty(h, scale) if isinstance(h, Penalty) else h,
-            options["penalty"],
-            is_leaf=lambda node: isinstance(node, Penalty),
-        )
+        penalty = times(scale, options["penalty"])
         result = minimize(fun, x, args, **options | {"penalty": penalty})
         return result.x, result
 

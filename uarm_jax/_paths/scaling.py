@@ -2,78 +2,37 @@
 
 import jax
 import jax.numpy as jnp
-from chex import Numeric
+from chex import ArrayTree, Numeric
 from jax import Array
 
+from uarm_jax._objectives.composed import BehindMaps, ComposedSum
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.base import Penalty
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._prox.layout import Layout
-from uarm_jax._prox.penalty_sum import PenaltySum, infinite_weight
-from uarm_jax._prox.space import Leaf
-from uarm_jax._prox.user_pieces import lay_out_penalty
-from uarm_jax._utils.numerics import largest_where, safe_divide
+from uarm_jax._prox.penalty_sum import PenaltySum
+from uarm_jax._prox.scaled import ScaledPenalty, scaled_leaf
+from uarm_jax._utils.numerics import largest_where
 from uarm_jax._utils.tree import Blocks, PerBlock
-from uarm_jax._utils.validation import AnyArray, namespace
+from uarm_jax._utils.validation import AnyArray
 
 _MARGIN = 16  # In last digits. At the least scale itself, rounding could let an entry leave 0.
 
 
-class ScaledPenalty(Penalty):
-    """`scale` times any penalty. Laid out, a built-in one takes the scale into its weights."""
-
-    penalty: Penalty
-    scale: AnyArray
-
-    @property
-    def block_ndim(self) -> int:
-        return self.penalty.block_ndim
-
-    @property
-    def _name(self) -> str:
-        return self.penalty._name
-
-    def value(self, x: Array) -> Array:
-        return self.scale * self.penalty.value(x)
-
-    def prox(self, v: Array, step: Array) -> Array:
-        return self.penalty.prox(v, step * self.scale)
-
-    def conjugate(self, g: Array) -> Array:
-        scaled = self.scale * self.penalty.conjugate(safe_divide(g, self.scale))
-        return jnp.where(self.scale > 0, scaled, jnp.inf)
-
-    def _lay_out(self, layout: Layout) -> Penalty:  # type: ignore[override]
-        penalty = lay_out_penalty(self.penalty, layout)
-        scale = layout.blocks(self.scale, "scales")
-        return _times(penalty, scale[0] if isinstance(penalty, PenaltySum) else scale)
-
-
-def _times(penalty: Penalty, scale: AnyArray) -> Penalty:
-    if not isinstance(penalty, PenaltySum):
-        return ScaledPenalty(penalty, scale)
-
-    def times(weight: AnyArray) -> AnyArray:
-        xp, infinite = namespace(weight, scale), infinite_weight(weight.dtype)
-        product = xp.minimum(xp.where(weight < infinite, weight, 0) * scale, infinite)
-        return xp.where(weight < infinite, product, weight)
-
-    return penalty._map_weights(times)
-
-
 def scaled(problem: Problem, scale: Array) -> Problem:
     """Returns the problem with `scale` times its penalty."""
+    leaves = tuple(scaled_leaf(leaf, scale) for leaf in problem.space.leaves)
+    return problem.with_space(problem.space._replace(leaves=leaves))
 
-    def of_leaf(leaf: Leaf) -> Leaf:
-        if leaf.prox.penalty is None:
-            return leaf
-        prox = leaf.prox._replace(penalty=_times(leaf.prox.penalty, scale))
-        added = len(jax.tree.leaves(prox)) - len(leaf.varies)  # The scale, if it stands apart.
-        return leaf._replace(prox=prox, varies=leaf.varies + (False,) * added)
 
-    return problem.with_space(
-        problem.space._replace(leaves=tuple(map(of_leaf, problem.space.leaves)))
-    )
+def times(scale: AnyArray, penalty: ArrayTree) -> ArrayTree:
+    """Does the same to the argument `penalty`."""
+
+    def of_node(h: Penalty | None) -> Penalty | None:
+        if not isinstance(h, BehindMaps):
+            return ScaledPenalty(h, scale) if isinstance(h, Penalty) else h
+        return ComposedSum(of_node(h._simple), tuple(v._replace(_scale=scale) for v in h._terms))
+
+    return jax.tree.map(of_node, penalty, is_leaf=lambda node: isinstance(node, Penalty))
 
 
 def prox_step(problem: Problem, x: Blocks, gradient: Blocks, lipschitz: PerBlock) -> Blocks:

@@ -40,6 +40,8 @@ class Penalty(BlockModule):
         [2.0, -2.0]
     """
 
+    _adds_to_any: ClassVar[bool] = False
+
     @property
     def block_ndim(self) -> int:
         return 0
@@ -57,9 +59,12 @@ class Penalty(BlockModule):
         return jnp.full((), jnp.inf, g.dtype)
 
     def __add__(self, other: "Penalty") -> "Penalty":
+        if getattr(other, "_adds_to_any", False):
+            return NotImplemented
         raise TypeError(
             f"The prox of {self._name} + {type(other).__name__} is not known. Only built-in "
-            "penalties can be added; write the sum as one `Penalty`."
+            "penalties can be added; write the sum as one `Penalty`, or wrap one term in "
+            "`Composed(term, 1)`."
         )
 
     @property

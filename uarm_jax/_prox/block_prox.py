@@ -1,17 +1,20 @@
 """A domain and a penalty together: all that a method needs to know about one block."""
 
 import jax.numpy as jnp
+import numpy as np
 from chex import Numeric
 from jax import Array
 
 from uarm_jax._prox.base import Domain, Penalty
-from uarm_jax._prox.boxes import Box, NonNegative, Reals
+from uarm_jax._prox.boxes import Box, Intervals, NonNegative, Reals
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum
+from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._prox.user_pieces import lay_out_domain, lay_out_penalty
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.validation import namespace
 
 _PERTURBATION = 4  # In last digits. Fewer could be rounded away within the function.
 
@@ -92,6 +95,18 @@ class BlockProx(Module):
         """Whether the block is a box or a simplex, with no penalties but L1 and ridge."""
         linear_sides = self.euclidean().domain._separable or self.is_simplex
         return linear_sides and (self.penalty is None or self.penalty._elastic_net is not None)
+
+    @property
+    def pieces(self) -> PiecewiseLinear | None:
+        """A box or an `L1` penalty alone in that form, with the shapes of the parameters."""
+        if self.penalty is None and isinstance(self.domain, Intervals):
+            lower, upper = self.domain._bounds
+            ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
+            return PiecewiseLinear(*ends, -np.inf, np.inf)
+        if type(self.penalty) is PenaltySum and self.penalty._name == "L1" and self.unconstrained:
+            weight = namespace(self.penalty.l1).where(self.penalty._pinned, np.inf, self.penalty.l1)
+            return PiecewiseLinear(0.0, 0.0, -weight, weight)
+        return None
 
     def as_polyhedral(self, x: Array, g: Array) -> tuple[Array, ...]:
         """Returns the bounds, the slope of f + h but for its kink, and the L1 and ridge weights."""

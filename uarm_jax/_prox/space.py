@@ -17,7 +17,7 @@ from uarm_jax._prox.block_prox import BlockProx, build_prox
 from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.user_pieces import with_own_blocks
-from uarm_jax._tracing.method import holds_user_code
+from uarm_jax._tracing.method import holds_user_code, placeholder
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks, namespace
@@ -126,6 +126,10 @@ class Space(Module):
         """Reshapes blocks into a pytree like x."""
         pairs = zip(self.leaves, blocks, strict=True)
         return self.structure.unflatten([rows.reshape(leaf.shape) for leaf, rows in pairs])
+
+    def placeholder(self, dtype: jnp.dtype) -> ArrayTree:
+        """Returns a pytree like x to trace with, which takes no memory."""
+        return self.structure.unflatten(placeholder(leaf.shape, dtype) for leaf in self.leaves)
 
     def per_block(self, value: Any, name: str, dtype: ArrayDType) -> tuple[AnyArray, ...]:
         """Spreads a user's scalar, or pytree of per-block values, to one `(n,)` array a leaf."""
@@ -248,7 +252,15 @@ def _pieces(tree: Any, structure: Any, name: str, kind: type) -> list:
     members = jax.tree.leaves(tree, lambda node: isinstance(node, Domain | Penalty))
     for member in members:
         if not isinstance(member, kind):
+            advice = " A `Composed` domain goes in `constraints`." * getattr(
+                member, "_adds_to_any", 0
+            )
             raise TypeError(
                 f"`{name}` must hold instances of `uarm.{kind.__name__}` or None, not {member!r}."
+                + advice
             )
+    if len(members) > 1 and jax.tree_util.treedef_is_leaf(structure):
+        how = "Pass the others in `constraints`, each as `Composed(domain, 1)`"
+        how = how if kind is Domain else "Add them with `+`, or as `Composed(penalty, 1)`"
+        raise ValueError(f"One array takes one `{name}`, not {len(members)}. {how}.")
     return _for_each_leaf(tree, structure, name, lambda node: isinstance(node, kind))

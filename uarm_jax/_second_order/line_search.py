@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from uarm_jax._judge.point import Point
 from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._second_order.model import smooth_slope
 from uarm_jax._second_order.polyhedral import Minimum
 
@@ -29,7 +30,7 @@ class _Bracket(NamedTuple):
 
 
 def search_by_slopes(
-    problem: Problem, point: Point, found: Minimum, most_trials: Array
+    problem: Problem, rows: Rows, point: Point, found: Minimum, most_trials: Array
 ) -> tuple[Array, Array, Array]:
     """Bisects to where the slope vanishes, without leaving the segment, which keeps the rows.
 
@@ -51,7 +52,8 @@ def search_by_slopes(
         t, trial = last.t, unravel(at(last.t))
         value, gradient = problem.check(trial)[:2]
         slope = jnp.sum((smooth_slope(space, trial, gradient) - first) * move) - descent
-        fell = (value + problem.penalty(trial) <= ceiling) & jnp.isfinite(slope)
+        value += problem.penalty(trial) + jnp.sum(rows.values(rows.matvec(trial)))
+        fell = (value <= ceiling) & jnp.isfinite(slope)
         whole = (t == 1) & (slope <= _OVERSHOOT * descent + measures.resolution)
         done = fell & (whole | (jnp.abs(slope) <= _LEVEL * descent))
         short = done | (fell & (slope < 0))

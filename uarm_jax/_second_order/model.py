@@ -7,8 +7,10 @@ from jax.scipy.linalg import block_diag, solve_triangular
 
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.penalty_sum import PenaltySum
+from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._prox.space import Space
-from uarm_jax._second_order.polyhedral import Intervals, Model
+from uarm_jax._second_order.polyhedral import Model
+from uarm_jax._second_order.program import plus_diagonal, rescaled
 from uarm_jax._utils.tree import Blocks
 
 
@@ -38,7 +40,7 @@ def build_model(
     gradient: Blocks,
     hessian: Array,
     units: Array,
-    rows: tuple[Array, Intervals] | None = None,
+    rows: tuple[Array, PiecewiseLinear] | None = None,
 ) -> Model:
     """Joins f's `hessian`, for x/`units`, to the domain, the penalty and the dense `rows`.
 
@@ -50,20 +52,22 @@ def build_model(
     C = sums if rows is None else jnp.vstack([rows[0], sums])
     # These are infinite only on a bound where x stays, or at a start that is being moved inside.
     g = jnp.where(jnp.isfinite(g), g, 0)
-    H = jnp.where(jnp.isfinite(hessian), hessian, 0) + jnp.diag(l2 * units * units)
+    H = plus_diagonal(jnp.where(jnp.isfinite(hessian), hessian, 0), l2 * units * units)
     # The barrier would move an entry that nothing depends on away from its start.
-    matters = H.any(axis=0) | (g != 0) | (l1 > 0) | C.any(axis=0)
+    matters = jnp.atleast_2d(H).any(axis=0) | (g != 0) | (l1 > 0) | C.any(axis=0)
     free = (lower < upper) & (matters | ~jnp.isfinite(ravel_pytree(gradient)[0]).all())
-    H, g = jnp.where(free[:, None] & free[None], H, 0), jnp.where(free, g, 0)
-    parts = [*(rows or ())[1:], Intervals.hard(totals, totals)]
+    H, g = rescaled(H, free.astype(H.dtype)), jnp.where(free, g, 0)
+    parts = [*(rows or ())[1:], PiecewiseLinear.bounds(totals, totals)]
     if all(leaf.prox.unconstrained for leaf in space.leaves) and not has_l1(space):
         C = jnp.where(free[None], C, 0)  # Only an infinite weight fixes an entry, and at 0.
     else:
-        parts.append(Intervals.hard(jnp.where(free, lower, flat), jnp.where(free, upper, flat)))
+        parts.append(
+            PiecewiseLinear.bounds(jnp.where(free, lower, flat), jnp.where(free, upper, flat))
+        )
     if has_l1(space):
-        parts.append(Intervals(jnp.zeros_like(l1), jnp.zeros_like(l1), -l1, l1))
-    intervals = Intervals(*map(jnp.concatenate, zip(*parts, strict=True)))
-    return Model(flat, g, H, units, C, jnp.where(free[None], sums, 0), intervals)
+        parts.append(PiecewiseLinear(jnp.zeros_like(l1), jnp.zeros_like(l1), -l1, l1))
+    pieces = PiecewiseLinear(*map(jnp.concatenate, zip(*parts, strict=True)))
+    return Model(flat, g, H, units, C, jnp.where(free[None], sums, 0), pieces)
 
 
 def outgrows_model(space: Space, before: Blocks, after: Blocks) -> Array:

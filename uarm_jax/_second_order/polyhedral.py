@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._second_order.active_set import Face, solve_on_face
 from uarm_jax._second_order.interior_point import InteriorPoint, Iterate
-from uarm_jax._second_order.program import NOISE_ULPS, Program, product
+from uarm_jax._second_order.program import NOISE_ULPS, Program, plus_diagonal, product, rescaled
 from uarm_jax._second_order.scaling import equilibrate, least_damping
 from uarm_jax._utils.conditional import when
 from uarm_jax._utils.numerics import geometric_mean, safe_divide
@@ -23,6 +24,7 @@ from uarm_jax._utils.tree import abs_inner
 # Powers of ε, in the precision that the model is solved in.
 _FIRST_ACCURACY = 0.45  # Of the interior point that first shows a face. The second gets its square.
 _FEASIBLE = 0.7  # The residual at which an interior point solves the model.
+_DIVERGED = 0.65  # Multipliers beyond its inverse have met conflicting rows, and now prove it.
 _FLAT = 0.55  # The proximal weight on a face, along which rounding would otherwise move x.
 _EXCHANGES = 4  # Of the active-set method. If it needs more, it is likely to cycle.
 _MARGIN = 100.0  # Of a second start, over the size that the first path reached.
@@ -30,23 +32,8 @@ _MAX_STEPS = 150
 _HELD_BY_DAMPING = 0.25  # The share of the fall that it takes. With no other curvature that is 1.
 
 
-class Intervals(NamedTuple):
-    """Functions that are 0 between two ends, and have the slopes `least` and `most` outside."""
-
-    lower: Array
-    upper: Array
-    least: Array
-    most: Array
-
-    @classmethod
-    def hard(cls, lower: Array, upper: Array) -> "Intervals":
-        """Returns bounds."""
-        steep = jnp.full_like(lower, jnp.inf)
-        return cls(lower, upper, -steep, steep)
-
-
 class Model(NamedTuple):
-    """Minimize ⟨g, s − x⟩ + ½⟨s − x, H·(s − x)⟩ + Σ `intervals` of Cs, and of s once or twice.
+    """Minimize ⟨g, s − x⟩ + ½⟨s − x, H·(s − x)⟩ + Σ `pieces` of Cs, and of s once or twice.
 
     Attributes:
         units: H is given for the variables (s − x)/units, in which it does not underflow.
@@ -59,7 +46,7 @@ class Model(NamedTuple):
     units: Array
     C: Array
     sums: Array
-    intervals: Intervals
+    pieces: PiecewiseLinear
 
 
 class Minimum(NamedTuple):
@@ -100,7 +87,7 @@ def minimize_model(
         budget: The most factorizations.
         depth: If positive, the objective is ignored, and x moves inside the rows and bounds by
             about this share of its length.
-        soft: Whether any of the intervals may have a finite slope.
+        soft: Whether any of the pieces may have a finite slope.
     """
     dtype = model.x.dtype
     solve = functools.partial(_minimize, soft, float(jnp.finfo(dtype).eps))
@@ -111,7 +98,8 @@ class _Scaled(NamedTuple):
     """A program with what undoes its scaling: x moves by `by_column`·d, and so on."""
 
     program: Program
-    by_row: Array
+    by_slope: Array
+    steepness: Array
     by_column: Array
     by_value: Array
     damped: Array
@@ -130,7 +118,9 @@ def _minimize(
     centring = False if depth is None else depth > 0
     scaled = _scale(model, soft, data_eps, centring)
     program, m = scaled.program, len(model.C)
-    y = _first_multipliers(program, safe_divide(y * scaled.by_row[:m], scaled.by_value))
+    # Scaled as the slopes are, a multiplier that equals one still does.
+    y = safe_divide(y * scaled.by_slope[:m], scaled.steepness)
+    y = _first_multipliers(program, y)
     budget = jnp.minimum(budget, _MAX_STEPS)
     least_mu = jnp.zeros_like(scaled.damping) if depth is None else depth**2
     d, y, solved, steps = _solve(program, y, warm, budget, least_mu)
@@ -141,7 +131,7 @@ def _minimize(
     x, length = model.x + scaled.by_column * d, jnp.maximum(jnp.abs(d).max(), program.length)
     x = jnp.where(jnp.abs(x) <= noise * scaled.by_column * length, 0, x)
     active &= jnp.abs(z - target) <= program.eps**_FEASIBLE * (length + program.sizes)
-    kinks = jnp.where(y > 0, model.intervals.upper, model.intervals.lower)
+    kinks = jnp.where(y > 0, model.pieces.upper, model.pieces.lower)
     for start in reversed(range(m, len(y), len(x))):
         x = jnp.where(active[start : start + len(x)], kinks[start : start + len(x)], x)
 
@@ -159,7 +149,7 @@ def _minimize(
     )
     y = jnp.where(jnp.abs(y) > noise * jnp.abs(program.g).max(), y, 0)
     change, curvature, error = (scaled.by_value * v for v in (change, curvature, error))
-    y = (scaled.by_value * y / scaled.by_row)[:m]
+    y = _unscaled_multipliers(y, scaled, model.pieces)[:m]
     return Minimum(x, y, change, curvature, error, solved, scaled.damping, ray, steps)
 
 
@@ -174,13 +164,16 @@ def _scale(model: Model, soft: bool, data_eps: float, centring: Array | bool) ->
         of_objective = jnp.stack([jnp.sqrt(sizes), jnp.where(sizes > 0, 0, g)])
         by_row, by_column = equilibrate(C, of_objective)
         by_row = 1 / by_row
-    g, H, sizes = g * by_column, H * by_column[:, None] * by_column[None], sizes * by_column**2
+    g, H, sizes = g * by_column, rescaled(H, by_column), sizes * by_column**2
     C, by_column = C * by_column[None] / by_row[:, None], by_column * units
     by_row = jnp.concatenate([by_row, *[by_column] * ((len(lower) - m) // n)])
     least, most = jnp.where(lower > -jnp.inf, least, 0), jnp.where(upper < jnp.inf, most, 0)
     least, most = least * by_row, most * by_row
     if centring is not False:
-        g, H = jnp.where(centring, 0, g), jnp.where(centring, jnp.eye(n, dtype=x.dtype), H)
+        g, H = (
+            jnp.where(centring, 0, g),
+            jnp.where(centring, plus_diagonal(0 * H, jnp.ones_like(g)), H),
+        )
         sizes, damping = jnp.where(centring, 1, sizes), jnp.where(centring, 0, damping)
         least, most = (jnp.where(centring & jnp.isfinite(v), 0, v) for v in (least, most))
 
@@ -193,7 +186,7 @@ def _scale(model: Model, soft: bool, data_eps: float, centring: Array | bool) ->
     if soft:
         caps = jnp.concatenate([most, -least])
         steepness = jnp.where(steepness > 0, steepness, jnp.where(caps < jnp.inf, caps, 0).max())
-    by_value, steepness = steepness * length, jnp.where(steepness > 0, steepness, 1)
+    unit, steepness = steepness, jnp.where(steepness > 0, steepness, 1)
 
     sizes *= length / steepness
     damped = jnp.where(sizes > 0, damping * sizes, NOISE_ULPS / 16 * eps)
@@ -202,7 +195,7 @@ def _scale(model: Model, soft: bool, data_eps: float, centring: Array | bool) ->
         x.max(), jnp.where(free_step < jnp.inf, jnp.minimum(free_step, length), 0)
     )
     program = Program(
-        H * (length / steepness) + jnp.diag(damped),
+        plus_diagonal(H * (length / steepness), damped),
         g / steepness,
         C,
         lower / length,
@@ -214,7 +207,7 @@ def _scale(model: Model, soft: bool, data_eps: float, centring: Array | bool) ->
         jnp.maximum(resolved / length, eps**0.5),
         flat,
     )
-    return _Scaled(program, by_row * length, by_column * length, by_value, damped, damping)
+    return _Scaled(program, by_row, unit, by_column * length, unit * length, damped, damping)
 
 
 def _length(rooms: Array, size: Array, free_step: Array, eps: float) -> Array:
@@ -233,14 +226,22 @@ def _first_multipliers(program: Program, of_rows: Array) -> Array:
     """Extends those of the rows to the bounds and kinks, which balance what slope they can."""
     m, n = program.C.shape
     y = jnp.clip(jnp.pad(of_rows, (0, len(program.lower) - m)), program.least, program.most)
+    if program.soft:
+        y = jnp.where((program.upper < 0) & (program.most < jnp.inf) & (y == 0), program.most, y)
+        y = jnp.where((program.lower > 0) & (program.least > -jnp.inf) & (y == 0), program.least, y)
     for start in reversed(range(m, len(y), n)):
         wanted = jnp.pad(-program.g - program.rmatvec(y), (start, len(y) - start - n))
-        slopes = program.subgradient(jnp.zeros_like(y), wanted)
-        if program.soft:
-            slopes = jnp.where(program.upper < 0, program.most, slopes)
-            slopes = jnp.where(program.lower > 0, program.least, slopes)
-        y = y.at[start : start + n].set(slopes[start : start + n])
+        y = jnp.where((wanted != 0) & (y == 0), program.subgradient(jnp.zeros_like(y), wanted), y)
     return y
+
+
+def _unscaled_multipliers(y: Array, scaled: _Scaled, pieces: PiecewiseLinear) -> Array:
+    """Those of rows beyond a kink are exactly the slope there, which marks the face."""
+    found, program = y * scaled.steepness / scaled.by_slope, scaled.program
+    if not program.soft:
+        return found
+    found = jnp.where((y > 0) & (y >= program.most), pieces.most, found)
+    return jnp.where((y < 0) & (y <= program.least), pieces.least, jnp.clip(found, *pieces[2:]))
 
 
 def _solve(
@@ -274,6 +275,7 @@ def _solve(
         face = solve_on_face(program, start.d, start.y, jnp.minimum(tries, budget - start.steps))
         face = face._replace(steps=start.steps + face.steps)
         again = ~face.verified & (count < jnp.where(least_mu > 0, 1, 2)) & (face.steps < budget)
+        again &= jnp.abs(method.multipliers(inner)).max() < eps**-_DIVERGED
         following = when(again, follow_path, (count + 1, face, inner, residual))
         return jnp.where(again, count + 1, -1), *following[1:]
 

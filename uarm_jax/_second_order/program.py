@@ -12,8 +12,23 @@ NOISE_ULPS = 64
 
 
 def product(matrix: Array, vector: Array) -> Array:
-    """Returns matrix @ vector, at full precision."""
-    return einsum_highest("ij,j->i", matrix, vector)
+    """Returns matrix @ vector. Here and below, a diagonal matrix may be stored as a vector."""
+    return einsum_highest("ij,j->i", matrix, vector) if matrix.ndim == 2 else matrix * vector
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """Returns its diagonal."""
+    return jnp.diagonal(matrix) if matrix.ndim == 2 else matrix
+
+
+def plus_diagonal(matrix: Array, diagonal: Array) -> Array:
+    """Adds to that."""
+    return matrix + (jnp.diag(diagonal) if matrix.ndim == 2 else diagonal)
+
+
+def rescaled(matrix: Array, scale: Array) -> Array:
+    """Scales its rows and its columns."""
+    return matrix * scale[:, None] * scale[None] if matrix.ndim == 2 else matrix * scale * scale
 
 
 class Program(NamedTuple):

@@ -44,6 +44,8 @@ def least_damping(H: Array, sums: Array, rounding: float) -> tuple[Array, Array]
 
     δ is 0 if the least eigenvalue is beyond the `rounding` of H. Rows of zeros get D = 0.
     """
+    if H.ndim == 1:
+        return H, jnp.zeros((), H.dtype)
     sizes, identity = jnp.abs(jnp.diagonal(H)), jnp.eye(len(H), dtype=H.dtype)
     sizes = jnp.where(sizes > 0, sizes, jnp.abs(H).max(axis=1))
     roots = jnp.where(sizes > 0, lax.rsqrt(sizes), 0)

@@ -4,6 +4,7 @@ Preparation runs on every call, so it stays in NumPy where it can: one eager JAX
 as much as a hundred steps.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,11 @@ def is_eager() -> bool:
 @jax.jit
 def _probe() -> tuple[jax.Array]:
     return (jnp.int32(0),)
+
+
+def concretely(*values: Any) -> contextlib.AbstractContextManager[None]:
+    """A context in which what is computed from `values` alone is concrete if they are."""
+    return contextlib.nullcontext() if is_traced(values) else jax.ensure_compile_time_eval()
 
 
 def namespace(*arrays: Any) -> Any:
