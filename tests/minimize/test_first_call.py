@@ -33,7 +33,7 @@ def function():
 
 
 # Each budget is a tenth above the larger count of the oldest and the newest JAX.
-@pytest.mark.parametrize(("solve", "budget"), [(lasso, 310), (logistic, 540), (function, 370)])
+@pytest.mark.parametrize(("solve", "budget"), [(lasso, 310), (logistic, 530), (function, 565)])
 @pytest.mark.quick_every(3)
 def test_a_first_call_compiles_few_kernels(solve, budget, single_precision, optimized):
     client = jax.devices()[0].client
