@@ -30,7 +30,13 @@ class Kind(NamedTuple):
 
     @property
     def separable(self) -> bool:
-        return self.domain in ("reals", "nonnegative", "box") and self.penalty != "group"
+        by_norm = self.penalty in ("group", "labelled groups", "nuclear")
+        return self.domain in ("reals", "nonnegative", "box") and not by_norm
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The groups of a row, for the penalty with labels."""
+        return np.arange(self.p) % 2
 
     @property
     def long(self) -> bool:
@@ -68,6 +74,8 @@ class Instance:
             "ridge": {"SquaredL2": ridge},
             "elastic": {"L1": weight, "SquaredL2": ridge},
             "group": {"GroupL2": weight},
+            "labelled groups": {"labelled": weight},
+            "nuclear": {"NuclearNorm": weight},
             "entropy": {"Entropy": weight},
             "intercept": {"L1": weight * (np.arange(self.kind.n) > 0)[:, None]},
         }[self.kind.penalty]
@@ -94,6 +102,14 @@ def made_feasible(domain: str, data: dict[str, np.ndarray], x: np.ndarray) -> np
         lengths = np.sqrt(np.sum((x - data["center"]) ** 2, axis=1))
         shrink = data["radius"] / np.maximum(lengths, data["radius"])
         return data["center"] + (x - data["center"]) * shrink[:, None]
+    if domain == "cone":
+        return np.c_[np.maximum(x[:, 0], np.sqrt(np.sum(x[:, 1:] ** 2, axis=1))), x[:, 1:]]
+    if domain == "capped simplex":
+        caps = data["caps"] * data["mask"]
+        x = np.clip(x, 0, caps)
+        lack = (data["total"] - x.sum(axis=1))[:, None]
+        room = np.where(lack > 0, caps - x, x)
+        return x + lack * room / np.maximum(room.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     if "simplex" in domain:
         x = np.maximum(x, 0) * data["mask"]
         return x * (data["total"] / x.sum(axis=1))[:, None]

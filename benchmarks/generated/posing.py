@@ -85,6 +85,9 @@ def _objective(instance: Instance, sparse: bool) -> Any:
         "logistic": lambda: losses.Logistic(target, scale),
         "huber": lambda: losses.Huber(target, 0.5, scale),
         "poisson": lambda: losses.Poisson(target),
+        "squared hinge": lambda: losses.SquaredHinge(target, scale),
+        "tweedie": lambda: losses.Tweedie(target, 1.5, scale),
+        "cox": lambda: losses.Cox(np.abs(target), target > 0),
         "multinomial": lambda: losses.Multinomial(target, scale),
         "separable": lambda: losses.Separable(_soft_absolute, target, scale),
         "mixture": lambda: losses.Separable(_negative_log, scale),
@@ -98,6 +101,11 @@ def _domain(instance: Instance) -> Any:
         return uarm.Box(data["lower"] * units, data["upper"] * units)
     if name == "ball":
         return uarm.Ball(data["radius"] * units[:, 0], data["center"] * units)
+    if name == "cone":
+        return uarm.SecondOrderCone()
+    if name == "capped simplex":
+        total, caps = data["total"] * units[:, 0], data["caps"] * units
+        return uarm.Simplex(total, data["mask"] == 1, upper=caps)
     if "simplex" in name:
         geometry: Any = "euclidean" if name == "simplex" else "entropy"
         return uarm.Simplex(data["total"] * units[:, 0], data["mask"] == 1, geometry)
@@ -107,8 +115,12 @@ def _domain(instance: Instance) -> Any:
 def _penalty(instance: Instance) -> Any:
     units = instance.units
     divisors = {"L1": units, "SquaredL2": units**2, "GroupL2": units[:, 0], "Entropy": 1}
+    divisors |= {"labelled": 1, "NuclearNorm": 1}  # These are drawn in raw units.
+    classes = vars(uarm) | {
+        "labelled": functools.partial(uarm.GroupL2, groups=instance.kind.labels)
+    }
     terms = [
-        getattr(uarm, name)(instance.scale * weight / divisors[name])
+        classes[name](instance.scale * weight / divisors[name])
         for name, weight in instance.penalty_weights.items()
     ]
     return functools.reduce(operator.add, terms) if terms else None

@@ -57,7 +57,7 @@ def broken_promises(instance: Instance, result: uarm.Result, optimum: float | No
     claimed, gap = float(result.value) / instance.scale, float(result.gap) / instance.scale
     value = float(reference.value(instance, x))
     error = -np.inf if optimum is None else np.fmax(value, claimed) - optimum
-    rounded = "simplex" in kind.domain or kind.domain == "ball"
+    rounded = "simplex" in kind.domain or kind.domain in ("ball", "cone")
     sizes = np.maximum(abs(x), abs(data.get("center", 0))).max(axis=1, keepdims=True)
     slack = 8 * np.finfo(kind.dtype).eps * sizes if rounded else 0
     promises = {

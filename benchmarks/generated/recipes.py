@@ -12,7 +12,7 @@ Data = dict[str, np.ndarray]
 
 _LARGEST_EXPONENT = 40  # 2⁴⁰ is about 1e12.
 # Their own numbers are large, and leave float32 no room for a change of units.
-_IN_RAW_UNITS = ("uncentred", "high level", "uneven", "mixture")
+_IN_RAW_UNITS = ("uncentred", "high level", "uneven", "mixture", "other norms")
 _FROM_THE_BOUNDARY = ("boundary", "mixture", "relu", "clip", "x log x")
 
 
@@ -28,7 +28,7 @@ def draw_instance(kind: Kind, choices: random.Random) -> Instance:
     def exponent(largest: int) -> int:
         return choices.choice((0, choices.randint(-largest, largest)))
 
-    scale = 0 if kind.loss == "poisson" else exponent(_LARGEST_EXPONENT)
+    scale = 0 if kind.loss in ("poisson", "cox") else exponent(_LARGEST_EXPONENT)
     # The Hessian grows like scale/units², and has to fit in the type.
     room = _LARGEST_EXPONENT if kind.dtype == "float64" else (60 - abs(scale)) // 4
     shape = (kind.n, kind.p if kind.separable and not kind.by_rows else 1)
@@ -118,9 +118,18 @@ def _target(kind: Kind, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     targets = {
         "logistic": lambda: np.where(z + rng.logistic(size=z.shape) > 0, 1, -1),
         "poisson": lambda: rng.poisson(np.exp(z.clip(-3, 3))),
+        "squared hinge": lambda: np.where(z + rng.logistic(size=z.shape) > 0, 1, -1),
+        "tweedie": lambda: rng.gamma(rng.poisson(np.exp(z.clip(-3, 3)))),
+        "cox": lambda: _signed_times(z, rng),
         "multinomial": lambda: np.argmax(z + rng.gumbel(size=z.shape), axis=1),
     }
     return targets.get(kind.loss, lambda: z)()
+
+
+def _signed_times(z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Survival times with ties, negative for a censored subject. The first has an event."""
+    censored = (rng.random(len(z)) < 0.3) & (np.arange(len(z)) > 0)
+    return np.ceil(4 * rng.exponential(np.exp(-z.clip(-3, 3)))) * np.where(censored, -1, 1)
 
 
 def _domain(kind: Kind, rng: np.random.Generator) -> dict[str, ArrayLike]:
@@ -139,6 +148,9 @@ def _domain(kind: Kind, rng: np.random.Generator) -> dict[str, ArrayLike]:
     if "simplex" in kind.domain:
         mask = rng.random(shape) < rng.choice([0.6, 1])
         mask[np.arange(kind.n), rng.integers(kind.p, size=kind.n)] = True
+        if kind.domain == "capped simplex":
+            shares = rng.choice([1.01, 1.5, 4], shape) / mask.sum(axis=1, keepdims=True)
+            return {"total": sizes, "mask": mask, "caps": sizes[:, None] * shares}
         return {"total": sizes, "mask": mask}
     return {}
 

@@ -79,13 +79,18 @@ def _solve(instance: Instance, change: np.ndarray | None) -> tuple[str, np.ndarr
 def _is_attained(instance: Instance, x: np.ndarray) -> bool:
     """Only a loss with an exponential tail can fall for ever, where nothing holds x back."""
     kind, data = instance.kind, instance.data
-    bounded = kind.domain not in ("reals", "nonnegative", "box")
+    bounded = kind.domain not in ("reals", "nonnegative", "box", "cone")
     bounded |= kind.domain == "box" and np.isfinite([data["lower"], data["upper"]]).all()
     coercive = any(np.all(weight > 0) for weight in instance.penalty_weights.values())
-    if bounded or coercive or kind.loss not in ("logistic", "poisson", "multinomial"):
+    if (
+        bounded
+        or coercive
+        or kind.loss not in ("logistic", "poisson", "multinomial", "tweedie", "cox")
+    ):
         return True
     z = data["A"] @ (x if kind.by_rows else x.ravel())
     exponents = {"logistic": abs(z), "poisson": -z, "multinomial": np.ptp(z, axis=-1)}
+    exponents |= {"tweedie": -z, "cox": np.ptp(z, axis=-1)}
     return bool(exponents[kind.loss].max() < _SATURATED)
 
 
@@ -106,6 +111,9 @@ def value(instance: Instance, x: np.ndarray) -> Any:
         "logistic": lambda: np.logaddexp(0, -target * z),
         "huber": lambda: (r := np.minimum(abs(z - target), 0.5)) * (abs(z - target) - r / 2),
         "poisson": lambda: np.exp(z) - target * z,
+        "squared hinge": lambda: np.maximum(1 - target * z, 0) ** 2,
+        "tweedie": lambda: 2 * (np.exp(z / 4) - np.sqrt(target) * np.exp(-z / 4)) ** 2,
+        "cox": lambda: [np.logaddexp.reduce(z[at] - z[i]) for i, at in _risk_sets(target)],
         "multinomial": lambda: np.logaddexp.reduce(z - z[_one_hot(instance) == 1][:, None], axis=1),
         "separable": lambda: np.sqrt(1 + (z - target) ** 2),
         "mixture": lambda: -np.log(z),
@@ -114,11 +122,18 @@ def value(instance: Instance, x: np.ndarray) -> Any:
         "L1": lambda: abs(x),
         "SquaredL2": lambda: x**2 / 2,
         "GroupL2": lambda: np.sqrt(np.sum(x**2, axis=1)),
+        "labelled": lambda: np.sqrt(x**2 @ np.eye(2)[kind.labels]),
+        "NuclearNorm": lambda: np.linalg.svdvals(x.astype(float)),
         "Entropy": lambda: x * np.log(np.where(x > 0, x, 1)),
     }
     total = kind.copies * np.sum(losses[kind.loss]()) + np.sum(data["linear"] * x)
     total += data.get("offset", 0)
     return total + sum(np.sum(w * penalties[n]()) for n, w in instance.penalty_weights.items())
+
+
+def _risk_sets(signed_times: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    times = abs(signed_times)
+    return [(i, np.flatnonzero(times >= times[i])) for i in np.flatnonzero(signed_times > 0)]
 
 
 def _one_hot(instance: Instance) -> np.ndarray:
@@ -135,6 +150,9 @@ def _expression(instance: Instance, x: Any, z: Any) -> Any:
         "logistic": lambda: cp.logistic(cp.multiply(-target, z)),
         "huber": lambda: cp.huber(z - target, 0.5) / 2,
         "poisson": lambda: cp.multiply(level, cp.exp(z - np.log(level))) - cp.multiply(target, z),
+        "squared hinge": lambda: cp.square(cp.pos(1 - cp.multiply(target, z))),
+        "tweedie": lambda: 2 * (cp.exp(z / 2) + cp.multiply(target, cp.exp(-z / 2))),
+        "cox": lambda: sum(cp.log_sum_exp(z[at]) - z[i] for i, at in _risk_sets(target)),
         "multinomial": lambda: cp.log_sum_exp(z, 1) - cp.sum(cp.multiply(_one_hot(instance), z), 1),
         "separable": lambda: cp.norm(cp.vstack([cp.vec(z - target, "C"), np.ones(z.size)]), 2, 0),
         "mixture": lambda: -cp.log(z),
@@ -143,6 +161,8 @@ def _expression(instance: Instance, x: Any, z: Any) -> Any:
         "L1": lambda: cp.abs(x),
         "SquaredL2": lambda: cp.square(x) / 2,
         "GroupL2": lambda: cp.norm(x, 2, axis=1),
+        "labelled": lambda: sum(cp.norm(x[:, k::2], 2, axis=1) for k in range(min(kind.p, 2))),
+        "NuclearNorm": lambda: cp.normNuc(x),
         "Entropy": lambda: -cp.entr(x),
     }
     terms = [kind.copies * losses[kind.loss](), cp.multiply(data["linear"], x)]
@@ -158,6 +178,10 @@ def _constraints(instance: Instance, x: Any) -> list[Any]:
         return [sign * (x[kept] - bound[kept]) >= 0 for sign, bound, kept in sides if kept.any()]
     if name == "ball":
         return [cp.norm(x - data["center"], 2, axis=1) <= data["radius"]]
+    if name == "cone":
+        return [cp.SOC(x[:, 0], x[:, 1:], axis=1)]
+    if name == "capped simplex":
+        return [x >= 0, cp.sum(x, axis=1) == data["total"], x <= data["caps"] * data["mask"]]
     if "simplex" in name:
         return [x >= 0, cp.sum(x, axis=1) == data["total"], cp.multiply(1 - data["mask"], x) == 0]
     return [x >= 0] if name == "nonnegative" else []

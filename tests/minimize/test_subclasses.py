@@ -24,6 +24,7 @@ LOSSES = [
     (losses.Poisson, np.array([3, 0])),
     (losses.Multinomial, np.array([1, 0])),
     (losses.Separable, jnp.cosh),
+    (losses.SquaredHinge, np.array([1, -1])),
 ]
 DOMAINS = [
     (uarm.Reals, ()),
@@ -102,6 +103,21 @@ def test_a_changed_penalty_is_used_as_written_or_refused(parent):
     for half in ({"value": positive_part}, {"prox": positive_part_prox}):
         with pytest.raises(TypeError, match=f"Mine overrides .* {parent.__name__}"):
             pose(penalty=subclass(parent, **half)(1.0))
+
+
+@pytest.mark.parametrize(
+    ("parent", "arguments"), [(uarm.NuclearNorm, (0.5,)), (uarm.GroupL2, ([1, 2.0], [4, 0, 4]))]
+)
+def test_a_changed_penalty_can_build_on_its_parents_methods(parent, arguments):
+    doubled = subclass(
+        parent,
+        value=lambda self, x: 2 * parent.value(self, x),
+        prox=lambda self, v, step: parent.prox(self, v, 2 * step),
+    )
+    x = np.arange(6.0).reshape(2, 3)
+    ours, plain = (block(fun=jnp.sum, x0=x, penalty=cls(*arguments)) for cls in (doubled, parent))
+    v = jnp.arange(3.0 * parent(*arguments).block_ndim)
+    assert_allclose(ours.step(v, 0 * v, 0.25), plain.step(v, 0 * v, 0.5))
 
 
 def test_a_subclass_of_a_box_may_declare_that_it_is_one():

@@ -80,6 +80,7 @@ def test_without_caps_it_keeps_its_one_leaf():
     assert len(jax.tree.leaves(uarm.Simplex())) == 1
 
 
+@pytest.mark.slow
 def test_a_capped_portfolio_is_certified_in_float32(single_precision):
     returns, x = (
         np.random.default_rng(1).normal(0.1, np.linspace(1, 5, 12), (40, 12)),
