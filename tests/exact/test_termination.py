@@ -94,11 +94,13 @@ def test_zero(value, residual_sq, expected):
 
 @pytest.mark.parametrize(
     ("value", "first", "expected"),
-    [(9e-16, 1.0, True), (9e-16, 2e-15, False), (1e-16, 1e-16, True)],
+    [(9e-16, 1.0, True), (9e-16, 2e-15, False), (1e-16, 1e-16, True), (1e-10, 1.0, False)],
 )
-def test_vanished(value, first, expected):
-    state = evidence.TerminationState.init(jnp.float64)._replace(first=first)
-    assert evidence.has_vanished(state, point(value=value)) == expected
+def test_vanished_whatever_the_rounding_has_grown_to(value, first, expected):
+    state, path = evidence.TerminationState.init(jnp.float64), Secant(0.0, 1.0, 1.0)
+    for best in point(value=first), point(value=value, rounding=1e-3):
+        state = evidence.observe(state, LIMITS, best, best, path, 1.0, jnp.bool_(True))
+    assert evidence.has_vanished(state, best) == expected
 
 
 @pytest.mark.parametrize(

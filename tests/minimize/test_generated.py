@@ -33,14 +33,18 @@ def assert_solved(instance, form=None):
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("hazard", HAZARDS)
 @pytest.mark.quick_every(3)
-def test_default_settings_solve_each_hazard(hazard, dtype, request):
-    if (hazard, dtype) == ("wide", "float32"):
-        reason = "A Newton step runs along the null space, and x's rounding then excuses the value."
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_default_settings_solve_each_hazard(hazard, dtype):
     choices = random.Random(f"{hazard} in {dtype}")
     kind = draw_kind(choices, hazard)._replace(oracle="default", dtype=dtype)
     for _ in range(2 if kind.long else 6):
-        assert_solved(draw_instance(kind, choices))
+        outcome = examine(draw_instance(kind, choices))
+        # Krylov steps drift along the null space of a wide exact fit, until x's rounding hides it.
+        limited = (hazard, dtype, outcome.result.status.name) == (
+            "wide",
+            "float32",
+            "PRECISION_LIMIT",
+        )
+        assert outcome.broken == [] and (limited or not outcome.unsolved), outcome.result
 
 
 @pytest.mark.parametrize("oracle", ["full", "block", "batch", "differences"])

@@ -14,6 +14,7 @@ from uarm_jax._judge.point import Measures, Secant
 from uarm_jax._judge.tolerances import (
     NEAR_FLOOR,
     ULPS,
+    ZERO_ULPS,
     has_escaped,
     has_small_residual,
     settling_time,
@@ -74,6 +75,7 @@ class TerminationState(NamedTuple):
         straight_checks: The number of checks since then.
         contracting: Whether the last round of steps halved the least squared residual so far.
         first: The size of the first value.
+        floor: The most that a value of zero may be, which the first check fixes.
         negative: Whether a value has been below 0 beyond doubt. As x runs away, rounding can
             later swallow it.
     """
@@ -84,6 +86,7 @@ class TerminationState(NamedTuple):
     straight_checks: Array
     contracting: Array
     first: Array
+    floor: Array
     negative: Array
 
     @classmethod
@@ -91,7 +94,7 @@ class TerminationState(NamedTuple):
         """Returns the state before the first check."""
         zero, never = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
         snapshot = Snapshot(zero, never, never, never)
-        return cls(snapshot, snapshot, zero, zero, jnp.bool_(False), never, jnp.bool_(False))
+        return cls(snapshot, snapshot, zero, zero, jnp.bool_(False), never, never, jnp.bool_(False))
 
 
 def constant_error(point: Measures) -> Array:
@@ -152,9 +155,8 @@ def is_zero(point: Measures) -> Array:
 
 
 def has_vanished(state: TerminationState, point: Measures) -> Array:
-    """Whether a value that `is_zero` is also far below its first size, or its rounding error."""
-    least = jnp.maximum(_eps(point) ** 0.5 * state.first, _TYPICAL_ROUNDING * point.rounding)
-    return (jnp.abs(point.value) <= least) & ~state.negative
+    """Whether a value that `is_zero` is also below the floor, which a runaway x cannot raise."""
+    return (jnp.abs(point.value) <= state.floor) & ~state.negative
 
 
 def may_hide_a_valley(point: Measures) -> Array:
@@ -256,6 +258,7 @@ def observe(
     lowest = Snapshot(sweeps, *map(jnp.minimum, now[1:], last[1:]))
     straight = path.curvature <= _curvature_rounding(old, best, path)
     straight &= (best.value < old.value - best.rounding) & (best.gap == jnp.inf)
+    floor = ZERO_ULPS * _eps(best) * jnp.abs(best.value) + _TYPICAL_ROUNDING * best.rounding
     return TerminationState(
         optax.tree.where(fell, now, state.fell),
         optax.tree.where(improved, lowest, last),
@@ -263,5 +266,6 @@ def observe(
         jnp.where(straight, state.straight_checks + 1, 0),
         halved | (state.contracting & ~stepped),
         jnp.where(state.first == jnp.inf, jnp.abs(best.value), state.first),
+        jnp.where(state.first == jnp.inf, floor, state.floor),
         state.negative | (best.value < -best.noise),
     )

@@ -7,6 +7,7 @@ from jax import Array
 from uarm_jax._loop.run import Limits
 
 ULPS = 4  # Units in the last place that a sum of many terms is taken to lose.
+ZERO_ULPS = 64  # A value of zero is at most this many last places of the data's own scale.
 NEAR_FLOOR = 1e6  # A squared residual within this factor of its floor is put down to rounding.
 MAX_FAILURES_GIVEN = 3  # With the user's constants, trying again changes only the draws.
 PATIENCE = 1.5  # The value must stand still for the last third of the run.

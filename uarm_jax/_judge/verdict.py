@@ -10,7 +10,7 @@ from uarm_jax._estimation.probing import Curvature, random_entries
 from uarm_jax._judge import evidence
 from uarm_jax._judge.feasibility import Feasibility, measure
 from uarm_jax._judge.point import Measures, Point, Tilt, assess
-from uarm_jax._judge.tolerances import ULPS
+from uarm_jax._judge.tolerances import ULPS, ZERO_ULPS
 from uarm_jax._loop.run import Limits
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
@@ -21,7 +21,6 @@ from uarm_jax._utils.tree import Blocks, abs_inner
 COST_SHARE = 0.25
 _INDEPENDENT = 4  # Standard deviations that a sum of independent errors is allowed.
 _LONG_SUM = 4  # What a sum over all rows may lose, over a short one.
-_ZERO_ULPS = 64  # A value is zero at most this many last places from it, in the data's own scale.
 
 
 class Proposal(NamedTuple):
@@ -116,7 +115,7 @@ def judge(limits: Limits, rows: Rows, scale: Array, new: Proposal) -> Verdict:
     # No relative test is met at an optimum of 0. The data limits the floor, so that rounding at
     # a point that has run away excuses nothing.
     scale += abs_inner(new.y, rows.bounds_of(new.y))
-    limit = _ZERO_ULPS * jnp.finfo(scale.dtype).eps * scale
+    limit = ZERO_ULPS * jnp.finfo(scale.dtype).eps * scale
     zero = jnp.abs(measures.value + measures.constant) <= jnp.fmin(measures.rounding, limit)
     floor = jnp.where(zero, jnp.fmin(ULPS * measures.rounding, limit), 0)
     target = jnp.maximum(evidence.target(limits, measures), floor)

@@ -55,13 +55,24 @@ class InteriorPoint(NamedTuple):
         paired = jnp.stack([present & ~equation[None], present & (caps < jnp.inf)])
         return cls(program, kinks, caps, present, paired[: 1 + program.soft])
 
-    def start(self, length: Array | float, steepness: Array | float) -> Iterate:
-        """Returns d = 0, for a solution of about this size. Far bounds get small multipliers."""
-        mu, s = length * steepness, jnp.maximum(self.kinks, 0) + length
-        y = jnp.where(self.paired[0], jnp.minimum(mu / s, self.caps / 2), 0)
-        u = (jnp.maximum(-self.kinks, 0) + length) / jnp.maximum((self.caps - y) / steepness, 1)
-        slacks, duals = (jnp.stack(v[: len(self.paired)]) for v in ((s, u), (y, self.caps - y)))
-        slacks, duals = jnp.where(self.paired, slacks, 0), jnp.where(self.paired, duals, 0)
+    def start(self, y: Array, length: Array | float, steepness: Array | float) -> Iterate:
+        """Returns d = 0 with multipliers near y, for a solution about this far from them.
+
+        All products are about equal, so a far bound gets a small multiplier.
+        """
+        mu, soft = length * steepness, self.program.soft
+        s, u = (jnp.maximum(v, 0) + length for v in (self.kinks, -self.kinks))
+        low, high = jnp.minimum(mu / s, self.caps / 2), jnp.minimum(mu / u, self.caps / 2)
+        sides = jnp.stack([y, -y])
+        duals = jnp.stack(
+            [
+                jnp.clip(sides, low, self.caps - high),
+                jnp.clip(self.caps - sides, high, self.caps - low),
+            ]
+        )
+        rooms = jnp.maximum(jnp.stack([self.kinks, -self.kinks]), 0)
+        slacks = rooms + length / jnp.maximum(duals / steepness, 1)
+        slacks, duals = (jnp.where(self.paired, v[: 1 + soft], 0) for v in (slacks, duals))
         return Iterate(jnp.zeros_like(self.program.g), slacks, duals, self.paired)
 
     def multipliers(self, now: Iterate) -> Array:

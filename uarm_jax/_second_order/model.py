@@ -9,8 +9,8 @@ from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._prox.space import Space
-from uarm_jax._second_order.polyhedral import Model
 from uarm_jax._second_order.program import plus_diagonal, rescaled
+from uarm_jax._second_order.scaling import Model
 from uarm_jax._utils.tree import Blocks
 
 

@@ -25,14 +25,13 @@ from uarm_jax._second_order.newton_face import (
     solve_truncated,
     step_on_face,
 )
-from uarm_jax._second_order.polyhedral import minimize_model
+from uarm_jax._second_order.polyhedral import newton_step
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner, max_abs
 
 _LARGEST_DENSE = 512  # Entries of x. A Cholesky factor of this size takes a few milliseconds.
 _FACTORIZATIONS = 10  # What finding a face typically takes.
-_MAX_FACTORIZATIONS = 60
 _KRYLOV_STEPS = 30  # What a truncated step typically takes; it may always take as many.
 _LOOSEST_FORCING, _EVIDENT_FORCING = 0.3, 0.01  # Only the second says much about what is left.
 _MAX_TRIALS = 24
@@ -171,11 +170,9 @@ def _minimize_polyhedral(
     diagonal = jnp.diagonal(model.H)
     lacking = (diagonal <= 0) & (model.g != 0)
     model = model._replace(H=model.H + jnp.diag(jnp.where(lacking, fallback - diagonal, 0)))
-    y, budget = jnp.zeros(len(model.C), units.dtype), jnp.int32(_MAX_FACTORIZATIONS)
-    found = minimize_model(model, y, jnp.bool_(True), budget, None, soft=has_l1(space))
-    x = space.map(BlockProx.renormalize, ravel_pytree(point.x)[1](found.x))
-    decrement = jnp.maximum(-found.change, found.curvature / 2) + found.error
-    return ModelSolution(x, decrement, found.solved, found.steps)
+    fall = jnp.maximum(point.measures.residual_sq, point.measures.resolution)
+    x, *found = newton_step(model, fall, soft=has_l1(space))
+    return ModelSolution(space.map(BlockProx.renormalize, ravel_pytree(point.x)[1](x)), *found)
 
 
 class _Search(NamedTuple):

@@ -21,7 +21,7 @@ from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._linalg.krylov import Operator, Solution, conjugate_residuals
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
-from uarm_jax._second_order.scaling import least_damping
+from uarm_jax._second_order.conditioning import least_damping
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner
 

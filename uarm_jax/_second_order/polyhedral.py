@@ -1,52 +1,27 @@
 """Minimizes a quadratic model over all that is polyhedral: bounds, simplices, `L1` and rows.
 
-The model is scaled and damped. The active-set method tries the face of the start. If that fails,
-the interior-point method finds the face, and the active-set method finishes on it.
+It works in float64 wherever the platform has it, and returns the type of the model's arrays.
 """
 
 import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
-from uarm_jax._second_order.active_set import Face, solve_on_face
-from uarm_jax._second_order.interior_point import InteriorPoint, Iterate
-from uarm_jax._second_order.program import NOISE_ULPS, Program, plus_diagonal, product, rescaled
-from uarm_jax._second_order.scaling import equilibrate, least_damping
-from uarm_jax._utils.conditional import when
-from uarm_jax._utils.numerics import geometric_mean, safe_divide
+from uarm_jax._second_order import kkt
+from uarm_jax._second_order.crossover import FEASIBLE, solve_program
+from uarm_jax._second_order.interior_point import InteriorPoint
+from uarm_jax._second_order.program import NOISE_ULPS, Program, product
+from uarm_jax._second_order.scaling import Model, Scaled, scale
+from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.precision import in_float64
 from uarm_jax._utils.tree import abs_inner
 
-# Powers of ε, in the precision that the model is solved in.
-_FIRST_ACCURACY = 0.45  # Of the interior point that first shows a face. The second gets its square.
-_FEASIBLE = 0.7  # The residual at which an interior point solves the model.
-_DIVERGED = 0.65  # Multipliers beyond its inverse have met conflicting rows, and now prove it.
-_FLAT = 0.55  # The proximal weight on a face, along which rounding would otherwise move x.
-_EXCHANGES = 4  # Of the active-set method. If it needs more, it is likely to cycle.
-_MARGIN = 100.0  # Of a second start, over the size that the first path reached.
-_MAX_STEPS = 150
+_MAX_STEPS, _MAX_NEWTON_STEPS = 150, 50  # Factorizations: for a minimum, and for a Newton step.
+_NEWTON_ACCURACY = 0.75  # A power of the data's ε, which later steps improve on.
 _HELD_BY_DAMPING = 0.25  # The share of the fall that it takes. With no other curvature that is 1.
-
-
-class Model(NamedTuple):
-    """Minimize ⟨g, s − x⟩ + ½⟨s − x, H·(s − x)⟩ + Σ `pieces` of Cs, and of s once or twice.
-
-    Attributes:
-        units: H is given for the variables (s − x)/units, in which it does not underflow.
-        sums: The rows of C that belong to simplices, on which alone H need be convex.
-    """
-
-    x: Array
-    g: Array
-    H: Array
-    units: Array
-    C: Array
-    sums: Array
-    pieces: PiecewiseLinear
 
 
 class Minimum(NamedTuple):
@@ -76,9 +51,9 @@ class Minimum(NamedTuple):
 
 
 def minimize_model(
-    model: Model, y: Array, warm: Array, budget: Array, depth: Array | None, *, soft: bool
+    model: Model, y: Array, warm: Array, budget: Array, depth: Array, *, soft: bool
 ) -> Minimum:
-    """Minimizes the model in float64, and returns the type of its arrays.
+    """Minimizes the model exactly, with its multipliers.
 
     Args:
         model: Its x need not keep the rows.
@@ -94,46 +69,57 @@ def minimize_model(
     return in_float64(solve, dtype, model, y, warm, budget, depth)
 
 
-class _Scaled(NamedTuple):
-    """A program with what undoes its scaling: x moves by `by_column`·d, and so on."""
+def newton_step(model: Model, fall: Array, *, soft: bool) -> tuple[Array, Array, Array, Array]:
+    """Minimizes a model without rows by one interior path, which compiles in half the time.
 
-    program: Program
-    by_slope: Array
-    steepness: Array
-    by_column: Array
-    by_value: Array
-    damped: Array
-    damping: Array
+    Args:
+        model: Its x is in the domain.
+        fall: At least about by how much the model can fall.
+        soft: As for `minimize_model`.
+
+    Returns:
+        The minimizer, a bound on the fall, whether the model was solved, and the factorizations.
+    """
+    solve = functools.partial(_newton_step, soft, float(jnp.finfo(fall.dtype).eps))
+    return in_float64(solve, fall.dtype, model, fall)
+
+
+def _newton_step(
+    soft: bool, data_eps: float, model: Model, fall: Array
+) -> tuple[Array, Array, Array, Array]:
+    info = jnp.finfo(fall.dtype)
+    scaled = scale(model, soft, data_eps, jnp.maximum(fall, info.tiny / info.eps**3))
+    program, zero = scaled.program, jnp.zeros_like(fall)
+    y = _first_multipliers(program, jnp.zeros(len(model.C), fall.dtype))
+    if not len(y):
+        d = kkt.factor(program, y)(-program.g, y)[0]
+        fall = -jnp.sum(program.g * d) / 2
+        return model.x + scaled.by_column * d, scaled.by_value * fall, fall >= 0, jnp.int32(1)
+    method, accuracy = InteriorPoint.of(program), data_eps**_NEWTON_ACCURACY
+    budget = jnp.int32(_MAX_NEWTON_STEPS)
+    end, residual, steps = method.run(method.start(y, 1, 1), zero + accuracy, zero, budget)
+    d, left = end.d, jnp.sum(end.slacks * end.duals)
+    change = jnp.sum(d * (program.g + product(program.H, d) / 2))
+    change += program.soft_change(program.matvec(d)) if soft else 0
+    x, reach = model.x + scaled.by_column * d, accuracy**0.5 * (1 + jnp.abs(d).max())
+    x = _snapped(model, program, x, d, method.face(end), reach)
+    solved = (residual <= data_eps**0.5) & (left <= 1 + jnp.abs(change))
+    return x, scaled.by_value * (jnp.maximum(-change, 0) + left), solved, steps
 
 
 def _minimize(
-    soft: bool,
-    data_eps: float,
-    model: Model,
-    y: Array,
-    warm: Array,
-    budget: Array,
-    depth: Array | None,
+    soft: bool, data_eps: float, model: Model, y: Array, warm: Array, budget: Array, depth: Array
 ) -> Minimum:
-    centring = False if depth is None else depth > 0
-    scaled = _scale(model, soft, data_eps, centring)
+    scaled = scale(model, soft, data_eps, centring=depth > 0)
     program, m = scaled.program, len(model.C)
     # Scaled as the slopes are, a multiplier that equals one still does.
-    y = safe_divide(y * scaled.by_slope[:m], scaled.steepness)
-    y = _first_multipliers(program, y)
-    budget = jnp.minimum(budget, _MAX_STEPS)
-    least_mu = jnp.zeros_like(scaled.damping) if depth is None else depth**2
-    d, y, solved, steps = _solve(program, y, warm, budget, least_mu)
+    y = _first_multipliers(program, safe_divide(y * scaled.by_slope[:m], scaled.steepness))
+    d, y, solved, steps = solve_program(program, y, warm, jnp.minimum(budget, _MAX_STEPS), depth**2)
 
-    noise = NOISE_ULPS * program.eps
-    z = program.matvec(d)
-    target, active = program.nearest(z, y)
-    x, length = model.x + scaled.by_column * d, jnp.maximum(jnp.abs(d).max(), program.length)
-    x = jnp.where(jnp.abs(x) <= noise * scaled.by_column * length, 0, x)
-    active &= jnp.abs(z - target) <= program.eps**_FEASIBLE * (length + program.sizes)
-    kinks = jnp.where(y > 0, model.pieces.upper, model.pieces.lower)
-    for start in reversed(range(m, len(y), len(x))):
-        x = jnp.where(active[start : start + len(x)], kinks[start : start + len(x)], x)
+    noise, length = NOISE_ULPS * program.eps, jnp.maximum(jnp.abs(d).max(), program.length)
+    x = model.x + scaled.by_column * d
+    x = jnp.where(jnp.abs(x) <= noise * length * scaled.by_column, 0, x)
+    x = _snapped(model, program, x, d, y, program.eps**FEASIBLE * (length + program.sizes))
 
     d = (x - model.x) / scaled.by_column
     z, held = program.matvec(d), jnp.sum(scaled.damped * d * d)
@@ -144,82 +130,22 @@ def _minimize(
     change += program.soft_change(z) if soft else 0
     blocked = jnp.where(z > 0, program.most, -program.least) == jnp.inf
     blocked &= jnp.abs(z) > NOISE_ULPS * data_eps * jnp.abs(d).max()
-    ray = (
-        (change < 0) & (held > -_HELD_BY_DAMPING * change) & (held > curvature / 2) & ~blocked.any()
-    )
+    ray = (change < 0) & (held > jnp.maximum(-_HELD_BY_DAMPING * change, curvature / 2))
     y = jnp.where(jnp.abs(y) > noise * jnp.abs(program.g).max(), y, 0)
-    change, curvature, error = (scaled.by_value * v for v in (change, curvature, error))
     y = _unscaled_multipliers(y, scaled, model.pieces)[:m]
+    change, curvature, error = (scaled.by_value * v for v in (change, curvature, error))
+    ray &= ~blocked.any()
     return Minimum(x, y, change, curvature, error, solved, scaled.damping, ray, steps)
 
 
-def _scale(model: Model, soft: bool, data_eps: float, centring: Array | bool) -> _Scaled:
-    """Returns a program in the move d, in which entries, lengths and slopes are about 1."""
-    x, g, H, units, C, sums, (lower, upper, least, most) = model
-    (m, n), eps = C.shape, float(jnp.finfo(x.dtype).eps)
-    g, C = g * units, C * units[None]
-    sizes, damping = least_damping(H, sums * units[None], data_eps * n**0.5)
-    by_row, by_column = jnp.ones(0, x.dtype), jnp.where(sizes > 0, lax.rsqrt(sizes), 1)
-    if m:
-        of_objective = jnp.stack([jnp.sqrt(sizes), jnp.where(sizes > 0, 0, g)])
-        by_row, by_column = equilibrate(C, of_objective)
-        by_row = 1 / by_row
-    g, H, sizes = g * by_column, rescaled(H, by_column), sizes * by_column**2
-    C, by_column = C * by_column[None] / by_row[:, None], by_column * units
-    by_row = jnp.concatenate([by_row, *[by_column] * ((len(lower) - m) // n)])
-    least, most = jnp.where(lower > -jnp.inf, least, 0), jnp.where(upper < jnp.inf, most, 0)
-    least, most = least * by_row, most * by_row
-    if centring is not False:
-        g, H = (
-            jnp.where(centring, 0, g),
-            jnp.where(centring, plus_diagonal(0 * H, jnp.ones_like(g)), H),
-        )
-        sizes, damping = jnp.where(centring, 1, sizes), jnp.where(centring, 0, damping)
-        least, most = (jnp.where(centring & jnp.isfinite(v), 0, v) for v in (least, most))
-
-    z = jnp.concatenate([product(model.C, x), *[x] * ((len(lower) - m) // n)])
-    lower, upper, x = (lower - z) / by_row, (upper - z) / by_row, jnp.abs(x) / by_column
-    terms = jnp.concatenate([product(jnp.abs(C), x), *[x] * ((len(lower) - m) // n)])
-    free_step = safe_divide(jnp.abs(g).max(), sizes.max(), jnp.inf)
-    length = _length(jnp.concatenate([upper, -lower]), x.max(), free_step, eps)
-    steepness = jnp.maximum(jnp.abs(g).max(), sizes.max() * length)
-    if soft:
-        caps = jnp.concatenate([most, -least])
-        steepness = jnp.where(steepness > 0, steepness, jnp.where(caps < jnp.inf, caps, 0).max())
-    unit, steepness = steepness, jnp.where(steepness > 0, steepness, 1)
-
-    sizes *= length / steepness
-    damped = jnp.where(sizes > 0, damping * sizes, NOISE_ULPS / 16 * eps)
-    flat = eps**_FLAT * jnp.where(sizes > 0, jnp.where(damping > 0, sizes, 0), 1)
-    resolved = jnp.maximum(
-        x.max(), jnp.where(free_step < jnp.inf, jnp.minimum(free_step, length), 0)
-    )
-    program = Program(
-        plus_diagonal(H * (length / steepness), damped),
-        g / steepness,
-        C,
-        lower / length,
-        upper / length,
-        least / steepness,
-        most / steepness,
-        soft,
-        terms / length,
-        jnp.maximum(resolved / length, eps**0.5),
-        flat,
-    )
-    return _Scaled(program, by_row, unit, by_column * length, unit * length, damped, damping)
-
-
-def _length(rooms: Array, size: Array, free_step: Array, eps: float) -> Array:
-    """Guesses how far x must move. Too long a guess costs less than too short a one."""
-    known = jnp.maximum(size, -rooms.min(initial=0))
-    typical = geometric_mean(rooms)
-    # Huge bounds often stand for none.
-    nearest = jnp.where(known > 0, known, jnp.where(rooms > 0, rooms, jnp.inf).min(initial=jnp.inf))
-    reach = jnp.where(typical > 0, jnp.minimum(typical, nearest * eps**-0.5), jnp.inf)
-    reach = jnp.minimum(reach, free_step)
-    length = jnp.maximum(known, jnp.where(reach < jnp.inf, reach, 0))
-    return jnp.where(length > 0, length, 1)
+def _snapped(model: Model, program: Program, x: Array, d: Array, y: Array, reach: Array) -> Array:
+    """Puts the entries of x exactly on the kinks at which y holds d, to within `reach`."""
+    target, held = program.nearest(z := program.matvec(d), y)
+    held &= jnp.abs(z - target) <= reach
+    kinks = jnp.where(y > 0, model.pieces.upper, model.pieces.lower)
+    for start in reversed(range(len(model.C), len(y), len(x))):
+        x = jnp.where(held[start : start + len(x)], kinks[start : start + len(x)], x)
+    return x
 
 
 def _first_multipliers(program: Program, of_rows: Array) -> Array:
@@ -235,53 +161,10 @@ def _first_multipliers(program: Program, of_rows: Array) -> Array:
     return y
 
 
-def _unscaled_multipliers(y: Array, scaled: _Scaled, pieces: PiecewiseLinear) -> Array:
+def _unscaled_multipliers(y: Array, scaled: Scaled, pieces: PiecewiseLinear) -> Array:
     """Those of rows beyond a kink are exactly the slope there, which marks the face."""
     found, program = y * scaled.steepness / scaled.by_slope, scaled.program
     if not program.soft:
         return found
     found = jnp.where((y > 0) & (y >= program.most), pieces.most, found)
     return jnp.where((y < 0) & (y <= program.least), pieces.least, jnp.clip(found, *pieces[2:]))
-
-
-def _solve(
-    program: Program, y: Array, warm: Array, budget: Array, least_mu: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Returns d, y, whether they solve the program, and the factorizations."""
-    zero, no = jnp.zeros_like(least_mu), jnp.bool_(False)
-    guess = Face(jnp.zeros_like(program.g), y, no, jnp.int32(0))
-    if not len(y):
-        found = solve_on_face(program, guess.d, y, jnp.int32(1))
-        return found.d, y, found.verified, found.steps
-    method, eps = InteriorPoint.of(program), program.eps
-
-    Carry = tuple[Array, Face, Iterate, Array]  # The attempt, its face, the path and its residual.
-
-    def follow_path(carry: Carry) -> Carry:
-        attempt, face, inner, residual = carry
-        # A path that began too near the origin stalls, but shows how far off the solution is.
-        sizes = (jnp.abs(v).max(initial=1) for v in (inner.d, method.multipliers(inner)))
-        margin = jnp.where(attempt > 1, _MARGIN, 1).astype(zero.dtype)
-        fresh = method.start(*(margin * size for size in sizes))
-        inner = optax.tree.where(residual <= eps**_FIRST_ACCURACY, inner, fresh)
-        accuracy = (eps**_FIRST_ACCURACY + zero) ** attempt.astype(zero.dtype)
-        accuracy = jnp.where(least_mu > 0, eps**_FEASIBLE, accuracy)
-        inner, residual, steps = method.run(inner, accuracy, least_mu, budget - face.steps)
-        return attempt, Face(inner.d, method.face(inner), no, face.steps + steps), inner, residual
-
-    def attempt(carry: Carry) -> Carry:
-        count, start, inner, residual = carry
-        tries = jnp.where(least_mu > 0, 0, jnp.where(warm | (count > 0), _EXCHANGES, 1))
-        face = solve_on_face(program, start.d, start.y, jnp.minimum(tries, budget - start.steps))
-        face = face._replace(steps=start.steps + face.steps)
-        again = ~face.verified & (count < jnp.where(least_mu > 0, 1, 2)) & (face.steps < budget)
-        again &= jnp.abs(method.multipliers(inner)).max() < eps**-_DIVERGED
-        following = when(again, follow_path, (count + 1, face, inner, residual))
-        return jnp.where(again, count + 1, -1), *following[1:]
-
-    first = jnp.int32(0), guess, optax.tree.zeros_like(method.start(1, 1)), zero + jnp.inf
-    _, face, inner, residual = lax.while_loop(lambda carry: carry[0] >= 0, attempt, first)
-    solved = residual <= eps**_FEASIBLE
-    y = jnp.where(solved, method.face(inner), method.multipliers(inner))
-    d, y = optax.tree.where(face.verified, (face.d, face.y), (inner.d, y))
-    return d, y, face.verified | solved, face.steps

@@ -1,69 +1,142 @@
-"""Scaling a quadratic model, and damping it until it is positive definite."""
+"""A quadratic model in the user's units, and the `Program` that it is scaled to."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._linalg.columns import einsum_highest
-from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._prox.piecewise_linear import PiecewiseLinear
+from uarm_jax._second_order.conditioning import equilibrate, least_damping
+from uarm_jax._second_order.program import (
+    NOISE_ULPS,
+    Program,
+    plus_diagonal,
+    product,
+    rescaled,
+)
+from uarm_jax._utils.numerics import geometric_mean, safe_divide
 
-_ROUNDS = 4  # Of each kind of scaling. Each about halves the logarithm of the imbalance.
-_DAMPING_GROWTH = 16
-_MOST_DAMPING = 1e6  # Ends the search where the matrix is not finite.
+_FLAT = 0.55  # A power of ε: the proximal weight on a face, along which rounding would move x.
+_LEAST_CURVATURE_ULPS = NOISE_ULPS / 16  # It bounds a linear model, and stays below the noise.
 
 
-def equilibrate(C: Array, of_objective: Array) -> tuple[Array, Array]:
-    """Returns scales for the rows and columns of C that bring its entries near to 1.
+class Model(NamedTuple):
+    """Minimize ⟨g, s − x⟩ + ½⟨s − x, H·(s − x)⟩ + Σ `pieces` of Cs, and of s once or twice.
 
-    Geometric means come first, since their fixed point does not depend on the units of x. Ruiz's
-    method then brings the largest entry of each row and column to 1. The rows `of_objective` only
-    keep a column from growing far stiffer than the rest.
+    Attributes:
+        units: H is given for the variables (s − x)/units, in which it does not underflow.
+        sums: The rows of C that belong to simplices, on which alone H need be convex.
     """
-    matrix = jnp.abs(jnp.vstack([C, of_objective]))
-    stored, logs = matrix > 0, jnp.log(jnp.where(matrix > 0, matrix, 1))
-    is_objective = jnp.arange(len(matrix)) >= len(C)
 
-    def typical(logs: Array, axis: int, by_mean: Array) -> Array:
-        count = stored.sum(axis, logs.dtype)
-        mean = safe_divide(jnp.sum(jnp.where(stored, logs, 0), axis), count)
-        largest = jnp.max(jnp.where(stored, logs, -jnp.inf), axis)
-        return jnp.where(by_mean | (count == 0), mean, largest / 2)
-
-    def balance(k: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        (by_row, by_column), by_mean = scales, k < _ROUNDS
-        by_row -= typical(logs + by_row[:, None] + by_column[None], 1, by_mean | is_objective)
-        by_column -= typical(logs + by_row[:, None] + by_column[None], 0, by_mean)
-        return by_row, by_column
-
-    first = jnp.zeros_like(logs[:, 0]), jnp.zeros_like(logs[0])
-    by_row, by_column = lax.fori_loop(0, 2 * _ROUNDS, balance, first)
-    return jnp.exp(by_row[: len(C)]), jnp.exp(by_column)
+    x: Array
+    g: Array
+    H: Array
+    units: Array
+    C: Array
+    sums: Array
+    pieces: PiecewiseLinear
 
 
-def least_damping(H: Array, sums: Array, rounding: float) -> tuple[Array, Array]:
-    """Returns a diagonal D, and a δ for which H + δ·D is definite where `sums` are constant.
+class Scaled(NamedTuple):
+    """A program, with what undoes its scaling.
 
-    δ is 0 if the least eigenvalue is beyond the `rounding` of H. Rows of zeros get D = 0.
+    Attributes:
+        by_column: x moves by this times d.
+        by_slope: With `steepness`, a slope of the program is `by_slope`/`steepness` of the model's.
+        by_value: The model's value over the program's.
+        damped: The diagonal that was added to H.
+        damping: That as a share of H's own.
     """
-    if H.ndim == 1:
-        return H, jnp.zeros((), H.dtype)
-    sizes, identity = jnp.abs(jnp.diagonal(H)), jnp.eye(len(H), dtype=H.dtype)
-    sizes = jnp.where(sizes > 0, sizes, jnp.abs(H).max(axis=1))
-    roots = jnp.where(sizes > 0, lax.rsqrt(sizes), 0)
-    matrix = H * roots[:, None] * roots[None] + jnp.diag(jnp.where(sizes > 0, 0, 1 + 0 * sizes))
-    if len(sums):  # They share no entry, so scaling them makes them orthonormal.
-        normals = sums * roots[None]
-        normals = safe_divide(normals, jnp.linalg.norm(normals, axis=1, keepdims=True))
-        across = einsum_highest("ki,kj->ij", normals, normals)
-        along = identity - across
-        matrix = einsum_highest("ij,jk,kl->il", along, matrix, along) + across
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        damping = carry[1]
-        factor = lax.linalg.cholesky(
-            matrix + (damping - rounding) * identity, symmetrize_input=False
+    program: Program
+    by_column: Array
+    by_slope: Array
+    steepness: Array
+    by_value: Array
+    damped: Array
+    damping: Array
+
+
+def scale(
+    model: Model,
+    soft: bool,
+    data_eps: float,
+    fall: Array | None = None,
+    centring: Array | None = None,
+) -> Scaled:
+    """Returns a program in the move d, in which entries, lengths and slopes are about 1.
+
+    Args:
+        model: What is scaled.
+        soft: See `Program`.
+        data_eps: The precision that H was computed in.
+        fall: About by how much the model can fall, if that is known.
+        centring: If true, the objective is replaced by the distance from x.
+    """
+    x, g, H, units, C, sums, (lower, upper, least, most) = model
+    (m, n), eps = C.shape, float(jnp.finfo(x.dtype).eps)
+    g, C = g * units, C * units[None]
+    sizes, damping = least_damping(H, sums * units[None], data_eps * n**0.5)
+    if m > len(sums):
+        by_row, by_column = equilibrate(C, jnp.stack([jnp.sqrt(sizes), jnp.where(sizes > 0, 0, g)]))
+    else:
+        by_column = jnp.where(sizes > 0, lax.rsqrt(sizes), 1)
+        by_row = safe_divide(1, jnp.max(C * by_column[None], axis=1), 1)
+    g, H, sizes = g * by_column, rescaled(H, by_column), sizes * by_column**2
+    C, by_column = C * by_column[None] * by_row[:, None], by_column * units
+
+    def over_rows(of_rows: Array, of_entries: Array) -> Array:
+        return jnp.concatenate([of_rows, *[of_entries] * ((len(lower) - m) // n)])
+
+    by_slope, z = over_rows(1 / by_row, by_column), over_rows(product(model.C, x), x)
+    least = jnp.where(lower > -jnp.inf, least, 0) * by_slope
+    most = jnp.where(upper < jnp.inf, most, 0) * by_slope
+    lower, upper, x = (lower - z) / by_slope, (upper - z) / by_slope, jnp.abs(x) / by_column
+    if centring is not None:
+        H = jnp.where(centring, plus_diagonal(jnp.zeros_like(H), jnp.ones_like(g)), H)
+        g, sizes, damping = (
+            jnp.where(centring, *pair) for pair in ((0, g), (1, sizes), (0, damping))
         )
-        failed = jnp.isnan(factor[-1, -1]) & (damping < _MOST_DAMPING)
-        following = jnp.where(damping > 0, _DAMPING_GROWTH * damping, 2 * rounding)
-        return failed, jnp.where(failed, following, damping)
+        least, most = (jnp.where(centring & jnp.isfinite(v), 0, v) for v in (least, most))
 
-    return sizes, lax.while_loop(lambda c: c[0], attempt, (jnp.bool_(True), 0 * sizes[0]))[1]
+    if fall is None:
+        free_step = safe_divide(jnp.abs(g).max(), sizes.max(), jnp.inf)
+        length = _length(jnp.concatenate([upper, -lower]), x.max(), free_step, eps)
+        unit = jnp.maximum(jnp.abs(g).max(), sizes.max() * length)
+        if soft:
+            caps = jnp.concatenate([most, -least])
+            unit = jnp.where(unit > 0, unit, jnp.where(caps < jnp.inf, caps, 0).max())
+        reach = jnp.where(free_step < jnp.inf, jnp.minimum(free_step, length), 0)
+        resolved = jnp.maximum(jnp.maximum(x.max(), reach) / length, eps**0.5)
+    else:
+        length = unit = jnp.sqrt(fall)
+        resolved = jnp.ones_like(fall)
+    steepness = jnp.where(unit > 0, unit, 1)  # Without an objective, `unit` makes multipliers 0.
+
+    sizes *= length / steepness
+    damped = jnp.where(sizes > 0, damping * sizes, _LEAST_CURVATURE_ULPS * eps)
+    program = Program(
+        H=plus_diagonal(H * (length / steepness), damped),
+        g=g / steepness,
+        C=C,
+        lower=lower / length,
+        upper=upper / length,
+        least=least / steepness,
+        most=most / steepness,
+        soft=soft,
+        sizes=over_rows(product(jnp.abs(C), x), x) / length,
+        length=resolved,
+        flat=eps**_FLAT * jnp.where(sizes > 0, jnp.where(damping > 0, sizes, 0), 1),
+    )
+    return Scaled(program, by_column * length, by_slope, unit, unit * length, damped, damping)
+
+
+def _length(rooms: Array, size: Array, free_step: Array, eps: float) -> Array:
+    """Guesses how far x must move. Too long a guess costs less than too short a one."""
+    known, typical = jnp.maximum(size, -rooms.min(initial=0)), geometric_mean(rooms)
+    # Huge bounds often stand for none.
+    nearest = jnp.where(known > 0, known, jnp.where(rooms > 0, rooms, jnp.inf).min(initial=jnp.inf))
+    reach = jnp.where(typical > 0, jnp.minimum(typical, nearest * eps**-0.5), jnp.inf)
+    reach = jnp.minimum(reach, free_step)
+    length = jnp.maximum(known, jnp.where(reach < jnp.inf, reach, 0))
+    return jnp.where(length > 0, length, 1)
