@@ -153,6 +153,21 @@ def test_overridden_calls_are_refused():
         pose(uarm.LinearComposite(np.eye(2), subclass(losses.Squared, **call)(TARGET)))
 
 
+def test_half_changed_pieces_with_kinks_are_refused():
+    composed = subclass(uarm.Composed, value=positive_part)
+    for pieces in (
+        {"penalty": composed(uarm.L1(1.0), 1)},
+        {"constraints": composed(uarm.Ball(1.0), 1)},
+        {"penalty": uarm.Composed(subclass(losses.Absolute, value=positive_part)(0.0), 1)},
+        {"penalty": uarm.Composed(subclass(losses.Absolute, prox=positive_part_prox)(0.0), 1)},
+    ):
+        with pytest.raises(TypeError, match="Mine overrides"):
+            uarm.minimize(DISTANCE, ZEROS, **pieces)
+    objective = subclass(uarm.LinearComposite, __call__=positive_part)(1, losses.Absolute(0.0))
+    with pytest.raises(TypeError, match="Mine overrides `__call__`"):
+        uarm.minimize(objective, ZEROS)
+
+
 SETTINGS = {"shift": 0.0}
 WIDTHS = np.ones(2)
 

@@ -75,7 +75,9 @@ def as_constraints(given: object) -> Constraints:
     def one(constraint: Any) -> Constraint:
         if isinstance(constraint, Composed) and not isinstance(constraint.piece, Domain):
             raise TypeError("A `Composed` penalty or loss goes in `penalty`, not in `constraints`.")
-        if isinstance(constraint, LinearConstraint | Composed):
+        if isinstance(constraint, Composed):
+            return constraint._terms[0]
+        if isinstance(constraint, LinearConstraint):
             return constraint
         if all(hasattr(constraint, name) for name in ("A", "lb", "ub")):
             if np.any(getattr(constraint, "keep_feasible", False)):

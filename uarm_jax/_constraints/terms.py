@@ -31,6 +31,7 @@ from uarm_jax._prox.scaled import scaled_leaf
 from uarm_jax._prox.space import Space, build_space
 from uarm_jax._tracing.function import Function, trace
 from uarm_jax._tracing.method import placeholder
+from uarm_jax._utils.subclasses import refuse_overrides
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_traced, namespace
 
 
@@ -75,6 +76,7 @@ def separate(fun: object, penalty: ArrayTree) -> Separated:
     terms = []
     if isinstance(fun, LinearComposite) and fun.loss._has_prox:
         offset = 0 if fun.offset is None else fun.offset
+        refuse_overrides(fun, "Subclass its loss instead.")
         terms.append(Term(Composed(fun.loss, fun.A, offset), "A"))
         fun = _LinearPart(fun)
     nodes, structure = jax.tree.flatten(penalty, lambda v: v is None or isinstance(v, Penalty))

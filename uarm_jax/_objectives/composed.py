@@ -9,6 +9,7 @@ from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.matrix_tree import as_matrix_tree
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.layout import Layout
+from uarm_jax._utils.subclasses import refuse_overrides
 from uarm_jax._utils.validation import AnyArray, as_parameter
 
 
@@ -87,6 +88,7 @@ class Composed(BehindMaps):
 
     @property
     def _terms(self) -> tuple[Self]:
+        refuse_overrides(self, "Subclass the `piece` of a `Composed` instead.")
         return (self,)
 
 

@@ -102,9 +102,9 @@ def bind_loss(loss: Loss, shape: tuple[int, ...], dtype: jnp.dtype, checks: Chec
         return _Traced(trace_method(bound, method, fields, z), one_row)
 
     conjugate = traced("conjugate") if "conjugate" in changed else None
-    if loss._has_prox and "prox" not in changed:
+    if loss._has_prox and (kept := {"value", "prox"} - changed):
         raise TypeError(
-            f"The loss {name} overrides `{min(changed)}`, so it must define `prox` too."
+            f"The loss {name} overrides `{min(changed)}`, so it must define `{min(kept)}` too."
         )
     prox = (
         trace_method(bound, "prox", fields, z, placeholder((), dtype)) if loss._has_prox else None

@@ -18,7 +18,7 @@ from uarm_jax._oracles.oracles import Block, Oracle, check_oracle
 from uarm_jax._tracing.boundary import problem_axes
 from uarm_jax._tracing.varying import vary
 from uarm_jax._utils.module import Module
-from uarm_jax._utils.subclasses import overridden
+from uarm_jax._utils.subclasses import refuse_overrides
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import Checks
 
@@ -31,11 +31,8 @@ def bind_problem(
     An oracle of None stays None, except for a black box. The oracle's `derivative` ends as None
     exactly if JAX can differentiate the problem's objective.
     """
-    if isinstance(fun, Objective) and (changed := overridden(fun)):
-        raise TypeError(
-            f"The objective {type(fun).__name__} overrides `{min(changed)}`, which the steps on "
-            "its matrix would ignore. Pass it as a plain function: `lambda x: objective(x)`."
-        )
+    if isinstance(fun, Objective):
+        refuse_overrides(fun, "Pass it as a plain function: `lambda x: objective(x)`.")
     if isinstance(fun, Objective) and fun._refusal:
         raise TypeError(fun._refusal)
     oracle, args = _complete(oracle, fun), as_arguments(args)

@@ -7,7 +7,7 @@ from uarm_jax._prox.base import rounded_up
 from uarm_jax._prox.penalty_sum import PenaltySum, is_uniform, or_zero
 from uarm_jax._prox.spectral import shrink_singular_values, singular_values
 from uarm_jax._utils.module import static
-from uarm_jax._utils.numerics import Bound, safe_divide
+from uarm_jax._utils.numerics import Bound, as_floats, safe_divide
 
 _ROUNDING = 32  # In last digits of the largest singular value. In a cluster, LAPACK loses 18.
 
@@ -39,7 +39,8 @@ class NuclearSum(PenaltySum):
     def _step(
         self, m: Array, g: Array, step: Array, lower: Bound = None, upper: Bound = None
     ) -> Array:
-        v, threshold = (m - step * g).reshape(self.shape), jnp.asarray(step * self.group, m.dtype)
+        v = as_floats(m - step * g).reshape(self.shape)
+        threshold = jnp.asarray(step * self.group, v.dtype)
         wide = self.shape[0] < self.shape[1]
         shrunk = shrink_singular_values(v.T if wide else v, threshold)
         return (shrunk.T if wide else shrunk).reshape(m.shape) / (1 + step * or_zero(self.l2))

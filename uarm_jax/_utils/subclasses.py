@@ -44,6 +44,13 @@ def overridden(piece: Module) -> frozenset[str]:
     )
 
 
+def refuse_overrides(piece: Module, advice: str) -> None:
+    """For a class that solvers take apart, and whose methods they never call."""
+    if changed := overridden(piece):
+        name = type(piece).__name__
+        raise TypeError(f"{name} overrides `{min(changed)}`, which solvers would ignore. {advice}")
+
+
 def _acts(name: str, value: object) -> bool:
     if name.startswith("__"):
         return name in _ACTING_DUNDERS
