@@ -42,7 +42,8 @@ class QP(NamedTuple):
         z = self.A @ x
         broken = np.abs(z - np.clip(z, self.row_lower, self.row_upper))
         sizes = np.maximum(abs(self.A) @ np.abs(x), 1e-3 * np.abs(x).max())
-        return float(x @ (self.P @ x) / 2 + self.q @ x), float(np.max(broken / sizes))
+        violation = np.divide(broken, sizes, out=np.where(broken > 0, np.inf, 0), where=sizes > 0)
+        return float(x @ (self.P @ x) / 2 + self.q @ x), float(violation.max())
 
 
 def stored_qp(name: str) -> tuple[QP, float]:

@@ -25,6 +25,7 @@ Method = TypeVar("Method")
 FALL = 0.7  # Less than this is no improvement.
 _PATIENCE = 30  # Penalties cross their whole range in fewer, and Newton's method leaves a pole.
 _MAX_UPDATES = 1000
+_UNKNOWN_ERROR = 0.5  # A point of unknown error ranks above one that wholly breaks a row.
 _NEAR = 1e3  # Within this factor of the rounding error, a stalled run is put down to it.
 
 
@@ -155,7 +156,7 @@ class ConstrainedRun(Run, Generic[Method]):
         value, eps = measures.value + measures.constant, jnp.finfo(self.problem.dtype).eps
         error = jnp.minimum(measures.gap, progress.error) + rows.cost
         relative = safe_divide(error, jnp.abs(value), jnp.sign(error))
-        merit = rows.relative + jnp.fmin(relative, 1)
+        merit = rows.relative + jnp.fmin(relative, _UNKNOWN_ERROR)
         now = jnp.stack(
             [jnp.where(verdict.kept, jnp.inf, rows.violation), value + rows.cost, merit]
         )

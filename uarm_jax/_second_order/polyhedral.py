@@ -15,7 +15,6 @@ from uarm_jax._second_order.crossover import FEASIBLE, solve_program
 from uarm_jax._second_order.interior_point import InteriorPoint
 from uarm_jax._second_order.program import NOISE_ULPS, Program, product
 from uarm_jax._second_order.scaling import Model, Scaled, scale
-from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.precision import in_float64
 from uarm_jax._utils.tree import abs_inner
 
@@ -113,7 +112,7 @@ def _minimize(
     scaled = scale(model, soft, data_eps, centring=depth > 0)
     program, m = scaled.program, len(model.C)
     # Scaled as the slopes are, a multiplier that equals one still does.
-    y = _first_multipliers(program, safe_divide(y * scaled.by_slope[:m], scaled.steepness))
+    y = _first_multipliers(program, y * scaled.by_slope[:m] / scaled.steepness)
     d, y, solved, steps = solve_program(program, y, warm, jnp.minimum(budget, _MAX_STEPS), depth**2)
 
     noise, length = NOISE_ULPS * program.eps, jnp.maximum(jnp.abs(d).max(), program.length)
@@ -131,7 +130,9 @@ def _minimize(
     blocked = jnp.where(z > 0, program.most, -program.least) == jnp.inf
     blocked &= jnp.abs(z) > NOISE_ULPS * data_eps * jnp.abs(d).max()
     ray = (change < 0) & (held > jnp.maximum(-_HELD_BY_DAMPING * change, curvature / 2))
-    y = jnp.where(jnp.abs(y) > noise * jnp.abs(program.g).max(), y, 0)
+    # Where the slope vanishes, multipliers of rounding alone would spoil the certificate.
+    lost = jnp.abs(y) <= noise * jnp.maximum(jnp.abs(program.g).max(), noise**0.5)
+    y = jnp.where(lost | (solved & (scaled.by_value == 0)), 0, y)
     y = _unscaled_multipliers(y, scaled, model.pieces)[:m]
     change, curvature, error = (scaled.by_value * v for v in (change, curvature, error))
     ray &= ~blocked.any()

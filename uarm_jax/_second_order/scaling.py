@@ -43,7 +43,7 @@ class Scaled(NamedTuple):
     Attributes:
         by_column: x moves by this times d.
         by_slope: With `steepness`, a slope of the program is `by_slope`/`steepness` of the model's.
-        by_value: The model's value over the program's.
+        by_value: The model's value over the program's. It is 0 without an objective.
         damped: The diagonal that was added to H.
         damping: That as a share of H's own.
     """
@@ -111,7 +111,7 @@ def scale(
     else:
         length = unit = jnp.sqrt(fall)
         resolved = jnp.ones_like(fall)
-    steepness = jnp.where(unit > 0, unit, 1)  # Without an objective, `unit` makes multipliers 0.
+    steepness = jnp.where(unit > 0, unit, 1)
 
     sizes *= length / steepness
     damped = jnp.where(sizes > 0, damping * sizes, _LEAST_CURVATURE_ULPS * eps)
@@ -128,7 +128,7 @@ def scale(
         length=resolved,
         flat=eps**_FLAT * jnp.where(sizes > 0, jnp.where(damping > 0, sizes, 0), 1),
     )
-    return Scaled(program, by_column * length, by_slope, unit, unit * length, damped, damping)
+    return Scaled(program, by_column * length, by_slope, steepness, unit * length, damped, damping)
 
 
 def _length(rooms: Array, size: Array, free_step: Array, eps: float) -> Array:
