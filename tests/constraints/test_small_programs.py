@@ -24,6 +24,7 @@ from benchmarks.generated.constrained import (
 )
 from benchmarks.problems import MissingData, _load
 
+pytestmark = pytest.mark.usefixtures("optimized")
 matplotlib.use("Agg")
 N, M, INF = 6, 4, np.inf
 REGRESSIONS = sorted((Path(__file__).parent / "regressions").glob("*.npz"))
@@ -228,7 +229,7 @@ def test_published_programs(name):
 
 
 @pytest.mark.slow
-def test_the_published_nikkei_frontier(optimized):
+def test_the_published_nikkei_frontier():
     data = stored(_load, "portfolio_nikkei")
     risk, start = uarm.Quadratic(2 * data["covariance"], 0), np.ones(len(data["mean"]))
 

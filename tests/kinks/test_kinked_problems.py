@@ -186,3 +186,18 @@ def test_the_value_and_its_gap_agree_with_cvxpy(pose, route, x64, monkeypatch):
     )
     assert all(np.max(rule.violation()) <= 10 * tol for rule in rules)
     assert (result.multipliers is None) == ("constraints" not in options)
+
+
+@pytest.mark.parametrize(("pose", "route", "x64"), CASES)
+@pytest.mark.quick_every(13)
+def test_no_type_or_rank_is_promoted_implicitly(pose, route, x64, monkeypatch):
+    if route != "SQPRun":
+        monkeypatch.setattr(routes, "_LARGEST_MATRIX", 0)
+    options = pose()[0]
+    options["x0"] = jax.tree.map(np.float32, options["x0"])
+    with (
+        jax.enable_x64(x64),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        assert jax.eval_shape(lambda: uarm.minimize(**options).value).dtype == np.float32
