@@ -86,9 +86,11 @@ class InteriorPoint(NamedTuple):
         return y[0] - y[1]
 
     def run(
-        self, first: Iterate, accuracy: Array, least_mu: Array, budget: Array
+        self, first: Iterate, accuracy: Array, least_mu: Array, budget: Array, gap_weight: float = 1
     ) -> tuple[Iterate, Array, Array]:
         """Follows the path to a relative `accuracy`, but not below `least_mu`.
+
+        The gap must be `gap_weight` times smaller than that.
 
         Returns:
             The last iterate, its relative residual, and the number of factorizations.
@@ -99,7 +101,7 @@ class InteriorPoint(NamedTuple):
             _, now, residuals, last_residual, lowest, idle, steps = carry
             new = self._step(now, *residuals, least_mu)
             residuals, residual, gap = self._errors(new, least_mu)
-            error, finite = jnp.maximum(residual, gap), jnp.isfinite(residual + gap)
+            error, finite = jnp.maximum(residual, gap_weight * gap), jnp.isfinite(residual + gap)
             idle = jnp.where(error < _PROGRESS * lowest, 0, idle + 1)
             # With the gap closed, a residual that no longer falls is rounding, or inconsistency.
             stuck = (gap <= accuracy * residual) & (residual > last_residual / 2)

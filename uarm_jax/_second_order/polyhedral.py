@@ -19,7 +19,9 @@ from uarm_jax._utils.precision import in_float64
 from uarm_jax._utils.tree import abs_inner
 
 _MAX_STEPS, _MAX_NEWTON_STEPS = 150, 50  # Factorizations: for a minimum, and for a Newton step.
-_NEWTON_ACCURACY = 0.75  # A power of the data's ε, which later steps improve on.
+# Powers of the data's ε. Later steps improve on the residual, but only a far smaller gap tells
+# the entries that are barely held by a bound from those that are barely off it.
+_NEWTON_ACCURACY, _NEWTON_GAP = 0.75, 1.1
 _HELD_BY_DAMPING = 0.25  # The share of the fall that it takes. With no other curvature that is 1.
 
 
@@ -96,7 +98,8 @@ def _newton_step(
         return model.x + scaled.by_column * d, scaled.by_value * fall, fall >= 0, jnp.int32(1)
     method, accuracy = InteriorPoint.of(program), data_eps**_NEWTON_ACCURACY
     budget = jnp.int32(_MAX_NEWTON_STEPS)
-    end, residual, steps = method.run(method.start(y, 1, 1), zero + accuracy, zero, budget)
+    first, weight = method.start(y, 1, 1), accuracy / data_eps**_NEWTON_GAP
+    end, residual, steps = method.run(first, zero + accuracy, zero, budget, weight)
     d, left = end.d, jnp.sum(end.slacks * end.duals)
     change = jnp.sum(d * (program.g + product(program.H, d) / 2))
     change += program.soft_change(program.matvec(d)) if soft else 0
