@@ -3,7 +3,9 @@ theme: readthedocs
 nav:
   - Home: index.md
   - Posing a problem: problems.md
+  - Recipes: recipes.md
   - Linear constraints: constraints.md
+  - Kinks and linear operators: kinks.md
   - Stopping, status and precision: stopping.md
   - optax: optax.md
   - jit, vmap and derivatives: derivatives.md
@@ -13,6 +15,7 @@ nav:
   - Coming from other solvers: migrating.md
   - The paper: paper.md
   - Benchmarks: benchmarks.md
+  - Benchmarks without derivatives: benchmarks-black-boxes.md
   - Architecture: architecture.md
   - Reference: reference.md
 validation:
