@@ -16,9 +16,9 @@ from benchmarks.generated import reference
 from benchmarks.generated.instances import Instance, Kind, made_feasible
 from benchmarks.generated.kinds import draw_kind
 from benchmarks.generated.posing import arguments
+from benchmarks.generated.promises import TOLERANCES
 from benchmarks.generated.recipes import draw_instance
 
-_TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 _REFERENCE_ERROR = 1e-9  # Clarabel's point breaks the rows a little, so its value may be too low.
 _PROOF_ULPS = 32  # The package's allowance, and as much for the rounding of what it returns.
 _ACCURACY = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
@@ -73,7 +73,7 @@ class Outcome(NamedTuple):
 def draw_shape(choices: random.Random) -> Shape:
     """Half are quadratic programs, which have a method of their own."""
     pick = choices.choice
-    kind = draw_kind(choices, pick(("none", "none", "none", "boundary", "relu")))
+    kind = draw_kind(choices, pick(("none", "none", "none", "boundary", "relu", "nearly straight")))
     if kind.hazard == "none" and choices.random() < 0.6:
         kind = kind._replace(loss=pick(("squared", "quadratic")), by_rows=False, oracle="default")
     if kind.oracle not in ("full", "block", "batch"):
@@ -126,7 +126,6 @@ def examine(problem: Constrained) -> Outcome:
 
 
 def _optimum(problem: Constrained) -> float | None:
-    """Clarabel's: `inf` if infeasible, `-inf` if unbounded, and None if it is not sure."""
     instance, kind = problem.instance, problem.shape.kind
     x = cp.Variable((kind.n, kind.p))
     flat = cp.vec(x, "C")
@@ -137,7 +136,11 @@ def _optimum(problem: Constrained) -> float | None:
         if (kept := np.isfinite(bound) & ~equal).any():
             rows.append(sign * (z[kept] - bound[kept]) >= 0)
     value = reference._expression(instance, x, instance.data["A"] @ (x if kind.by_rows else flat))
-    program = cp.Problem(cp.Minimize(value), rows)
+    return sure_optimum(cp.Problem(cp.Minimize(value), rows))
+
+
+def sure_optimum(program: cp.Problem) -> float | None:
+    """Clarabel's: `inf` if infeasible, `-inf` if unbounded, and None if it is not sure."""
     try:
         with warnings.catch_warnings(action="ignore"):
             program.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, **_ACCURACY)
@@ -146,6 +149,7 @@ def _optimum(problem: Constrained) -> float | None:
     sure = program.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
     if program.status == cp.OPTIMAL:
         # Under huge multipliers, the reference's own violation lowers its value visibly.
+        rows = [row for row in program.constraints if not isinstance(row, cp.SOC)]
         cost = sum(np.sum(np.abs(row.dual_value) * row.violation()) for row in rows)
         sure = cost <= _REFERENCE_ERROR * max(abs(program.solution.opt_val), 1)
     return float(program.solution.opt_val) if sure else None
@@ -154,7 +158,7 @@ def _optimum(problem: Constrained) -> float | None:
 def broken_promises(problem: Constrained, result: uarm.Result, optimum: float | None) -> list[str]:
     """Judges `result` in extended precision, by nothing of the package's."""
     instance, kind, status = problem.instance, problem.shape.kind, result.status.name
-    eps, tol = float(np.finfo(kind.dtype).eps), _TOLERANCES[kind.dtype]
+    eps, tol = float(np.finfo(kind.dtype).eps), TOLERANCES[kind.dtype]
     x = np.asarray(result.x, np.longdouble) / instance.units
     claimed, gap = float(result.value) / instance.scale, float(result.gap) / instance.scale
     y = np.reshape(result.multipliers, problem.lower.shape) * problem.factors

@@ -52,12 +52,12 @@ HAZARDS = {
     "clip": _Choices(domains=("box",), forms=_FORMULA),
     "x log x": _Choices(domains=_POSITIVE, forms=_FORMULA, penalties=("entropy",)),
     "cross-entropy": _Choices(("logistic",), ("reals", "nonnegative", "box"), _FORMULA),
+    # Residuals so large that the loss is nearly piecewise linear.
+    "nearly straight": _Choices(("huber", "separable", "logistic")),
     # Pieces that only these three draw.
     "other losses": _Choices(("squared hinge", "tweedie", "cox")),
     "caps and cones": _Choices(domains=("capped simplex", "cone"), penalties=("none", "ridge")),
-    "other norms": _Choices(
-        LOSSES, ("reals",), ("dense", "sparse"), ("labelled groups", "nuclear")
-    ),
+    "other norms": _Choices(domains=("reals",), penalties=("labelled groups", "nuclear")),
 }
 _ORDINARY_SHARE = 0.25
 

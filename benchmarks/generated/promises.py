@@ -10,7 +10,7 @@ from benchmarks.generated import reference
 from benchmarks.generated.instances import Instance, made_feasible
 from benchmarks.generated.posing import arguments
 
-_TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 _ACCUSATIONS = ("NONCONVEX", "INVALID_INPUT", "DIVERGED")
 # The most that one term of a loss amounts to at an ordinary point, on data of ordinary size.
 _ORDINARY_TERM = 32
@@ -46,7 +46,7 @@ def examine(instance: Instance, form: str | None = None) -> Outcome:
     broken += [] if all(map(np.array_equal, before, after)) else ["changed its input"]
     unsolved = optimum.attained and not result.success
     if unsolved and result.status == uarm.Status.PRECISION_LIMIT:
-        unsolved = _cancellation(instance) < _TOLERANCES[instance.kind.dtype] * abs(optimum.value)
+        unsolved = _cancellation(instance) < TOLERANCES[instance.kind.dtype] * abs(optimum.value)
     return Outcome(result, optimum, broken, bool(unsolved))
 
 
@@ -78,7 +78,7 @@ def _is_solved(instance: Instance, value: float, claimed: float, optimum: float 
     if optimum is None:
         return True
     kind, data = instance.kind, instance.data
-    eps, tol = float(np.finfo(kind.dtype).eps), _TOLERANCES[kind.dtype]
+    eps, tol = float(np.finfo(kind.dtype).eps), TOLERANCES[kind.dtype]
     if max(abs(value), abs(claimed), abs(optimum)) <= _cancellation(instance):
         return True
     # No relative test can be met at an optimum of 0, so there an ordinary point sets the scale.

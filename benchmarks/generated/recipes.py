@@ -12,7 +12,7 @@ Data = dict[str, np.ndarray]
 
 _LARGEST_EXPONENT = 40  # 2⁴⁰ is about 1e12.
 # Their own numbers are large, and leave float32 no room for a change of units.
-_IN_RAW_UNITS = ("uncentred", "high level", "uneven", "mixture", "other norms")
+_IN_RAW_UNITS = ("uncentred", "high level", "uneven", "mixture", "other norms", "nearly straight")
 _FROM_THE_BOUNDARY = ("boundary", "mixture", "relu", "clip", "x log x")
 
 
@@ -67,6 +67,9 @@ def _objective(kind: Kind, domain: Data, rng: np.random.Generator) -> dict[str, 
     if kind.hazard == "uncentred":
         A[:, 1:] += rng.choice([100, 1000, 2020]) * (rng.random(kind.n - 1) < 0.7)
         z += rng.choice([0, 1000]) * (kind.loss in REGRESSIONS)
+    if kind.hazard == "nearly straight":
+        steepness = rng.choice([64, 1024])
+        A, z = steepness * A, z * (steepness if kind.loss in REGRESSIONS else 1)
     if kind.hazard == "uneven":
         A *= 2.0 ** _uneven_exponents(kind, rng)
     linear = rng.choice([0, 0, 0, 0.3]) * rng.normal(size=truth.shape)

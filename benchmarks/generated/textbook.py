@@ -14,9 +14,11 @@ import scipy.optimize
 
 import uarm_jax as uarm
 from benchmarks.constrained.problems import QP
+from benchmarks.generated.kkt import exact_derivative
+from benchmarks.generated.promises import TOLERANCES
 
 N, M, INF = 16, 24, np.inf
-TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+_DERIVATIVE_ERRORS = {"float64": 1e-4, "float32": 0.02}
 
 # Takes a generator, a hardness from 0 to 1 and a function that rounds to the working precision.
 Round = Callable[[np.ndarray | float], np.ndarray]
@@ -24,13 +26,14 @@ Family = Callable[[np.random.Generator, float, Round], tuple[QP, float]]
 
 
 class Program(NamedTuple):
-    """A padded program, with its start, its optimum, and the factor on its objective."""
+    """A padded program, with its start, its optimum, and the factors on its objective and x."""
 
     qp: QP
     x0: np.ndarray
     multipliers: np.ndarray
     optimum: float
     scale: float
+    units: np.ndarray
 
 
 def _qp(
@@ -168,7 +171,8 @@ def draw_program(family: Family, dtype: str, seed: int) -> Program:
     x0 = np.pad(rng.choice([0, 0, 1, 1e6]) * rng.normal(size=n) / units, (0, N - n))
     y = np.pad(rng.choice([0, 0, 1e5]) * rng.normal(size=m) * scale / by_row, (0, M - m))
     padded = QP(*(part.astype(dtype) for part in padded))
-    return Program(padded, x0.astype(dtype), y.astype(dtype), float(scale * optimum), float(scale))
+    factors = float(scale), np.pad(units, (0, N - n))
+    return Program(padded, x0.astype(dtype), y.astype(dtype), float(scale * optimum), *factors)
 
 
 def examine(program: Program) -> tuple[uarm.Result, list[str]]:
@@ -193,3 +197,31 @@ def examine(program: Program) -> tuple[uarm.Result, list[str]]:
         "false claim": result.status.name not in ("INFEASIBLE", "UNBOUNDED", "NONCONVEX"),
     }
     return result, [name for name, holds in promises.items() if not holds]
+
+
+def derivative_error(program: Program, result: uarm.Result) -> float:
+    """Returns the error of a derivative of x, over what is allowed. NaN if either has none."""
+    qp, rng, dtype = program.qp, np.random.default_rng(0), program.x0.dtype
+    bounds = np.where(np.isfinite(qp.row_upper), qp.row_upper, qp.row_lower)
+    slope, shift = (
+        (np.nan_to_num(v, neginf=0) * rng.normal(size=v.shape)).astype(dtype)
+        for v in (qp.q, bounds)
+    )
+    if (right := exact_derivative(qp, result.x, result.multipliers, slope, shift)) is None:
+        return np.nan
+    with jax.enable_x64(dtype == np.float64):
+        found = np.asarray(_derivative(qp, program.x0, program.multipliers, slope, shift))
+    error, *sizes = (abs(v * program.units).max() for v in (found - right, right, result.x))
+    return error / (_DERIVATIVE_ERRORS[dtype.name] * max(*sizes, np.finfo(dtype).eps))
+
+
+@jax.jit
+def _derivative(
+    qp: QP, x0: np.ndarray, multipliers: np.ndarray, slope: np.ndarray, shift: np.ndarray
+) -> jax.Array:
+    def solve(q: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        rows, box = uarm.LinearConstraint(qp.A, lower, upper), uarm.Box(qp.lower, qp.upper)
+        objective = uarm.Quadratic(qp.P, q)
+        return uarm.minimize(objective, x0, domain=box, constraints=rows, multipliers=multipliers).x
+
+    return jax.jvp(solve, (qp.q, qp.row_lower, qp.row_upper), (slope, shift, shift))[1]

@@ -21,7 +21,7 @@ from uarm_jax._exact.run import ExactRun, State
 from uarm_jax._judge import evidence
 from uarm_jax._judge.feasibility import measure, recedes
 from uarm_jax._judge.tolerances import ULPS
-from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict
+from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict, rounding_of_terms
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
@@ -151,8 +151,10 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         value = jnp.where(swallowed, plain, measures.value - jnp.sum(terms))
         value += jnp.sum(rows.values(z))
         above = value - measures.value
-        gap = jnp.maximum(measures.gap + above, 0) + ULPS * eps * jnp.abs(value)
-        measures = measures._replace(value=value, gap=jnp.where(jnp.isnan(gap), jnp.inf, gap))
+        rounding = rounding_of_terms(rows, x, z, jnp.zeros_like(z))  # The check counted y's part.
+        gap = jnp.maximum(measures.gap + above, 0) + ULPS * eps * jnp.abs(value) + rounding
+        gap, rounding = jnp.where(jnp.isnan(gap), jnp.inf, gap), measures.rounding + rounding
+        measures = measures._replace(value=value, gap=gap, rounding=rounding)
 
         # A σ that is far too large hides f, so the inner run's evidence is then worthless.
         unit = state.unit
@@ -175,7 +177,9 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         unbounded &= recedes(self.rows, optax.tree.sub(new.x, state.origin))
         finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
         finished |= state.stale & ~ended
-        enough = jnp.minimum(measures.residual_sq / _INEXACT, report.gap) <= step_sq
+        # The residual shows the error only in the stiffest directions, which σ makes stiffer.
+        error = measures.residual_sq * jnp.maximum(state.growth, 1)
+        enough = jnp.minimum(error / _INEXACT, report.gap) <= step_sq
         tight = state.value - report.value <= (1 - _INNER_SHARE) * verdict.target
         updated = finished | (enough & ~(verdict.kept & tight) & ~ended)
         stagnant = updated & (rows.excess > 1) & (rows.violation > FALL * state.violation)

@@ -6,9 +6,10 @@ of f and the Jacobian J of the prox, a change that moves T by b and the rows by 
 
     (I − J)·ẋ + J·S·(H·ẋ + Cᵀẏ) = b,    C·ẋ = c.
 
-J is symmetric, and knows the active bounds. Writing ẋ = b + J·w makes the system symmetric:
+J is symmetric, and knows the active bounds. With p = b − J·b, writing ẋ = p + J·w makes the system
+symmetric, and keeps a long step in b from cancelling in ẋ:
 
-    (S⁻¹·(J − J²) + J·H·J)·w + J·Cᵀẏ = J·(S⁻¹ − H)·b,    C·J·w = c − C·b.
+    (S⁻¹·(J − J²) + J·H·J)·w + J·Cᵀẏ = J·(S⁻¹·(b + p) − H·p),    C·J·w = c − C·p.
 
 Adding J·Cᵀ·Σ times the second equation to the first changes no solution, and gives a linear
 objective curvature. Without constraints there is no y, and no second equation.
@@ -190,17 +191,21 @@ class Sensitivity(NamedTuple):
         dx = self.program.primal(v)
         change = self._plus_rows(self.model.hessian(dx), v[-1])
         moved = tree.sub(dx, self.jacobian(tree.sub(dx, tree.mul(self.model.steps, change))))
-        return self._joined(moved, lambda: self._rows(dx) + (v[-1] - self._active(v[-1])))
+        return self._joined(moved, lambda: self._rows(dx) + self._inactive(v[-1]))
 
     def solve(self, b: Solution) -> Solution:
-        db = self.program.primal(b)
-        rhs = self._joined(self._coupling(db), lambda: self._active(b[-1]) - self._rows(db))
-        return tree.add(self._passed(b), self._response(rhs))
+        db, (_, hessian, steps, _) = self.program.primal(b), self.model
+        p = self._normal(db)
+        slope = tree.sub(tree.div(tree.add(db, p), steps), finite(hessian(p)))
+        found = self._response(self._joined(slope, lambda: self._active(b[-1]) - self._rows(p)))
+        return tree.add(self._joined(p, lambda: self._inactive(b[-1])), found)
 
     def transpose_solve(self, c: Solution) -> Solution:
-        found = self._response(c)
-        change = self._plus_rows(self._coupling(self.program.primal(found)), -found[-1])
-        return tree.add(self._passed(c), self._joined(change, lambda: found[-1]))
+        found, (_, hessian, steps, _) = self._response(c), self.model
+        move = self.program.primal(found)
+        slope, pull = tree.div(move, steps), self._plus_rows(finite(hessian(move)), found[-1])
+        held = self._normal(tree.sub(tree.add(self.program.primal(c), slope), pull))
+        return self._joined(tree.add(slope, held), lambda: self._inactive(c[-1]) + found[-1])
 
     def _joined(self, x: Blocks, y: Callable[[], Array]) -> Solution:
         return x if self.program.rows is None else (*x, y())
@@ -218,12 +223,11 @@ class Sensitivity(NamedTuple):
         rows = self.program.rows
         return v if rows is None else tree.add(v, rows.rmatvec(self._active(y)))
 
-    def _passed(self, v: Solution) -> Solution:
-        return self._joined(self.program.primal(v), lambda: v[-1] - self._active(v[-1]))
+    def _inactive(self, y: Array) -> Array:
+        return y - self._active(y)
 
-    def _coupling(self, v: Blocks) -> Blocks:
-        """Returns (S⁻¹ − H)·v."""
-        return tree.sub(tree.div(v, self.model.steps), finite(self.model.hessian(v)))
+    def _normal(self, v: Blocks) -> Blocks:
+        return tree.sub(v, self.jacobian(v))
 
     def _response(self, rhs: Solution) -> Solution:
         """Returns J·w and ẏ from the symmetric system, for right sides that still lack their J."""
@@ -262,12 +266,12 @@ class Sensitivity(NamedTuple):
             return self._joined(tuple(map(safe_divide, Jw, scale)), lambda: v[-1])
 
         if roots is None:
-            b, solver = on_face(rhs), verified.krylov_solver(operator)
+            b, solver, small = on_face(rhs), verified.krylov_solver(operator), False
         else:
             b = (*on_face(self._plus_rows(rhs[:-1], roots * roots * rhs[-1])), roots * rhs[-1])
             small = sum(v.size for v in b) <= _LARGEST_DENSE and not self.program.problem.split.axes
             solver = (verified.dense_solver if small else verified.saddle_point_solver)(operator, b)
-        found = verified.solve_or_nan(operator, solver, curvature, visible, b)
+        found = verified.solve_or_nan(operator, solver, curvature, visible, b, direct=small)
         move = jacobian(tree.mul(scale, primal(found)))
         return move if roots is None else (*move, roots * found[-1])
 

@@ -4,6 +4,7 @@ The systems are symmetric, with rows of a norm of about 1, and singular where th
 problem is not unique. So a solver must drop flat directions. What it dropped is then examined.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._linalg.krylov import Operator, conjugate_residuals
 from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.precision import in_float64
 from uarm_jax._utils.tree import Blocks, inner, max_abs
 
 # Solves in the least-squares sense, and says whether it ended before its limit.
@@ -29,6 +31,8 @@ _STEPS_AN_ENTRY, _MAX_STEPS = 1000, 10**6  # Rounding delays Krylov methods far 
 _PASSES = 4  # One solve, and refinements that show its error.
 _PURIFICATIONS = 2
 _NULL_ULPS = 8  # Times √n: the error of a computed eigenvalue.
+_DATA_ULPS = 4  # The error of a scaled entry.
+_CANCELLED = 0.1  # What may be left of a column's terms, after the tiny ones are dropped.
 _FLAT_ULPS = 30  # A direction is known to this, so its curvature to the square of it.
 _RESCALINGS = (0.7310586, 1.2247449, 0.5772157)  # Each makes a product round anew.
 _REPRODUCIBLE = 0.01  # A curvature that those change by less than this is no rounding error.
@@ -49,19 +53,39 @@ def krylov_solver(operator: Operator) -> Solver:
 
 
 def dense_solver(operator: Operator, like: Blocks) -> Solver:
-    """For any symmetric operator that is small enough to decompose."""
+    """For [[M, Bᵀ], [B, 0]] with M ⪰ BᵀB, by the null-space method. B gives the last array."""
     flat, unravel = ravel_pytree(like)
-    identity = jnp.eye(len(flat), dtype=flat.dtype)
-    matrix = jax.vmap(lambda v: ravel_pytree(operator(unravel(v)))[0])(identity)
-    values, vectors = jnp.linalg.eigh(matrix)
-    rounding = _NULL_ULPS * len(flat) ** 0.5 * jnp.finfo(flat.dtype).eps * jnp.abs(values).max()
-    inverses = safe_divide(1, jnp.where(jnp.abs(values) <= rounding, 0, values))
+    identity, n = jnp.eye(len(flat), dtype=flat.dtype), len(flat) - len(like[-1])
+    matrix = jax.vmap(lambda v: ravel_pytree(operator(unravel(v)))[0])(identity[:n])
+    invert = functools.partial(_pseudo_inverse, float(jnp.finfo(flat.dtype).eps))
+    inverse = in_float64(invert, flat.dtype, matrix[:, :n], matrix[:, n:].T)
 
     def solve(b: Blocks) -> tuple[Blocks, Array]:
-        weights = inverses * einsum_highest("ij,i->j", vectors, ravel_pytree(b)[0])
-        return unravel(einsum_highest("ij,j->i", vectors, weights)), jnp.bool_(True)
+        return unravel(einsum_highest("ij,j->i", inverse, ravel_pytree(b)[0])), jnp.bool_(True)
 
     return solve
+
+
+def _pseudo_inverse(data_eps: float, M: Array, B: Array) -> Array:
+    """B is decomposed apart: in the whole matrix its small singular values would be squared."""
+    dot, ulps = functools.partial(einsum_highest, "ij,jk->ik"), _NULL_ULPS * len(M) ** 0.5
+    B = jnp.where(jnp.abs(B) > data_eps, B, 0)
+    U, sizes, Vt = jnp.linalg.svd(B, full_matrices=False)
+    # Rows that depend on each other cancel in every column. Those of a growth chain do not.
+    main = jnp.where(jnp.abs(U) > data_eps**0.5, U, 0)
+    cancel = jnp.all(jnp.abs(dot(B.T, main)) <= _CANCELLED * dot(jnp.abs(B.T), jnp.abs(main)), 0)
+    least = jnp.maximum(jnp.where(cancel, _DATA_ULPS * data_eps, 0), ulps * jnp.finfo(B.dtype).eps)
+    least *= sizes.max(initial=1)
+    Vt = jnp.where((sizes > least)[:, None], Vt, 0)
+    inverse, tangent = (
+        dot(Vt.T, safe_divide(U, sizes[None]).T),
+        jnp.eye(len(M), dtype=M.dtype) - dot(Vt.T, Vt),
+    )
+    values, vectors = jnp.linalg.eigh(dot(dot(tangent, M), tangent))
+    values = jnp.where(jnp.abs(values) > ulps * data_eps * jnp.abs(M).max(), values, 0)
+    reduced = dot(safe_divide(vectors, values[None]), vectors.T)
+    coupling = inverse - dot(reduced, dot(M, inverse))
+    return jnp.block([[reduced, coupling], [coupling.T, -dot(inverse.T, dot(M, coupling))]])
 
 
 def saddle_point_solver(operator: Operator, like: Blocks) -> Solver:
@@ -90,12 +114,15 @@ def solve_or_nan(
     curvature: Callable[[Blocks], Array],
     visible: Operator,
     b: Blocks,
+    *,
+    direct: bool,
 ) -> Blocks:
     """Returns a least-squares solution w of `operator(w) = b`, or NaN if it cannot be trusted.
 
     `curvature(v)` is a quadratic form that vanishes on the null space. As a sum of squares it can
     resolve eigenvalues down to ε², where the solver stops at ε. `visible(w)` is the part of w that
-    the caller will use.
+    the caller will use. With the `dense_solver`, which is `direct`, huge multipliers in the last
+    array excuse no error in the others.
     """
     tree, eps = optax.tree, float(jnp.finfo(b[0].dtype).eps)
     unit = max_abs(b)
@@ -138,5 +165,8 @@ def solve_or_nan(
     real = (eigenvalue > (_FLAT_ULPS * eps) ** 2) & (jnp.ptp(forms) < _REPRODUCIBLE * forms[0])
     matters = real & ~is_small(tree.scale(safe_divide(size, eigenvalue), direction), w)
     accurate = is_small(change, w) | is_small(visible(change), visible(w))
+    if direct:
+        error, size = (max_abs(visible(v)[:-1]) for v in (change, w))
+        accurate &= error <= eps**_ACCURATE * size + eps**_SOLVED
     trusted = ended & ~matters & (accurate | (max_abs(w) <= eps**RESOLVED))
     return tree.scale(jnp.where(trusted, unit, jnp.nan), w)

@@ -110,6 +110,7 @@ class Signals(NamedTuple):
     Attributes:
         due: Whether the stage should end, whatever the progress.
         undefined: Whether it met values that are not finite.
+        at_kink: Whether its steps had to be far shorter than the curvature explains.
         adaptive: Whether progress, or a rise, should end it too.
         given: Whether its constants are the user's.
         calls: The calls of the objective that one more step and a check would take.
@@ -123,6 +124,7 @@ class Signals(NamedTuple):
 
     due: Array
     undefined: Array
+    at_kink: Array
     adaptive: Array
     given: Array
     calls: Array
@@ -156,7 +158,8 @@ def decide(
         stepped, control.ration.after_steps(old, best, control.round_cost), control.ration
     )
     ration = where(after_newton, ration.after_newton(old, best, control.newton), ration)
-    memory = evidence.observe(control.termination, limits, old, best, path, control.sweeps, stepped)
+    seen = old, best, path, control.sweeps, stepped, signals.at_kink
+    memory = evidence.observe(control.termination, limits, *seen)
     negligible = after_newton & evidence.is_negligible(limits, best, control.newton)
     control = control._replace(
         failures=jnp.where(stepped, jnp.where(failed, control.failures + 1, 0), control.failures),

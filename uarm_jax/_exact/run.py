@@ -34,6 +34,7 @@ from uarm_jax._utils.tree import Blocks, PerBlock
 # A stage ends once it can make less than this share of the progress that a new one could.
 _LEAST_EFFICIENCY = 0.3
 _FAR = 1e3  # A squared residual this many times the tolerance is far from a solution.
+_KINK = 1e3  # Local constants that fall short by this factor have met no smooth function.
 _MAX_BOOST = 16  # The most that one failed stage raises a constant by.
 # A round is at least this share of its stage and of the run, so checks thin out on hard problems.
 _STAGE_SHARE, _RUN_SHARE = 0.25, 0.02
@@ -203,6 +204,7 @@ class ExactRun(Run):
         return Signals(
             due=due,
             undefined=stepper.met_undefined(stage),
+            at_kink=jnp.asarray(problem.has_kinks and stepper.common_factor(stage) > _KINK),
             adaptive=jnp.bool_(self.restart._adaptive),
             given=jnp.bool_(self.lipschitz is not None),
             calls=jnp.int32(stepper.calls(problem) + 1),

@@ -29,6 +29,7 @@ _TYPICAL_ROUNDING = 1 / 8  # Of its bound. A value above this is seldom rounding
 _GAP_FALL = 0.7  # The gap is noisy, so less than this is no improvement.
 _HOPELESS = 1e3  # The factor by which a gap that falls like the residual would miss the tolerance.
 _STALL = 0.5, 200  # A run stalls after this share of its time, plus sweeps, without improving.
+_CREEP = 0.01  # Along a kink the value falls for ever, so less than this share is no improvement.
 _STALL_AT_FLOOR = 0.1, 20
 _STRAIGHT_CHECKS = 3  # The checks without curvature that make a line.
 _PLUNGE, _SLIDE = 1e3, 1.01  # The growth of a negative value on it: for sure, or at the very end.
@@ -248,12 +249,14 @@ def observe(
     path: Secant,
     sweeps: Array,
     stepped: Array,
+    at_kink: Array,
 ) -> TerminationState:
     """Updates the state after a check that replaced the best point `old` by `best`."""
     now, last = Snapshot(sweeps, best.value, best.residual_sq, best.gap), state.improved
     fell = best.value < state.fell.value - jnp.maximum(target(limits, best), best.rounding)
     halved = best.residual_sq < last.residual_sq / 2
-    improved = halved | (best.value < last.value - 2 * best.rounding)
+    least = jnp.maximum(2 * best.rounding, jnp.where(at_kink, _CREEP * jnp.abs(best.value), 0))
+    improved = halved | (best.value < last.value - least)
     improved |= best.gap < _GAP_FALL * last.gap
     lowest = Snapshot(sweeps, *map(jnp.minimum, now[1:], last[1:]))
     straight = path.curvature <= _curvature_rounding(old, best, path)

@@ -93,12 +93,7 @@ def propose(
     total, walled = jnp.sum(values), rows.against_walls(y) != 0
     gap = jnp.sum(values + y * (rows.bounds_of(y) - z)) if mismatch is None else mismatch(z)
     gap = jnp.maximum(gap, 0) + unit * jnp.sum(jnp.where(walled, effects, 0))
-    rounding = jnp.zeros_like(total)
-    if rows.penalized:
-        # The errors of many rows partly cancel, but those of one long sum may not.
-        effects = jnp.where(walled, 0, effects)
-        rounding = jnp.minimum(_INDEPENDENT * norm(effects), effects.sum())
-        rounding = unit * (rounding + _LONG_SUM * jnp.abs(values).sum())
+    rounding = rounding_of_terms(rows, x, z, y)
     measures = own._replace(
         value=own.value + total,
         gap=jnp.nan_to_num(own.gap + gap + rounding, nan=jnp.inf, posinf=jnp.inf),
@@ -107,6 +102,20 @@ def propose(
     )
     never = jnp.full_like(total, jnp.inf)
     return point, Proposal(x, z, y, measures, never, never)
+
+
+def rounding_of_terms(rows: Rows, x: Blocks, z: Array, y: Array) -> Array:
+    """Returns the likely error in the value of the terms that are no constraints."""
+    if not rows.penalized:
+        return jnp.zeros((), z.dtype)
+    unit = ULPS * jnp.finfo(z.dtype).eps
+    errors, values = unit * rows.sizes(x), rows.values(z)
+    # At a kink, rounding meets a slope that may be far steeper than y.
+    rises = lax.map(rows.values, jnp.stack([z - errors, z + errors])).max(axis=0) - values
+    effects = jnp.maximum(jnp.where(rows.against_walls(y) != 0, 0, jnp.abs(y)) * errors, rises)
+    # The errors of many rows partly cancel, but those of one long sum may not.
+    of_rows = jnp.minimum(_INDEPENDENT * norm(effects), effects.sum())
+    return of_rows + unit * _LONG_SUM * jnp.abs(values).sum()
 
 
 def judge(limits: Limits, rows: Rows, scale: Array, new: Proposal) -> Verdict:

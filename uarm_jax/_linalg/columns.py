@@ -266,10 +266,12 @@ class DenseColumns(Columns):
     def gram(self, weights: AnyArray) -> AnyArray:
         """Returns AᵀDA, for `weights` D that are a scalar or `(1, m)`."""
         a = self._transposed
-        left, factor = (a * weights, 1) if weights.ndim else (a, weights)
+        if namespace(a, weights) is not np:
+            left, factor = (a * weights, 1) if weights.ndim else (a, weights)
+            return factor * einsum_highest("im,jm->ij", left, a)
         with np.errstate(all="ignore"):  # NumPy halves the work where both sides are one array.
-            is_numpy = namespace(left) is np
-            return factor * (left @ a.T if is_numpy else einsum_highest("im,jm->ij", left, a))
+            a, factor = (a * np.sqrt(weights), 1) if weights.ndim else (a, weights)
+            return factor * (a @ a.T)
 
     def pack(self, first: Array, second: Array) -> Products:
         return first, second

@@ -20,6 +20,7 @@ _COUNTS_PER_DOUBLING = 4
 # What visiting a chunk costs, in entries.
 _CHUNK_OVERHEAD = 6
 _ALIGNMENT = 64  # In bytes: what JAX needs to use an array on a CPU without a copy.
+_TILE = 256  # Rows that stay in the cache while they are transposed.
 _LARGE = 2**16  # The entries from which it matters how an array is copied.
 
 
@@ -38,7 +39,7 @@ def checked(matrix: Any, name: str, dtype: Any, checks: Checks) -> Any:
     values = matrix.values if sparse else matrix
     if not (isinstance(matrix, Sparse) and values.dtype == dtype):  # `cached` knows these values.
         values = as_array(values, name, dtype)
-    checks.finite(np.asarray(values) if _is_on_host(values) else values, name)
+    checks.finite(np.asarray(values) if is_on_host(values) else values, name)
     return matrix._replace(values=values) if sparse else values
 
 
@@ -73,7 +74,7 @@ def on_device(tree: Tree) -> Tree:
     return jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jax.device_put(v), tree)
 
 
-def _is_on_host(array: AnyArray) -> bool:
+def is_on_host(array: AnyArray) -> bool:
     """Whether NumPy can read `array` where it lies."""
     if not isinstance(array, jax.Array):
         return True
@@ -84,7 +85,7 @@ def _is_on_host(array: AnyArray) -> bool:
 
 def _transposed(matrix: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     """Returns `matrix.T.reshape(shape)`. On a CPU, NumPy copies several times faster than XLA."""
-    if matrix.size < _LARGE or not _is_on_host(matrix) or not is_eager():
+    if matrix.size < _LARGE or not is_on_host(matrix) or not is_eager():
         return matrix.T.reshape(shape)
     values = np.asarray(matrix).T
     if not values.flags.c_contiguous or values.ctypes.data % _ALIGNMENT:
@@ -123,7 +124,11 @@ def _lay_out(pattern: Pattern, width: int) -> _Layout:
     length = _chunk_length(lengths)
     counts = np.maximum(-(-lengths // length), 1)
     first = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-    chunks = len(counts) if first[-1] == len(counts) else _rounded_up(int(first[-1]))
+    chunks = (
+        len(counts)
+        if first[-1] == len(counts)
+        else rounded_up(int(first[-1]), _COUNTS_PER_DOUBLING)
+    )
     if chunks * length * width > MAX_INDEX:
         raise ValueError("The sparse matrix is too large: padded, it has 2³¹ entries or more.")
     places = np.repeat((first[:-1] * length - starts[:-1]).astype(np.int32), lengths)
@@ -150,10 +155,19 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def _rounded_up(count: int) -> int:
-    """The next of a geometric series, whose steps do not end at powers of two."""
-    level = math.ceil(_COUNTS_PER_DOUBLING * math.log2(count) - 0.5) + 0.5
-    return max(math.ceil(2 ** (level / _COUNTS_PER_DOUBLING)), count)
+def with_rows(matrix: AnyArray, size: int) -> np.ndarray:
+    """Repeats the last row of a dense matrix, in a copy that `as_columns` can use as it is."""
+    padded, m = aligned_zeros((matrix.shape[1], size), matrix.dtype).T, len(matrix)
+    for first in range(0, m, _TILE):
+        padded[first : min(first + _TILE, m)] = np.asarray(matrix)[first : first + _TILE]
+    padded[m:] = padded[m - 1]
+    return padded
+
+
+def rounded_up(count: int, per_doubling: int) -> int:
+    """Returns the next of a geometric series, whose steps do not end at powers of two."""
+    level = math.ceil(per_doubling * math.log2(count) - 0.5) + 0.5
+    return max(math.ceil(2 ** (level / per_doubling)), count)
 
 
 def _chunk_length(lengths: np.ndarray) -> int:

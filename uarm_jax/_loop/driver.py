@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding
 from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
 from uarm_jax._loop.progress import Bar, progress_of
 from uarm_jax._loop.result import UNUSED, History, Result
-from uarm_jax._loop.run import Report, Run
+from uarm_jax._loop.run import DEFAULT_EPOCHS, Report, Run
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.tree import Blocks, partition
@@ -80,7 +80,7 @@ def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | 
         if not result._status.is_fully_addressable:
             continue  # Processes must cut the run at the same places, and their clocks differ.
         epochs *= min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
-        epochs = max(epochs, 1.0)
+        epochs = min(max(epochs, 1.0), DEFAULT_EPOCHS)
 
 
 def _affordable_epochs(run: Run) -> float:

@@ -19,6 +19,8 @@ from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options
 from uarm_jax._minimize.platforms import run_on_platform
 from uarm_jax._minimize.routes import RunInputs, with_terms
+from uarm_jax._objectives.merging import merged
+from uarm_jax._objectives.spare_rows import with_spare_rows
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._sharding.meshes import mesh_of
@@ -113,7 +115,12 @@ def minimize(
 
 def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -> Result:
     checks, domain, (fun, penalty, terms) = Checks(), options.domain, separate(fun, options.penalty)
-    problem, oracle, start = bind_problem(fun, x0, args, domain, penalty, options.oracle, checks)
+    free_hand = options.oracle is None and options.lipschitz is None
+    whole = mesh_of((fun, x0, args, options)) is None and not split.axes
+    given = with_spare_rows(fun) if whole and options.oracle is None else fun
+    problem, oracle, start = bind_problem(given, x0, args, domain, penalty, options.oracle, checks)
+    if free_hand and whole and oracle is None and options.constraints is None and not terms:
+        problem, start = merged(problem, start)
     limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
     lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
     if split.axes and problem.structured:

@@ -20,6 +20,7 @@ from uarm_jax._linalg.two_way import TwoWayColumns
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.losses import Squared
+from uarm_jax._objectives.matrix_free import MatrixFree
 from uarm_jax._objectives.matrix_tree import (
     LinearMap,
     as_matrix_tree,
@@ -35,7 +36,6 @@ from uarm_jax._objectives.structured import (
     StructuredProblem,
     arrange,
     linear_term,
-    of_column,
 )
 from uarm_jax._objectives.zero_weights import (
     bind_padded_loss,
@@ -45,7 +45,6 @@ from uarm_jax._objectives.zero_weights import (
     zero_weights,
 )
 from uarm_jax._prox.space import Space, is_array_literal
-from uarm_jax._tracing.function import Function
 from uarm_jax._tracing.kinks import has_kinks
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks
@@ -106,7 +105,9 @@ class LinearComposite(StructuredObjective):
     def _matrix(self) -> Any:
         return self.A
 
-    def _bind(self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks) -> Self | Function:
+    def _bind(
+        self, x0: Any, args: tuple[Any, ...], dtype: Any, checks: Checks
+    ) -> Self | MatrixFree:
         self._refuse_args(args)
         A = expanded(self.A, "A", x0, dtype, checks)
         if not any(map(np.shape, members(A))):
@@ -122,8 +123,7 @@ class LinearComposite(StructuredObjective):
             linear = linear_term(linear, "linear", x0, n_rhs, dtype, checks)
             return self._replace(A=matrices, loss=loss, linear=linear, offset=offset)
         linear = linear_term(linear, "linear", x0, 1, dtype, checks)
-        loss = loss if offset is None else OffsetLoss(loss, offset)
-        return of_column(lambda x: jnp.sum(loss.value(A.matvec(x))) + jnp.sum(linear * x), x0)
+        return MatrixFree.of(A, loss if offset is None else OffsetLoss(loss, offset), linear, x0)
 
     @property
     def _refusal(self) -> str | None:
@@ -198,9 +198,7 @@ class CompositeProblem(StructuredProblem):
     def secant_curvature(
         self, x: Blocks, Ax: Any, gradient: Blocks, to: Blocks, to_Ax: Any
     ) -> Array:
-        loss = self.objective
-        secant = jnp.sum((loss._slope(to_Ax) - loss._slope(Ax)) * (to_Ax - Ax))
-        return jnp.where(jnp.isfinite(jnp.sum(loss.value(to_Ax))), secant, jnp.nan)
+        return self.objective._secant(Ax, to_Ax)
 
     def hvp(self, x: Blocks, Ax: Array) -> Operator:
         loss_hvp = jax.linearize(self.objective._slope, Ax)[1]

@@ -85,6 +85,11 @@ class Loss(Module):
                 raise
         return jax.jvp(self.value, (z,), (jnp.ones_like(z),))[1]
 
+    def _secant(self, z: Array, to: Array) -> Array:
+        """Returns ⟨∇ℓ(to) − ∇ℓ(z), to − z⟩, or NaN if the loss is not finite at `to`."""
+        secant = jnp.sum((self._slope(to) - self._slope(z)) * (to - z))
+        return jnp.where(jnp.isfinite(jnp.sum(self.value(to))), secant, jnp.nan)
+
     @property
     def _built_in(self) -> bool:
         """Whether `value` is one of ours: convex, with derivatives that are right everywhere."""

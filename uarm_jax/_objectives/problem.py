@@ -174,7 +174,7 @@ class Problem(Module):
     @property
     def convex(self) -> bool:
         """Whether f is known to be."""
-        return False
+        return degree(self) <= 1
 
     @property
     def sums_accurately(self) -> bool:

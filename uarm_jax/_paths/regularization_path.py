@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from chex import ArrayTree, Numeric
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
@@ -16,6 +17,7 @@ from uarm_jax._constraints.terms import separate
 from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._exact.block_stepper import BlockStepper
 from uarm_jax._exact.run import ExactRun
+from uarm_jax._judge.tolerances import default_tolerance
 from uarm_jax._linalg.packing import on_device
 from uarm_jax._loop.progress import announcing_compilation
 from uarm_jax._loop.restarts import as_restart
@@ -23,8 +25,12 @@ from uarm_jax._loop.result import Result, register_serialization
 from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.minimize import minimize
 from uarm_jax._minimize.options import Options
-from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.black_box import BlackBox
+from uarm_jax._objectives.composite import LinearComposite
+from uarm_jax._objectives.matrix_tree import members
+from uarm_jax._objectives.spare_rows import with_spare_rows
 from uarm_jax._oracles.binding import bind_problem
+from uarm_jax._paths.first_scale import search_first_scale
 from uarm_jax._paths.loop import in_python, in_scan
 from uarm_jax._paths.member import PathState, first_path_state, solve_member
 from uarm_jax._paths.scaling import huge_scale, least_zeroing_scale, scaled, times
@@ -44,6 +50,7 @@ _PREPARED = frozenset(
 # interpolates, and smaller scales add work but nothing else.
 _SPAN, _WIDE_SPAN = 1e-3, 1e-2
 _FINEST_TOLERANCE = 100  # In last digits: what a run can still prove.
+_NO_FIRST_SCALE = "No scale of this `penalty` makes every penalized entry zero. List the `scales`."
 
 
 class PathResult(Result):
@@ -80,8 +87,9 @@ def regularization_path(
         penalty: h: one penalty for all leaves, or a pytree of them.
         scales: A vector of numbers ≥ 0, best falling. An integer asks for that many, falling
             geometrically from the least scale that makes every penalized entry zero to a thousandth
-            of it, or to a hundredth if the matrix has more columns than rows. Derivatives hold
-            such scales fixed.
+            of it, or to a hundredth if the matrix has more columns than rows. Beside constraints
+            or kinks, the first is where the penalty becomes as small as they allow, and is found to
+            1% by a dozen more solves. Derivatives hold such scales fixed.
         **options: Those of `minimize`. Tolerances and budgets hold for each member.
 
     Returns:
@@ -121,7 +129,8 @@ def _prepared_path(
 ) -> PathResult | None:
     """Solves all members on one run. None if the run has no exact gradients."""
     checks, domain, penalty = Checks(), options.domain, options.penalty
-    problem, oracle, start = bind_problem(fun, x0, args, domain, penalty, options.oracle, checks)
+    given = with_spare_rows(fun) if options.oracle is None else fun
+    problem, oracle, start = bind_problem(given, x0, args, domain, penalty, options.oracle, checks)
     if oracle is not None and oracle.derivative is not None:
         return None
     limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
@@ -150,14 +159,13 @@ def _prepared_path(
         state, _ = member(strict, checks.valid, state, huge_scale(problem.dtype))
         null = state.state.best
         first = least_zeroing_scale(run.problem, null.x, null.gradient, null.lipschitz)
-        message = "No scale of this `penalty` makes every penalized entry zero. List the `scales`."
-        checks.require(lambda v: v > 0, first, message=message)
-        values = first * np.geomspace(1, _span(problem), count, dtype=problem.dtype)
+        checks.require(lambda v: v > 0, first, message=_NO_FIRST_SCALE)
+        values = first * np.geomspace(1, _span(fun), count, dtype=problem.dtype)
 
     solve = functools.partial(member, run, checks.valid)
     if not traced:
         return _with_scales(in_python(solve, state, np.asarray(values), progress), values)
-    result = in_scan(solve, state, jax.lax.stop_gradient(values), progress)
+    result = in_scan(solve, state, lax.stop_gradient(values), progress)
     result = jax.vmap(lambda s, one: with_implicit_jvp(scaled(problem, s), one))(values, result)
     return _with_scales(result, values)
 
@@ -166,22 +174,51 @@ def _repeated_solves(
     fun: Any, x0: ArrayTree, args: Any, options: dict[str, Any], scales: Any, progress: bool
 ) -> PathResult:
     """Calls `minimize` for each member, so that whatever it takes, a path takes too."""
+    penalty = options["penalty"]
+    traced = is_traced(fun, x0, args, options, scales) or not is_eager()
+
+    def solve(x: ArrayTree, scale: AnyArray) -> Result:
+        return minimize(fun, x, args, **options | {"penalty": times(scale, penalty)})
+
+    def member(x: ArrayTree, scale: AnyArray) -> tuple[ArrayTree, Result]:
+        return (result := solve(x, scale)).x, result
+
+    if traced or _is_count(scales):
+        like_x = jax.eval_shape(lambda: solve(x0, np.float32(1)).x)
+        x0 = jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), like_x, x0)
     if _is_count(scales):
-        others = "".join(f"`{name}`, " for name in sorted(options.keys() - _PREPARED))
-        raise ValueError(f"List the `scales`: with {others}kinks, sharded data or inexact "
-                         "derivatives, the first is not found.")  # fmt: skip
-    values = _checked_scales(scales, None, Checks())  # `minimize` checks traced ones again.
+        count = as_integer(scales, "scales", 1)
+        first, x0 = _first_scale(fun, solve, x0, options, traced)
+        values = first * np.geomspace(1, _span(fun), count, dtype=first.dtype)
+    else:
+        values = _checked_scales(scales, None, Checks())  # `minimize` checks traced ones again.
+    if traced:
+        return _with_scales(in_scan(member, x0, values, progress), values)
+    return _with_scales(in_python(member, x0, np.asarray(values), progress), values)
 
-    def solve(x: ArrayTree, scale: AnyArray) -> tuple[ArrayTree, Result]:
-        penalty = times(scale, options["penalty"])
-        result = minimize(fun, x, args, **options | {"penalty": penalty})
-        return result.x, result
 
-    if not is_traced(fun, x0, args, options, values) and is_eager():
-        return _with_scales(in_python(solve, x0, np.asarray(values), progress), values)
-    like_x = jax.eval_shape(lambda: solve(x0, values[0])[0])
-    start = jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), like_x, x0)
-    return _with_scales(in_scan(solve, start, values, progress), values)
+def _first_scale(
+    fun: object,
+    solve: Callable[[ArrayTree, AnyArray], Result],
+    x0: ArrayTree,
+    options: dict[str, Any],
+    traced: bool,
+) -> tuple[Array, ArrayTree]:
+    """Returns the least scale at which the penalty is as small as it can be, and the solution."""
+    if isinstance(fun, BlackBox) or getattr(options.get("oracle"), "derivative", None) is not None:
+        raise ValueError("List the `scales`: with inexact derivatives, the first is not found.")
+    feasible = {name: options.get(name) for name in ("domain", "penalty", "constraints")}
+    least = minimize(_nothing, optax.tree.zeros_like(x0), **feasible)
+    tol = options.get("tol", default_tolerance(least.value.dtype))
+    first, x = search_first_scale(
+        solve, options["penalty"], lax.stop_gradient(least.x), tol, traced
+    )
+    Checks().require(lambda v: v > 0, first, message=_NO_FIRST_SCALE)
+    return first, x
+
+
+def _nothing(x: ArrayTree) -> Array:
+    return 0 * optax.tree.sum(x)
 
 
 def _is_count(scales: object) -> bool:
@@ -198,9 +235,10 @@ def _checked_scales(scales: object, dtype: jnp.dtype | None, checks: Checks) -> 
     return values
 
 
-def _span(problem: Problem) -> float:
-    m, n = problem.columns.shape if problem.structured else (0, 0)  # type: ignore[attr-defined]
-    return _WIDE_SPAN if n > m else _SPAN
+def _span(fun: object) -> float:
+    shapes = [np.shape(v) for v in members(fun.A)] if isinstance(fun, LinearComposite) else []
+    columns = sum(shape[1] if len(shape) == 2 else 1 for shape in shapes)
+    return _WIDE_SPAN if any(columns > shape[0] for shape in shapes if shape) else _SPAN
 
 
 def _with_scales(result: Result, scales: AnyArray) -> PathResult:
