@@ -17,6 +17,7 @@ from uarm_jax._utils.tree import Blocks, abs_inner
 
 # The objective's own Ax and z = Cx, as a pair or joined in one array.
 Products = Any
+_PROX_ULPS = 8
 
 
 class AugmentedProblem(Problem):
@@ -78,7 +79,10 @@ class AugmentedProblem(Problem):
         if self.rows.polyhedral:
             weights = self.objective.weights(z)
             return self._with_rows(self.base.hvp(x, own), lambda change: weights * change)
-        return self._with_rows(self.base.hvp(x, own), jax.linearize(self.multipliers, z)[1])
+        # Far from its kinks a prox has the derivative 1, and rounding would leave φ'' < 0.
+        of_rows = jax.linearize(self.multipliers, z)[1]
+        rounding = _PROX_ULPS * jnp.finfo(z.dtype).eps * self.objective.sigma
+        return self._with_rows(self.base.hvp(x, own), lambda v: of_rows(v) + rounding * v)
 
     def _with_rows(self, hvp: Operator, of_rows: Callable[[Array], Array]) -> Operator:
         return lambda v: optax.tree.add(hvp(v), self.rows.rmatvec(of_rows(self.rows.matvec(v))))

@@ -58,6 +58,7 @@ class State(NamedTuple, Generic[Method]):
         method: The method's own.
         best: The best point, with the status and the work of the whole run.
         merit: Its relative violation plus its relative error.
+        level: Its value plus the cost of its violation, if it keeps the rows; else NaN.
         lows: The least violation, value and merit at which the run was last seen to improve.
         updates: The number of updates of the multipliers.
         idle: Those since the last improvement.
@@ -68,6 +69,7 @@ class State(NamedTuple, Generic[Method]):
     method: Method
     best: Report
     merit: Array
+    level: Array
     lows: Array
     updates: Array
     idle: Array
@@ -118,7 +120,7 @@ class ConstrainedRun(Run, Generic[Method]):
         y, lows = jnp.zeros(self.rows.size, zero.dtype), jnp.stack([never] * 3)
         best = Report(x, nan, never, nan, jnp.int32(RUNNING), count, zero, count, y, nan)
         scale = data_scale(self.problem, self.rows)
-        return State(self.begin(x, key), best, nan, lows, none, none, y, scale)
+        return State(self.begin(x, key), best, nan, nan, lows, none, none, y, scale)
 
     def advance(self, state: State[Method]) -> State[Method]:
         method, new = self.propose(state.method)
@@ -165,7 +167,11 @@ class ConstrainedRun(Run, Generic[Method]):
         improved = progress.updated & (now + gains < state.lows)
         updates = state.updates + progress.updated.astype(jnp.int32)
         idle = jnp.where(improved.any(), 0, state.idle + progress.updated.astype(jnp.int32))
-        keep = ~(merit > state.merit) & (measures.finite | jnp.isnan(state.merit))
+        # Of two points that keep the rows, the lower is the better.
+        level = jnp.where(rows.excess <= 1, now[1], jnp.nan)
+        differ = jnp.abs(level - state.level) > allowed
+        better = jnp.where(differ, level < state.level, ~(merit > state.merit))
+        keep = better & (measures.finite | jnp.isnan(state.merit))
         merit = jnp.where(keep, merit, state.merit)
 
         stuck = (idle >= self.patience) | ((updates >= _MAX_UPDATES) & ~limits.budgeted)
@@ -197,6 +203,7 @@ class ConstrainedRun(Run, Generic[Method]):
         return state._replace(
             best=best._replace(gap=jnp.where(no_gap, jnp.inf, best.gap)),
             merit=merit,
+            level=jnp.where(keep, level, state.level),
             lows=jnp.where(improved, now, state.lows),
             updates=updates,
             idle=idle,

@@ -10,10 +10,11 @@ from uarm_jax._estimation.probing import Curvature
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._utils.numerics import geometric_mean, safe_divide
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks, max_abs
 
 _STIFFNESS = 10.0  # The least first σ, over the one that would halve the violation in each update.
+_SOFTEST = 1e3  # A finite term's σ may be this far below the one that its own value suggests.
 _EXPLOSIVE = 32  # Twice the move changes no polynomial of degree five by more than this factor.
 
 
@@ -24,41 +25,44 @@ def first_penalties(
 
     If f were separable and all entries free, an update would divide the violation by 1 + κ.
     Block steps feel the penalty only through the diagonal, so for them a long row allows more.
+    Too small a σ is soon raised, but too large a one hides f.
     """
-    inside = _just_inside(problem, x)
+    inside, squares = _just_inside(problem, x), rows.squared()
     fallback = fallback_lipschitz(problem, inside, *problem.value_and_grad(inside))
     if problem.structured:
         curvature = matrix_curvature(problem, problem.matvec(x), local=not problem.quadratic)
     else:
         warm_start = fallback, jnp.bool_(True), jnp.uint32(0)
         curvature = local_curvature(problem, inside, problem.matvec(inside), fallback, *warm_start)
-    # Where a block is nearly straight, its slope sets the scale.
-    lengths = tuple(
-        jnp.broadcast_to(1 / jnp.fmax(jnp.where(jnp.inf > L, L, 0), least)[:, None], v.shape)
-        for L, least, v in zip(curvature.lipschitz, fallback, x, strict=True)
-    )
-    compliance = rows.squared().matvec(lengths)
+    shrink = jnp.minimum(safe_divide(jnp.maximum(max_abs(x), 1), rows.length(), 1), 1)
+
+    curved, own = degree(problem) > 1, _own_curvatures(rows, x) if rows.penalized else None
+    of_terms = optax.tree.zeros_like(x) if curved or own is None else squares.rmatvec(own)
+
+    def length(L: Array, least: Array, of_terms: Array) -> Array:
+        """Where a block is nearly straight, its slope sets the scale."""
+        L, least = jnp.where(jnp.inf > L, L, 0)[:, None] + of_terms, shrink * least[:, None]
+        return 1 / (jnp.where(L > 0, L, least) if degree(problem) <= 2 else jnp.fmax(L, least))
+
+    compliance = squares.matvec(tuple(map(length, curvature.lipschitz, fallback, of_terms)))
     kappa = jnp.asarray(_STIFFNESS, problem.dtype)
     if by_blocks:  # A row has about ‖c‖₁²/‖c‖₂² entries that count.
-        sums = rows.absolute().row_sums(), jnp.sqrt(rows.squared().row_sums())
+        sums = rows.absolute().row_sums(), jnp.sqrt(squares.row_sums())
         kappa = jnp.maximum(kappa, safe_divide(*sums))
     sigma = safe_divide(kappa, rows.pooled(compliance), 1)
-    return (_softened(rows, x, sigma) if rows.penalized else sigma), curvature
+    if own is not None:  # A far larger σ would leave the kinks as sharp as they were.
+        sigma = jnp.where(own > 0, jnp.clip(sigma, own / (_SOFTEST if curved else 1), own), sigma)
+    return sigma, curvature
 
 
-def _softened(rows: Rows, x: Blocks, sigma: Array) -> Array:
-    """Limits the σ of a finite term to about the curvature of a parabola through its value.
-
-    A far larger one leaves its kinks as sharp as they were.
-    """
+def _own_curvatures(rows: Rows, x: Blocks) -> Array:
+    """For each finite term, by row, κ times the curvature of a parabola through its value."""
     z = rows.matvec(x)
     away = z - jnp.clip(z, rows.lower, rows.upper)
     away = rows.over_terms(lambda term, z: z + term.offset, away, z)
-    limited = []
-    for own, values, distances in zip(*map(rows.split, (sigma, rows.values(z), away)), strict=True):
-        limit = _STIFFNESS * safe_divide(jnp.sum(values), jnp.sum(distances**2))
-        limited.append(own * jnp.where(limit > 0, jnp.minimum(limit / geometric_mean(own), 1), 1))
-    return jnp.concatenate([own.ravel() for own in limited])
+    pairs = zip(rows.split(rows.values(z)), rows.split(away), strict=True)
+    by_term = [jnp.full(v.size, safe_divide(v.sum(), jnp.sum(d * d))) for v, d in pairs]
+    return _STIFFNESS * jnp.concatenate(by_term)
 
 
 def _just_inside(problem: Problem, x: Blocks) -> Blocks:

@@ -20,19 +20,21 @@ from uarm_jax._estimation.probing import Curvature
 from uarm_jax._exact.run import ExactRun, State
 from uarm_jax._judge import evidence
 from uarm_jax._judge.feasibility import measure, recedes
-from uarm_jax._judge.tolerances import ULPS
+from uarm_jax._judge.tolerances import ULPS, default_tolerance
 from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict, rounding_of_terms
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._utils.conditional import when
-from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
 _INEXACT = 0.1  # Rockafellar's rule: the inner error over the multipliers' squared step.
 _STALE = 100  # A first σ this far above what the present curvature asks for is replaced.
+_DUAL_RESIDUAL = 2  # In tolerances: the share of Cᵀy that may be left unbalanced.
+_NOISE = 0.01  # The share of y that may be σ times the rounding of Cx.
 _FAST = 0.05  # The share of the residual that an update should leave.
 _GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take its square.
 # An inner run that ends with one of these has merely done what it could.
@@ -51,6 +53,7 @@ class MultiplierState(NamedTuple):
         value: The last proposal's.
         violation: That of the last update.
         stale: Whether `unit` has just been replaced, as it was so large that it hid f.
+        concave: Whether to put negative curvature down to f. Rounding in a prox can feign it.
         tight: Whether the last proposal's value exceeded the inner run's by little enough.
         origin: Where the inner run began.
         fixed: The curvature of f, if block steps need it and it is constant.
@@ -64,6 +67,7 @@ class MultiplierState(NamedTuple):
     value: Array
     violation: Array
     stale: Array
+    concave: Array
     tight: Array
     origin: Blocks
     fixed: Curvature | None
@@ -118,7 +122,7 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         inner = self.inner._replace(problem=self._subproblem(y, unit, fixed, x)).start(x, key)
         one, no = jnp.ones((), base.dtype), jnp.bool_(False)
         never = jnp.inf * one
-        return MultiplierState(inner, y, unit, one, never, 0 * one, never, no, no, x, fixed)
+        return MultiplierState(inner, y, unit, one, never, 0 * one, never, no, no, no, x, fixed)
 
     def _run(self, state: MultiplierState) -> ExactRun:
         sigma = state.growth * state.unit
@@ -157,17 +161,24 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         measures = measures._replace(value=value, gap=gap, rounding=rounding)
 
         # A σ that is far too large hides f, so the inner run's evidence is then worthless.
-        unit = state.unit
-        if degree(self.problem) > 2:
+        unit, concave = state.unit, jnp.bool_(rows.polyhedral)
+        if degree(self.problem) > 2 or not (rows.polyhedral or self.problem.convex):
             doubtful = evidence.is_zero(measures) | (report.status != RUNNING)
-            unit = when(doubtful, lambda unit: self._rescaled(unit, x), unit)
+            unit, concave = when(doubtful, lambda v: self._reviewed(*v, x), (unit, concave))
         stale, never = jnp.any(unit < state.unit), jnp.full_like(value, jnp.inf)
         evident = (report.status == int(Status.CONVERGED)) & ~stale
+        # One that has grown shrinks the residual and ‖y‖²/σ alike, so their ratio still tells.
+        y, tol = problem.multipliers(z), jnp.maximum(limits.tol, default_tolerance(z.dtype))
+        pull_sq = jnp.sum(y * (y / state.unit)) / state.growth
+        unbalanced_sq = jnp.maximum(measures.residual_sq, measures.resolution)
+        balanced = unbalanced_sq <= (_DUAL_RESIDUAL * tol) ** 2 * pull_sq
+        evident &= balanced | ((state.growth <= 1) & (degree(self.problem) > 1))
         above /= 1 - _INNER_SHARE
         state = state._replace(tight=above <= evidence.target(limits, measures))
         above = jnp.where(evident, above, never)
-        state = state._replace(inner=inner, unit=unit, value=value + measures.constant, stale=stale)
-        return state, Proposal(x, z, problem.multipliers(z), measures, above, never)
+        state = state._replace(inner=inner, unit=unit, stale=stale, concave=concave)
+        state = state._replace(value=value + measures.constant)
+        return state, Proposal(x, z, y, measures, above, never)
 
     def review(self, method: MultiplierState, new: Proposal, verdict: Verdict) -> Progress:
         state, report, measures = method, method.inner.control.report, new.measures
@@ -177,6 +188,7 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         unbounded &= recedes(self.rows, optax.tree.sub(new.x, state.origin))
         finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
         finished |= state.stale & ~ended
+        finished |= (report.status == int(Status.NONCONVEX)) & ~state.concave
         # The residual shows the error only in the stiffest directions, which σ makes stiffer.
         error = measures.residual_sq * jnp.maximum(state.growth, 1)
         enough = jnp.minimum(error / _INEXACT, report.gap) <= step_sq
@@ -202,10 +214,11 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         afresh = state._replace(y=0 * state.y, growth=jnp.ones_like(state.growth))
         return optax.tree.where(state.stale, afresh, state)
 
-    def _rescaled(self, unit: Array, x: Blocks) -> Array:
-        """Returns the first σ anew if f has become much flatter than it was for `unit`."""
-        fresh = first_penalties(self.problem, self.rows, x, self.form.structured)[0]
-        return jnp.where((fresh > 0) & (unit > _STALE * fresh), fresh, unit)
+    def _reviewed(self, unit: Array, concave: Array, x: Blocks) -> tuple[Array, Array]:
+        """Measures f's curvature anew, and the first σ if f has become much flatter."""
+        fresh, curvature = first_penalties(self.problem, self.rows, x, self.form.structured)
+        unit = jnp.where((fresh > 0) & (unit > _STALE * fresh), fresh, unit)
+        return unit, concave | curvature.concave
 
     def _update(
         self, run: ExactRun, state: MultiplierState, y: Array, kept: Array
@@ -223,9 +236,11 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         rate = safe_divide(residual, state.residual, 1)
         factor = safe_divide(rate, jnp.abs(1 - rate), jnp.inf) * (1 - _FAST) / _FAST
         factor = jnp.where(rate < 1 + _FAST, jnp.clip(factor, 1, _GROWTH**2), _GROWTH)
+        eps, roots = float(jnp.finfo(problem.dtype).eps), jnp.sqrt(state.growth * state.unit)
+        noise = norm(jnp.where(y != 0, eps * roots * self.rows.sizes(x), 0))
+        factor = jnp.minimum(factor, _NOISE * safe_divide(norm(y / roots), noise, jnp.inf))
         # Once the rows are kept, a large σ only slows the steps and amplifies rounding.
-        growth = state.growth * jnp.where(kept, 1 / _GROWTH, factor)
-        eps = float(jnp.finfo(problem.dtype).eps)
+        growth = state.growth * jnp.maximum(jnp.where(kept, 0, factor), 1 / _GROWTH)
         growth = jnp.clip(growth, eps, eps**-2)  # The first σ may have misjudged the units of x.
         fresh, done = run.warm_start(inner, x), inner.control.report
         report = fresh.control.report._replace(

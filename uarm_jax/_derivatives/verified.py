@@ -115,7 +115,7 @@ def solve_or_nan(
     visible: Operator,
     b: Blocks,
     *,
-    direct: bool,
+    direct: bool = False,
 ) -> Blocks:
     """Returns a least-squares solution w of `operator(w) = b`, or NaN if it cannot be trusted.
 
@@ -158,7 +158,8 @@ def solve_or_nan(
         """A Krylov solver leaves an arbitrary multiple of it in the solution."""
         return tree.add_scale(v, -safe_divide(inner(v, direction), length_sq), direction)
 
-    w, change = without_dropped(w), without_dropped(change)
+    if not direct:
+        w, change = without_dropped(w), without_dropped(change)
     factors = jnp.asarray((1, *_RESCALINGS), unit.dtype)
     forms = lax.map(lambda t: curvature(tree.scale(t, direction)) / (t * t), factors)
     eigenvalue = safe_divide(forms[0], length_sq)

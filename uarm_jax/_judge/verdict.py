@@ -14,7 +14,7 @@ from uarm_jax._judge.tolerances import ULPS, ZERO_ULPS
 from uarm_jax._loop.run import Limits
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._utils.numerics import geometric_mean, norm, safe_divide
+from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks, abs_inner
 
 # Of the tolerance. The cost of the violation rests on multipliers that are only estimates.
@@ -139,8 +139,7 @@ def judge(limits: Limits, rows: Rows, scale: Array, new: Proposal) -> Verdict:
 
 def data_scale(problem: Problem, rows: Rows) -> Array:
     """Returns the size of the value at 0 and at a typical point, which the data alone fixes."""
-    bounds = jnp.nan_to_num(jnp.stack([rows.lower, rows.upper]), posinf=0, neginf=0)
-    length = geometric_mean(safe_divide(jnp.abs(bounds), rows.absolute().row_sums()[None]))
+    length = rows.length()
     direction = random_entries(problem.space, jnp.uint32(0), problem.dtype)
 
     def size(t: Array) -> Array:

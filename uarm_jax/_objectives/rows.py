@@ -19,7 +19,7 @@ from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._objectives.prox_term import ProxTerm
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.numerics import SHORT_SUM
+from uarm_jax._utils.numerics import SHORT_SUM, geometric_mean, safe_divide
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
@@ -198,6 +198,11 @@ class Rows(Module):
     def row_sums(self) -> Array:
         """Returns the sum of the entries of each row."""
         return self.matvec(tuple(jnp.ones(shape, self.lower.dtype) for shape in self.layout))
+
+    def length(self) -> Array:
+        """Returns the size of the entries of x that the bounds and kinks suggest, or 0."""
+        bounds = jnp.nan_to_num(jnp.stack([self.lower, self.upper]), posinf=0, neginf=0)
+        return geometric_mean(safe_divide(jnp.abs(bounds), self.absolute().row_sums()[None]))
 
     def to_dense(self) -> Array:
         """Returns C as one matrix."""
