@@ -1,4 +1,4 @@
-"""Times everyday problems beside their best peer, at a relative error of 1e-6."""
+"""Times everyday problems beside their best peer."""
 
 import argparse
 import functools
@@ -6,40 +6,49 @@ import warnings
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from benchmarks import timing
-from benchmarks.everyday import functions, regressions
-from benchmarks.everyday.task import Task
+from benchmarks.everyday import functions, kinks, pieces, regressions
+from benchmarks.everyday.task import Peer, Task, Timed
 
-_ACCURACY = 1.01e-6  # The best value known is itself a little too high.
+_MARGIN = 1.01  # The best value known is itself a little too high.
 _QUICK = ["logistic_raw", "multinomial", "nnls"]
 _TASKS = {
     name: make
-    for module in (regressions, functions)
+    for module in (regressions, functions, kinks, pieces)
     for name, make in vars(module).items()
     if getattr(make, "__module__", None) == module.__name__ and not name.startswith("_")
 }
+
+
+def _timed(fit: Peer, tol: float, repeats: int = 1) -> Timed:
+    seconds, found = timing.median_time(functools.partial(fit, tol), repeats, 2.0)
+    return found if isinstance(found, Timed) else Timed(found, seconds)
 
 
 def compare(task: Task, with_peers: bool) -> list[str]:
     """Returns our first and later seconds, the best peer, its seconds, and the ratio."""
     first, _ = timing.median_time(task.solve, repeats=1)
     ours, result = timing.median_time(task.solve)
-    cells, reached = [f"{first:.1f}", f"{ours:.2g}"], task.value(np.asarray(result.x))
+    x = np.asarray(result.x if isinstance(result.x, jax.Array) else ravel_pytree(result.x)[0])
+    cells = [f"{first:.1f}", f"{ours:.2g}"]
     if not with_peers:
         return [*cells, "", "", "" if np.all(result.success) else "not solved"]
-    least = np.min([reached, *(task.value(fit(1e-10)) for fit in task.peers.values())], axis=0)
+    points = [x, *(_timed(fit, 1e-10).x for fit in task.peers.values())]
+    least = np.min(list(map(task.value, points)), axis=0)
 
     def is_accurate(x: np.ndarray) -> bool:
-        return bool(np.all(task.value(x) - least <= _ACCURACY * np.abs(least)))
+        return bool(np.all(task.value(x) - least <= _MARGIN * task.accuracy * np.abs(least)))
 
-    if not (np.all(result.success) and is_accurate(np.asarray(result.x))):
+    if not (np.all(result.success) and is_accurate(x)):
         return [*cells, "", "", "not solved"]
     seconds = {}
     for name, fit in task.peers.items():
         # A peer gets, in hindsight, the loosest tolerance that is enough.
-        if tol := next((tol for tol in np.logspace(-2, -15, 14) if is_accurate(fit(tol))), None):
-            seconds[name] = timing.median_time(functools.partial(fit, tol), 3, 2.0)[0]
+        enough = (tol for tol in np.logspace(-2, -15, 14) if is_accurate(_timed(fit, tol).x))
+        if tol := next(enough, None):
+            seconds[name] = _timed(fit, tol, 3).seconds
     if not seconds:
         return [*cells, "none is accurate", "", ""]
     best = min(seconds, key=seconds.__getitem__)

@@ -12,42 +12,13 @@ import scipy.sparse
 import skglm
 from scipy.special import logsumexp
 from sklearn import datasets, linear_model
-from sklearn.feature_extraction.text import TfidfTransformer
 
 import uarm_jax as uarm
+from benchmarks.everyday.data import append_ones, autoregressive, corpus
 from benchmarks.everyday.task import Task
 from uarm_jax import losses
 
 _WIDEST_CHOLESKY = 2000
-
-
-def _autoregressive(rng: np.random.Generator, m: int, n: int, correlation: float) -> np.ndarray:
-    """Columns of unit variance, whose neighbours have this correlation."""
-    innovations = rng.normal(size=(m, n))
-    innovations[:, 1:] *= (1 - correlation**2) ** 0.5
-    return scipy.signal.lfilter([1], [1, -correlation], innovations)
-
-
-def _corpus(rng: np.random.Generator, size: int) -> tuple[Any, np.ndarray]:
-    """tf-idf of documents of 100 words by Zipf's law, and a score that 5% of the words set."""
-    m, n = 15_000 * size, 50_000 * size
-    frequencies = np.arange(1, n + 1) ** -1.05
-    words = rng.choice(n, (m, 100), p=frequencies / frequencies.sum())
-    counts = scipy.sparse.coo_matrix(
-        (np.ones(words.size), (np.indices(words.shape)[0].ravel(), words.ravel())), (m, n)
-    )
-    X = TfidfTransformer(sublinear_tf=True).fit_transform(counts.tocsr()).tocsc()
-    score = X @ np.where(rng.random(n) < 0.05, rng.normal(0, 10, n), 0)
-    return X, rng.normal(score - np.median(score), 0.5)
-
-
-def _append_ones(X: Any) -> Any:
-    stack = (
-        functools.partial(scipy.sparse.hstack, format="csc")
-        if scipy.sparse.issparse(X)
-        else np.hstack
-    )
-    return stack([X, np.ones((X.shape[0], 1))])
 
 
 def _coefficients(model: Any) -> np.ndarray:
@@ -55,7 +26,7 @@ def _coefficients(model: Any) -> np.ndarray:
 
 
 def _ridge(X: Any, y: Any, loss: losses.Loss, terms: Callable[..., Any], C: float = 1.0) -> Task:
-    (m, n), A, poisson = X.shape, _append_ones(X), isinstance(loss, losses.Poisson)
+    (m, n), A, poisson = X.shape, append_ones(X), isinstance(loss, losses.Poisson)
     shape = (n + 1, y.max() + 1) if isinstance(loss, losses.Multinomial) else (n + 1,)
     weight = (np.arange(n + 1) < n).reshape(-1, *[1] * (len(shape) - 1)) / C
 
@@ -83,7 +54,7 @@ def _logistic(X: Any, y: np.ndarray, C: float = 1.0) -> Task:
 
 def _lasso(X: Any, y: np.ndarray, ratio: float, intercept: bool) -> Task:
     m, n = X.shape
-    A = _append_ones(X) if intercept else X
+    A = append_ones(X) if intercept else X
     strength = ratio * np.abs(X.T @ (y - y.mean() if intercept else y)).max()
     weight = strength * (np.arange(n + 1) < n) if intercept else strength
 
@@ -110,13 +81,13 @@ def logistic_raw(rng: np.random.Generator, size: int) -> Task:
 
 def logistic_tall(rng: np.random.Generator, size: int) -> Task:
     """50,000 × 100, correlated."""
-    X = _autoregressive(rng, 50_000 * size, 100, 0.7)
+    X = autoregressive(rng, 50_000 * size, 100, 0.7)
     return _logistic(X, np.int64(rng.logistic(X @ rng.normal(0, 1 / 3, 100)) > 0))
 
 
 def logistic_text(rng: np.random.Generator, size: int) -> Task:
     """15,000 documents and 50,000 words."""
-    X, score = _corpus(rng, size)
+    X, score = corpus(rng, size)
     return _logistic(X, np.int64(score > 0), C=10.0)
 
 
@@ -130,25 +101,25 @@ def multinomial_digits(rng: np.random.Generator, size: int) -> Task:
 
 def poisson_uncentred(rng: np.random.Generator, size: int) -> Task:
     """20,000 × 50, with columns about 2."""
-    X = _autoregressive(rng, 20_000 * size, 50, 0.5)
+    X = autoregressive(rng, 20_000 * size, 50, 0.5)
     y = rng.poisson(np.exp(X @ rng.normal(0, 0.1, 50)))
     return _ridge(X + 2, y, losses.Poisson(y), lambda z: np.exp(z) - y * z)
 
 
 def lasso_uncentred(rng: np.random.Generator, size: int) -> Task:
     """300 × 2,000, with columns about 8, of which 20 count."""
-    X = np.asfortranarray(_autoregressive(rng, 300, 2000 * size, 0.5) + 8)
+    X = np.asfortranarray(autoregressive(rng, 300, 2000 * size, 0.5) + 8)
     return _lasso(X, rng.normal(X[:, :: 100 * size] @ rng.normal(size=20)), 0.05, intercept=True)
 
 
 def lasso_text(rng: np.random.Generator, size: int) -> Task:
     """The documents again."""
-    return _lasso(*_corpus(rng, size), 0.01, intercept=False)
+    return _lasso(*corpus(rng, size), 0.01, intercept=False)
 
 
 def lasso_path(rng: np.random.Generator, size: int) -> Task:
     """100 weights on 500 × 10,000, down to a hundredth of the largest."""
-    X = np.asfortranarray(_autoregressive(rng, 500, 10_000 * size, 0.5))
+    X = np.asfortranarray(autoregressive(rng, 500, 10_000 * size, 0.5))
     y = rng.normal(X[:, :: 400 * size] @ rng.normal(size=25))
     scales = np.abs(X.T @ y).max() * np.logspace(0, -2, 100)
 

@@ -8,7 +8,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
-from benchmarks.generated.textbook import FAMILIES, draw_program, examine, wedge
+from benchmarks.generated.textbook import FAMILIES, derivative_error, draw_program, examine, wedge
 
 pytestmark = pytest.mark.usefixtures("optimized")
 
@@ -65,3 +65,13 @@ def test_a_plain_function_that_is_nearly_piecewise_linear(single_precision):
     result = uarm.minimize(fun, np.array([3e4, 0]), domain=uarm.NonNegative(), constraints=row)
     assert result.success
     assert_allclose(result.value, 1e4, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_agree_with_the_exact_kkt_system():
+    """These once came out plausible and wrong: in uneven units, or on nearly dependent rows."""
+    errors = []
+    for seed in (2, 23, 26, 103, 212, 242, 440, 904, 5810):
+        program = draw_program(FAMILIES[seed % len(FAMILIES)], "float32", seed)
+        errors.append(derivative_error(program, examine(program)[0]))
+    assert np.nanmax(errors) <= 1 and np.isfinite(errors).sum() >= 6, errors

@@ -57,6 +57,7 @@ class State(NamedTuple, Generic[Method]):
     Attributes:
         method: The method's own.
         best: The best point, with the status and the work of the whole run.
+        accepted: Whether it is a solution. The method may go on while it finds better ones.
         merit: Its relative violation plus its relative error.
         level: Its value plus the cost of its violation, if it keeps the rows; else NaN.
         lows: The least violation, value and merit at which the run was last seen to improve.
@@ -68,6 +69,7 @@ class State(NamedTuple, Generic[Method]):
 
     method: Method
     best: Report
+    accepted: Array
     merit: Array
     level: Array
     lows: Array
@@ -120,7 +122,9 @@ class ConstrainedRun(Run, Generic[Method]):
         y, lows = jnp.zeros(self.rows.size, zero.dtype), jnp.stack([never] * 3)
         best = Report(x, nan, never, nan, jnp.int32(RUNNING), count, zero, count, y, nan)
         scale = data_scale(self.problem, self.rows)
-        return State(self.begin(x, key), best, nan, nan, lows, none, none, y, scale)
+        return State(
+            self.begin(x, key), best, jnp.bool_(False), nan, nan, lows, none, none, y, scale
+        )
 
     def advance(self, state: State[Method]) -> State[Method]:
         method, new = self.propose(state.method)
@@ -171,14 +175,15 @@ class ConstrainedRun(Run, Generic[Method]):
         level = jnp.where(rows.excess <= 1, now[1], jnp.nan)
         differ = jnp.abs(level - state.level) > allowed
         better = jnp.where(differ, level < state.level, ~(merit > state.merit))
-        keep = better & (measures.finite | jnp.isnan(state.merit))
+        keep = better & (measures.finite | jnp.isnan(state.merit)) & ~state.accepted
+        keep |= verdict.accepted
         merit = jnp.where(keep, merit, state.merit)
 
         stuck = (idle >= self.patience) | ((updates >= _MAX_UPDATES) & ~limits.budgeted)
         no_steps = progress.steps.until(limits.max_steps) == 0
         no_evaluations = progress.evaluations.until(limits.max_evaluations) == 0
         ending = stuck | no_steps | no_evaluations | (progress.failure != RUNNING)
-        converged = verdict.accepted & (progress.settled | ending)
+        converged = jnp.where(verdict.accepted, progress.settled | ending, state.accepted)
         swamped = (rows.excess <= 1) & (verdict.target <= _NEAR * measures.rounding)
         failed = {status: progress.failure == int(status) for status in Status}
         status = status_of(
@@ -192,16 +197,17 @@ class ConstrainedRun(Run, Generic[Method]):
             out_of_evaluations=no_evaluations | failed[Status.MAX_EVALUATIONS],
         )
         gap = measures.gap + evidence.constant_error(measures)
+        gap = jnp.where(verdict.accepted & ~verdict.certified, jnp.inf, gap)
         residual = jnp.sqrt(measures.residual_sq)
         work = progress.steps, progress.epochs, progress.evaluations
         report = Report(new.x, value, gap, residual, status, *work, new.y, rows.violation)
         kept = state.best._replace(
             status=status, steps=work[0], epochs=work[1], evaluations=work[2]
         )
-        best = optax.tree.where(keep | converged, report, kept)
-        no_gap = (converged & ~verdict.certified) | failed[Status.NONCONVEX]
+        best = optax.tree.where(keep, report, kept)
         return state._replace(
-            best=best._replace(gap=jnp.where(no_gap, jnp.inf, best.gap)),
+            best=best._replace(gap=jnp.where(failed[Status.NONCONVEX], jnp.inf, best.gap)),
+            accepted=verdict.accepted,
             merit=merit,
             level=jnp.where(keep, level, state.level),
             lows=jnp.where(improved, now, state.lows),

@@ -138,7 +138,8 @@ class SQPRun(ConstrainedRun[SQPState]):
         )
         eps = jnp.finfo(problem.dtype).eps
         lost = measures.resolution + eps**1.5 * jnp.abs(measures.value)
-        converged = falling | (last.curvature <= lost)
+        # Beside 0 a model of entropy promises nothing, however far off x is. But entropy has a gap.
+        converged = (falling | (last.curvature <= lost)) & (not models.has_entropy(problem.space))
         error = jnp.where(last.solved & converged, jnp.abs(last.change) + last.error, jnp.inf)
         state = state._replace(point=point, status=status, evaluations=state.evaluations.plus(1))
         return state, new._replace(above=error, below=error)

@@ -158,8 +158,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def with_rows(matrix: AnyArray, size: int) -> np.ndarray:
     """Repeats the last row of a dense matrix, in a copy that `as_columns` can use as it is."""
     padded, m = aligned_zeros((matrix.shape[1], size), matrix.dtype).T, len(matrix)
-    for first in range(0, m, _TILE):
-        padded[first : min(first + _TILE, m)] = np.asarray(matrix)[first : first + _TILE]
+    tile = m if np.asarray(matrix).flags.f_contiguous else _TILE
+    for first in range(0, m, tile):
+        padded[first : min(first + tile, m)] = np.asarray(matrix)[first : first + tile]
     padded[m:] = padded[m - 1]
     return padded
 

@@ -12,6 +12,7 @@ from uarm_jax._utils.subclasses import overridden
 from uarm_jax._utils.validation import AnyArray, Checks, is_eager, is_traced
 
 _SIZES_PER_DOUBLING = 16  # Padding then adds 2% to the work, on average.
+_LANES = 8  # Of a vector instruction, which then leaves no remainder.
 
 
 def with_spare_rows(fun: object) -> object:
@@ -36,7 +37,7 @@ class _Padded(Objective):
         if not isinstance(bound, LinearComposite) or not all(map(_is_dense, bound.A)):
             return bound
         m = len(bound.A[0])
-        size = rounded_up(m, _SIZES_PER_DOUBLING)
+        size = -(-rounded_up(m, _SIZES_PER_DOUBLING) // _LANES) * _LANES
 
         def padded(v: AnyArray, mode: str = "edge") -> AnyArray:
             return np.pad(v, ((0, 0), (0, size - m)), mode) if np.ndim(v) else v  # type: ignore[call-overload]

@@ -207,7 +207,7 @@ def _first_scale(
     """Returns the least scale at which the penalty is as small as it can be, and the solution."""
     if isinstance(fun, BlackBox) or getattr(options.get("oracle"), "derivative", None) is not None:
         raise ValueError("List the `scales`: with inexact derivatives, the first is not found.")
-    feasible = {name: options.get(name) for name in ("domain", "penalty", "constraints")}
+    feasible = {k: v for k, v in options.items() if k in ("domain", "penalty", "constraints")}
     least = minimize(_nothing, optax.tree.zeros_like(x0), **feasible)
     tol = options.get("tol", default_tolerance(least.value.dtype))
     first, x = search_first_scale(

@@ -13,6 +13,9 @@ from uarm_jax._second_order.program import plus_diagonal, rescaled
 from uarm_jax._second_order.scaling import Model
 from uarm_jax._utils.tree import Blocks
 
+# Of its size: what a step leaves of an entry with entropy. From 0 it would take many to come back.
+_LEAST_SHARE = 0.01
+
 
 def has_model(space: Space) -> bool:
     """Whether every block is polyhedral, but for smooth terms of its penalty."""
@@ -104,8 +107,9 @@ def _expand(prox: BlockProx, x: Array, g: Array) -> tuple[Array, ...]:
         return prox.as_polyhedral(x, g)
     info = jnp.finfo(x.dtype)
     inside = jnp.maximum(x, info.tiny**0.4)  # Far below rounding, and its square does not vanish.
-    *parts, l2 = prox.as_polyhedral(x, g + entropy * (1 + jnp.log(inside)))
-    return *parts, l2 + entropy / inside
+    lower, *parts, l2 = prox.as_polyhedral(x, g + entropy * (1 + jnp.log(inside)))
+    lower = jnp.where(entropy > 0, jnp.maximum(lower, _LEAST_SHARE * x), lower)
+    return lower, *parts, l2 + entropy / inside
 
 
 def _simplices(space: Space, x: Blocks) -> tuple[Array, Array]:
