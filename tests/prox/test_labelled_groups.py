@@ -70,3 +70,26 @@ def test_a_path_with_an_unpenalized_group_is_certified_in_float32(single_precisi
     assert path.success.all() and not path.x[0][LABELS > 0].any() and path.x[1][LABELS > 0].any()
     for scale, value, gap in zip(np.float64(path.scales), path.value, path.gap, strict=True):
         assert value - optimum(scale) <= gap <= 1e-4 * value
+
+
+@pytest.mark.slow
+def test_groups_beside_an_intercept_step_as_blocks_and_have_derivatives():
+    def solve(weights):
+        objective = uarm.LinearComposite((A + LABELS, 1), uarm.losses.Squared(B))
+        penalty = uarm.GroupL2(weights, LABELS) + uarm.L1(np.arange(9) / 9), None
+        return uarm.minimize(objective, (np.ones(9), 0.0), penalty=penalty, tol=1e-12)
+
+    x, b, weights = cp.Variable(9), cp.Variable(), WEIGHTS + 1
+    norms = cp.hstack([cp.norm(x[label == LABELS]) for label in np.unique(LABELS)])
+    value = (
+        cp.sum_squares((A + LABELS) @ x + b - B) / 2
+        + weights @ norms
+        + np.arange(9) / 9 @ cp.abs(x)
+    )
+    least = cp.Problem(cp.Minimize(value)).solve(cp.CLARABEL)
+    result = solve(weights)
+    assert result.success and result.value == pytest.approx(least, rel=1e-7)
+    assert_allclose(result.x[0], x.value, atol=1e-3)
+    change = jax.jvp(lambda w: solve(w).x[0], (weights,), (weights,))[1]
+    ahead, behind = (solve(t * weights).x[0] for t in (1.001, 0.999))
+    assert_allclose(change, (ahead - behind) / 0.002, atol=1e-3)

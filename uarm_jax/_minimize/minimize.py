@@ -19,6 +19,7 @@ from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options
 from uarm_jax._minimize.platforms import run_on_platform
 from uarm_jax._minimize.routes import RunInputs, with_terms
+from uarm_jax._objectives.group_blocks import with_group_blocks
 from uarm_jax._objectives.merging import merged
 from uarm_jax._objectives.spare_rows import with_spare_rows
 from uarm_jax._oracles.binding import bind_problem
@@ -120,7 +121,7 @@ def _solve(fun: Any, x0: ArrayTree, args: Any, options: Options, split: Split) -
     given = with_spare_rows(fun) if whole and options.oracle is None else fun
     problem, oracle, start = bind_problem(given, x0, args, domain, penalty, options.oracle, checks)
     if free_hand and whole and oracle is None and options.constraints is None and not terms:
-        problem, start = merged(problem, start)
+        problem, start = with_group_blocks(*merged(problem, start))
     limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
     lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
     if split.axes and problem.structured:

@@ -19,7 +19,7 @@ from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, is_traced, namespace
 
 _FEW_LEAVES = 3  # So many compile soon enough, and spare their matrices a copy.
-_MOST_PADDING = 2  # The entries of a merged leaf, over those of its members.
+MOST_PADDING = 2  # The entries of padded blocks, over those that are x's.
 
 
 class MergedSpace(Space):
@@ -86,7 +86,7 @@ def _grouped(problem: Problem) -> tuple[tuple[int, ...], ...]:
         last = groups.setdefault(kinds[k], [[]])[-1]
         together = [leaves[j] for j in (*last, k)]
         padded = together[0].p * sum(leaf.n for leaf in together)
-        if padded <= _MOST_PADDING * sum(leaf.n * leaf.p for leaf in together):
+        if padded <= MOST_PADDING * sum(leaf.n * leaf.p for leaf in together):
             last.append(k)
         else:
             groups[kinds[k]].append([k])
