@@ -249,7 +249,7 @@ def observe(
     path: Secant,
     sweeps: Array,
     stepped: Array,
-    at_kink: Array,
+    at_kink: Array | bool = False,
 ) -> TerminationState:
     """Updates the state after a check that replaced the best point `old` by `best`."""
     now, last = Snapshot(sweeps, best.value, best.residual_sq, best.gap), state.improved
