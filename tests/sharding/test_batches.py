@@ -18,8 +18,7 @@ from uarm_jax._algorithms import uarm_minibatch
 from uarm_jax._estimation.lipschitz import block_lipschitz
 from uarm_jax._estimation.overapproximation import coupling, enlargement
 from uarm_jax._exact.batch_stepper import BatchStepper
-from uarm_jax._exact.control import ControlState
-from uarm_jax._judge.point import Point, assess
+from uarm_jax._judge.point import Guess, assess, blank_point, evaluate
 from uarm_jax._minimize.choice import default_oracle
 from uarm_jax._objectives.problem import build_problem
 from uarm_jax._utils.validation import Checks
@@ -95,9 +94,9 @@ def test_batches_stay_under_the_bound_of_the_paper(size):
             stage = stepper.advance(problem, stage, every, False, seed)
             return stage, uarm_minibatch.points(problem, stage.state)[0][:, 0]
 
-        unknown = Point(x, None, (), x, (np.ones(72),), (), ControlState.init(float, 0).best)
-        point = assess(problem, x, unknown, seeds[0])
-        stage = stepper.begin(problem, point, point.lipschitz, None)
+        at = evaluate(problem, x, blank := blank_point(problem, x), False)[0]
+        point, measures = assess(problem, at, Guess(blank.lipschitz, True, seeds[0]))
+        stage = stepper.begin(problem, point, measures, point.lipschitz, 0.0)
         return jax.lax.scan(stretch, stage, seeds)[1], stage.factor * stage.lipschitz
 
     def excess(x):

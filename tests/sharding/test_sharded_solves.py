@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
 from uarm_jax._loop import driver
+from uarm_jax._utils.host import off_host
 from uarm_jax.losses import Squared
 from uarm_jax.oracles import Block
 
@@ -35,16 +36,16 @@ def lies(array, mesh, *spec):
 
 @pytest.fixture
 def programs(monkeypatch):
-    """The compiled chunk of an eager solve. It refuses a state whose sharding has changed."""
-    found, chunk = [], driver._chunk
+    """The compiled round of an eager solve. It refuses a state whose sharding has changed."""
+    found, whole_round = [], jax.jit(driver._whole_round.__wrapped__)
 
     def compiled_once(*args):
         if not found:
-            found.append(chunk.lower(*args).compile())
-        return found[0](*args)
+            found.append(off_host(whole_round.lower, *args).compile())
+        state, report = found[0](*args)
+        return state, jax.device_get(report)
 
-    monkeypatch.setattr(driver, "_chunk", compiled_once)
-    monkeypatch.setattr(driver, "ROUND_BUDGET", 1)  # Makes several chunks.
+    monkeypatch.setattr(driver, "_whole_round", compiled_once)
     return found
 
 

@@ -1,21 +1,19 @@
 """A run with rows: its method proposes a point, the judge decides, and the method steps on."""
 
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
-import jax.numpy as jnp
-import optax
 from jax import Array
 
 from uarm_jax._judge import evidence
-from uarm_jax._judge.feasibility import prove_infeasible
+from uarm_jax._judge.feasibility import prove_infeasible, recedes
 from uarm_jax._judge.ladder import status_of
 from uarm_jax._judge.verdict import Proposal, Verdict, data_scale, judge
 from uarm_jax._loop.run import Report, Run
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._utils.conditional import when
+from uarm_jax._utils.control_flow import select, when
 from uarm_jax._utils.count import Count
-from uarm_jax._utils.module import static
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
@@ -38,7 +36,7 @@ class Progress(NamedTuple):
         error: An estimate of the value's, by which points are ranked.
         settled: Whether more steps would no longer make x or the multipliers more accurate.
         updated: Whether the multipliers change in this round.
-        direction: If not 0, a direction of the multipliers that may prove the rows infeasible.
+        conflicting: Whether their change from `last_y` may prove the rows infeasible.
     """
 
     steps: Count
@@ -48,7 +46,8 @@ class Progress(NamedTuple):
     error: Array
     settled: Array
     updated: Array
-    direction: Array
+    conflicting: Array
+    last_y: Array
 
 
 class State(NamedTuple, Generic[Method]):
@@ -56,15 +55,13 @@ class State(NamedTuple, Generic[Method]):
 
     Attributes:
         method: The method's own.
-        best: The best point, with the status and the work of the whole run.
+        best: The best point, with flat multipliers, and the status and the work of the whole run.
         accepted: Whether it is a solution. The method may go on while it finds better ones.
         merit: Its relative violation plus its relative error.
         level: Its value plus the cost of its violation, if it keeps the rows; else NaN.
         lows: The least violation, value and merit at which the run was last seen to improve.
         updates: The number of updates of the multipliers.
         idle: Those since the last improvement.
-        direction: That of `Progress`, until it has been tried.
-        scale: See `data_scale`.
     """
 
     method: Method
@@ -75,8 +72,6 @@ class State(NamedTuple, Generic[Method]):
     lows: Array
     updates: Array
     idle: Array
-    direction: Array
-    scale: Array
 
 
 class ConstrainedRun(Run, Generic[Method]):
@@ -85,20 +80,18 @@ class ConstrainedRun(Run, Generic[Method]):
     Attributes:
         rows: The constraints.
         multipliers: Those to start from.
-        postpones: Whether `advance` leaves the proof of infeasibility to `resume_round`.
     """
 
     rows: Rows
     multipliers: AnyArray
-    postpones: bool = static(default=False, kw_only=True)
 
     @property
     def patience(self) -> int:
         """The updates without improvement after which the run is stuck."""
         return _PATIENCE
 
-    def begin(self, x: Blocks, key: Array) -> Method:
-        """Returns the method's state at the start."""
+    def begin(self, x: Blocks, key: AnyArray) -> tuple[Method, Blocks]:
+        """Returns the method's state at the start, and x inside the domain."""
         raise NotImplementedError
 
     def propose(self, method: Method) -> tuple[Method, Proposal]:
@@ -113,77 +106,79 @@ class ConstrainedRun(Run, Generic[Method]):
         """Updates the multipliers, after a point that did not end the run."""
         return method
 
-    def lazy(self) -> Self:
-        return self._replace(postpones=True)
+    def rehearse_method(self, method: Method, *, whole: bool) -> Method:
+        """See `rehearse`."""
+        raise NotImplementedError
 
-    def start(self, x: Blocks, key: Array) -> State[Method]:
-        zero, none = jnp.zeros((), self.problem.dtype), jnp.int32(0)
-        never, nan, count = zero + jnp.inf, zero + jnp.nan, Count(none, none)
-        y, lows = jnp.zeros(self.rows.size, zero.dtype), jnp.stack([never] * 3)
-        best = Report(x, nan, never, nan, jnp.int32(RUNNING), count, zero, count, y, nan)
-        scale = data_scale(self.problem, self.rows)
-        return State(
-            self.begin(x, key), best, jnp.bool_(False), nan, nan, lows, none, none, y, scale
-        )
+    def start(self, x: Blocks, key: AnyArray) -> State[Method]:
+        zero, none = xp.zeros((), self.problem.dtype), xp.int32(0)
+        never, nan, count = zero + xp.inf, zero + xp.nan, Count(none, none)
+        (method, x), y = self.begin(x, key), xp.zeros(self.rows.size, zero.dtype)
+        best = Report(x, nan, never, nan, xp.int32(RUNNING), count, zero, count, y, nan)
+        return State(method, best, xp.bool_(False), nan, nan, xp.array([never] * 3), none, none)
 
     def advance(self, state: State[Method]) -> State[Method]:
         method, new = self.propose(state.method)
-        verdict = judge(self.limits, self.rows, state.scale, new)
+        verdict = judge(self.problem, self.rows, self.limits, new)
         progress = self.review(method, new, verdict)
         state = self._conclude(state, new, verdict, progress)
-        running = state.best.status == RUNNING
-        method = when(running & progress.updated, lambda m: self.step(m, new, verdict), method)
-        state = state._replace(method=method, direction=jnp.where(running, progress.direction, 0))
-        return state if self.postpones else self.resume_round(state)
 
-    def is_waiting(self, state: State[Method]) -> Array | bool:
-        return self.postpones and self.rows.walled and state.direction.any()
+        def prove(best: Report) -> Report:
+            space, rows = self.problem.space, self.rows
+            proof, proved = prove_infeasible(space, rows, best.x, new.y, progress.last_y)
+            status, never = status_of(infeasible=proved), xp.full_like(best.gap, xp.inf)
+            return select(proved, best._replace(status=status, gap=never, multipliers=proof), best)
 
-    def resume_round(self, state: State[Method]) -> State[Method]:
-        best, guess = state.best, state.direction
-        if not self.rows.walled:
-            return state
-        proved, proof = prove_infeasible(self.problem.space, self.rows, best.x, guess, guess.any())
-        best = best._replace(
-            status=jnp.where(proved, status_of(infeasible=proved), best.status),
-            gap=jnp.where(proved, jnp.inf, best.gap),
-            multipliers=jnp.where(proved, proof, best.multipliers),
-        )
-        return state._replace(best=best, direction=jnp.zeros_like(guess))
+        best = state.best
+        if self.rows.walled:
+            best = when((best.status == RUNNING) & progress.conflicting, prove, best)
+        going = (best.status == RUNNING) & progress.updated
+        method = when(going, lambda method: self.step(method, new, verdict), method)
+        return state._replace(method=method, best=best)
+
+    def rehearse(self, state: State[Method], *, whole: bool) -> State[Method]:
+        x, y = state.best.x, state.best.multipliers
+        if whole:
+            data_scale(self.problem, self.rows)
+        if whole and self.rows.walled:
+            prove_infeasible(self.problem.space, self.rows, x, y, y)
+            recedes(self.rows, x, x)
+        return state._replace(method=self.rehearse_method(state.method, whole=whole))
 
     def report(self, state: State[Method]) -> Report:
-        return state.best._replace(multipliers=self.rows.to_user(state.best.multipliers))
+        return state.best
+
+    def shaped(self, multipliers: Array) -> list[Array]:
+        return self.rows.to_user(multipliers)
 
     def _conclude(
         self, state: State[Method], new: Proposal, verdict: Verdict, progress: Progress
     ) -> State[Method]:
         """Keeps the best point, and sets the status."""
         limits, measures, rows = self.limits, new.measures, verdict.rows
-        value, eps = measures.value + measures.constant, jnp.finfo(self.problem.dtype).eps
-        error = jnp.minimum(measures.gap, progress.error) + rows.cost
-        relative = safe_divide(error, jnp.abs(value), jnp.sign(error))
-        merit = rows.relative + jnp.fmin(relative, _UNKNOWN_ERROR)
-        now = jnp.stack(
-            [jnp.where(verdict.kept, jnp.inf, rows.violation), value + rows.cost, merit]
-        )
-        allowed = jnp.maximum(verdict.target, measures.rounding)
-        gains = jnp.stack([(1 - FALL) * now[0], allowed, (1 - FALL) * merit])
+        value, eps = measures.value + measures.constant, xp.finfo(self.problem.dtype).eps
+        error = xp.minimum(measures.gap, progress.error) + rows.cost
+        relative = safe_divide(error, xp.abs(value), xp.sign(error))
+        merit = rows.relative + xp.fmin(relative, _UNKNOWN_ERROR)
+        now = xp.array([xp.where(verdict.kept, xp.inf, rows.violation), value + rows.cost, merit])
+        allowed = xp.maximum(verdict.target, measures.rounding)
+        gains = xp.array([(1 - FALL) * now[0], allowed, (1 - FALL) * merit])
         improved = progress.updated & (now + gains < state.lows)
-        updates = state.updates + progress.updated.astype(jnp.int32)
-        idle = jnp.where(improved.any(), 0, state.idle + progress.updated.astype(jnp.int32))
+        updates = state.updates + progress.updated.astype(xp.int32)
+        idle = xp.where(improved.any(), 0, state.idle + progress.updated.astype(xp.int32))
         # Of two points that keep the rows, the lower is the better.
-        level = jnp.where(rows.excess <= 1, now[1], jnp.nan)
-        differ = jnp.abs(level - state.level) > allowed
-        better = jnp.where(differ, level < state.level, ~(merit > state.merit))
-        keep = better & (measures.finite | jnp.isnan(state.merit)) & ~state.accepted
+        level = xp.where(rows.excess <= 1, now[1], xp.nan)
+        differ = xp.abs(level - state.level) > allowed
+        better = xp.where(differ, level < state.level, ~(merit > state.merit))
+        keep = better & (measures.finite | xp.isnan(state.merit)) & ~state.accepted
         keep |= verdict.accepted
-        merit = jnp.where(keep, merit, state.merit)
+        merit = xp.where(keep, merit, state.merit)
 
         stuck = (idle >= self.patience) | ((updates >= _MAX_UPDATES) & ~limits.budgeted)
         no_steps = progress.steps.until(limits.max_steps) == 0
         no_evaluations = progress.evaluations.until(limits.max_evaluations) == 0
         ending = stuck | no_steps | no_evaluations | (progress.failure != RUNNING)
-        converged = jnp.where(verdict.accepted, progress.settled | ending, state.accepted)
+        converged = xp.where(verdict.accepted, progress.settled | ending, state.accepted)
         swamped = (rows.excess <= 1) & (verdict.target <= _NEAR * measures.rounding)
         failed = {status: progress.failure == int(status) for status in Status}
         status = status_of(
@@ -197,20 +192,20 @@ class ConstrainedRun(Run, Generic[Method]):
             out_of_evaluations=no_evaluations | failed[Status.MAX_EVALUATIONS],
         )
         gap = measures.gap + evidence.constant_error(measures)
-        gap = jnp.where(verdict.accepted & ~verdict.certified, jnp.inf, gap)
-        residual = jnp.sqrt(measures.residual_sq)
+        gap = xp.where(verdict.accepted & ~verdict.certified, xp.inf, gap)
+        residual = xp.sqrt(measures.residual_sq)
         work = progress.steps, progress.epochs, progress.evaluations
         report = Report(new.x, value, gap, residual, status, *work, new.y, rows.violation)
         kept = state.best._replace(
             status=status, steps=work[0], epochs=work[1], evaluations=work[2]
         )
-        best = optax.tree.where(keep, report, kept)
+        best = select(keep, report, kept)
         return state._replace(
-            best=best._replace(gap=jnp.where(failed[Status.NONCONVEX], jnp.inf, best.gap)),
+            best=best._replace(gap=xp.where(failed[Status.NONCONVEX], xp.inf, best.gap)),
             accepted=verdict.accepted,
             merit=merit,
-            level=jnp.where(keep, level, state.level),
-            lows=jnp.where(improved, now, state.lows),
+            level=xp.where(keep, level, state.level),
+            lows=xp.where(improved, now, state.lows),
             updates=updates,
             idle=idle,
         )

@@ -8,27 +8,40 @@ from jax import Array
 
 from uarm_jax._constraints.constrained_run import ConstrainedRun, Progress
 from uarm_jax._constraints.dual_problem import Dual
-from uarm_jax._judge.point import blank_point
-from uarm_jax._judge.verdict import Proposal, Verdict, propose
+from uarm_jax._judge import evidence
+from uarm_jax._judge.feasibility import Feasibility
+from uarm_jax._judge.point import Measures, blank_point, evaluate
+from uarm_jax._judge.verdict import Proposal, Verdict, assess_with_rows
 from uarm_jax._loop.run import Run
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._objectives.loss import as_rhs_rows
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
+from uarm_jax._tracing.phases import phase
+from uarm_jax._utils.control_flow import select, while_loop
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, ravel
+from uarm_jax._utils.validation import AnyArray
 
 # The inner run has no tolerance. Any other ending means that it has done what it could.
 _PASSED_ON = RUNNING, Status.MAX_STEPS, Status.MAX_EVALUATIONS, Status.NONFINITE
+# The dual's own gap is about the primal one, which costs several rounds to measure. That is done
+# once the first is within this factor of the tolerance, or the work has grown by the second.
+_NEAR, _GROWTH = 1.5, 4
 
 
 class DualState(NamedTuple):
-    """The state of the inner run, whichever kind that is."""
+    """The state of the inner run, whichever kind that is, and the error that was last allowed."""
 
     inner: Any
+    target: Array
 
 
 class DualRun(ConstrainedRun[DualState]):
-    """Takes one round of the `inner` run at a time.
+    """Takes rounds of the `inner` run until a success is in reach.
 
     Attributes:
         dual: Without its problem and its rows, which that run holds.
@@ -37,50 +50,90 @@ class DualRun(ConstrainedRun[DualState]):
     inner: Run
     dual: Dual
 
-    def begin(self, x: Blocks, key: Array) -> DualState:
-        return DualState(self.inner.start((jnp.asarray(self.dual.shift),), key))
+    def begin(self, x: Blocks, key: AnyArray) -> tuple[DualState, Blocks]:
+        return DualState(
+            self.inner.start((self.dual.shift,), key), xp.zeros((), self.problem.dtype)
+        ), x
 
     def propose(self, method: DualState) -> tuple[DualState, Proposal]:
-        dual, rows, inner = self.dual, self.rows, self.inner.advance(method.inner)
-        report, (group,) = self.inner.report(inner), rows.groups
-        (variables,), shape = report.x, (group.m, group.n_rhs)
-        y = as_rhs_rows((variables - dual.shift).reshape(shape))
-        x = self._primal(y.ravel(), report.multipliers)
-        if dual.intercept is not None:
-            y = _balanced(y)
-            variables = y.T.reshape(variables.shape)
+        epochs = self.inner.report(method.inner).epochs
 
-        def mismatch(z: Array) -> Array:
-            slope = dual.linear - z.reshape(y.shape).T.reshape(variables.shape)
-            return self.inner.problem.space.sum(BlockProx.gap, (variables,), (slope,))
+        def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            report = self.inner.report(inner := self.inner.advance(carry[1]))
+            far = (report.gap > _NEAR * method.target) & (report.epochs < _GROWTH * epochs)
+            return far & (report.gap < np.inf) & (report.status == RUNNING), inner
 
-        known = blank_point(self.problem, x), dual.diagonal, dual.diagonal, jnp.bool_(True)
-        return DualState(inner), propose(self.problem, rows, x, y.ravel(), *known, mismatch)[1]
+        method = DualState(
+            while_loop(lambda c: c[0], step, (xp.bool_(True), method.inner))[1], method.target
+        )
+        new = self._proposal(method)
+        return method._replace(target=evidence.target(self.limits, new.measures)), new
+
+    def rehearse_method(self, method: DualState, *, whole: bool) -> DualState:
+        method = method._replace(inner=self.inner.rehearse(method.inner, whole=whole))
+        self._proposal(method)
+        return method
 
     def review(self, method: DualState, new: Proposal, verdict: Verdict) -> Progress:
-        report = self.inner.report(method.inner)
-        passed_on = jnp.isin(report.status, np.array(_PASSED_ON, np.int32))
+        report, no = self.inner.report(method.inner), xp.bool_(False)
+        passed_on = (report.status == np.array(_PASSED_ON, np.int32)).any()
         return Progress(
             steps=report.steps,
             epochs=report.epochs,
             evaluations=report.evaluations,
-            failure=jnp.where(passed_on, report.status, jnp.int32(Status.PRECISION_LIMIT)),
+            failure=select(passed_on, report.status, xp.int32(Status.PRECISION_LIMIT)),
             error=new.measures.gap,
-            settled=jnp.bool_(True),
-            updated=jnp.bool_(False),
-            direction=jnp.zeros_like(new.y),
+            settled=~no,
+            updated=no,
+            conflicting=no,
+            last_y=new.y,
         )
 
-    def _primal(self, y: Array, multipliers: list[Array] | None) -> Blocks:
-        """Returns the x that minimizes the Lagrangian."""
-        dual, tilt = self.dual, self.rows.rmatvec(y, accurate=True)
-        others = [k for k in range(len(tilt)) if k != dual.intercept]
-        flat = jnp.concatenate([tilt[k].ravel() for k in others])
-        flat = -dual.conjugate._slope(flat.reshape(dual.columns, -1).T).T.ravel()
-        parts = jnp.split(flat, np.cumsum([tilt[k].size for k in others])[:-1])
-        if dual.intercept is not None and multipliers is not None:
-            parts.insert(dual.intercept, -multipliers[0] / dual.level)
-        return tuple(part.reshape(like.shape) for part, like in zip(parts, tilt, strict=True))
+    def _proposal(self, method: DualState) -> Proposal:
+        report, space = self.inner.report(method.inner), self.inner.problem.space
+        (x, y), (measures, rows) = _recovered(
+            self.problem, self.rows, self.dual, space, report.x, report.multipliers, self.limits.tol
+        )
+        never = xp.full_like(measures.gap, np.inf)
+        return Proposal(x, y, measures, rows, never, never)
+
+
+@phase
+def _recovered(
+    problem: Problem,
+    rows: Rows,
+    dual: Dual,
+    dual_space: Space,
+    found: Blocks,
+    balance: Array | None,
+    tol: Array,
+) -> tuple[tuple[Blocks, Array], tuple[Measures, Feasibility]]:
+    """Keeps the x and y that the dual's variables and its multipliers imply, and measures them."""
+    (variables,), (group,) = found, rows.groups
+    y = as_rhs_rows((variables - dual.shift).reshape(group.m, group.n_rhs))
+    x = _primal(dual, rows.rmatvec(y.ravel(), accurate=True), balance)
+    if dual.intercept is not None:
+        y = _balanced(y)
+        variables = y.T.reshape(variables.shape)
+
+    def mismatch(z: Array) -> Array:
+        slope = dual.linear - z.reshape(y.shape).T.reshape(variables.shape)
+        return dual_space.sum(BlockProx.gap, (variables,), (slope,))
+
+    at = evaluate(problem, x, blank_point(problem, x), jnp.bool_(False))[0]
+    known = dual.diagonal, dual.diagonal, jnp.bool_(True), tol
+    return (x, y.ravel()), assess_with_rows(problem, rows, at, y.ravel(), *known, mismatch)[1][1:]
+
+
+def _primal(dual: Dual, tilt: Blocks, balance: Array | None) -> Blocks:
+    """Returns the x that minimizes the Lagrangian, for the `tilt` Cᵀy."""
+    others = [k for k in range(len(tilt)) if k != dual.intercept]
+    flat = ravel([tilt[k] for k in others])
+    flat = -dual.conjugate._slope(flat.reshape(dual.columns, -1).T).T.ravel()
+    parts = jnp.split(flat, np.cumsum([tilt[k].size for k in others])[:-1])
+    if dual.intercept is not None and balance is not None:
+        parts.insert(dual.intercept, -balance / dual.level)
+    return tuple(part.reshape(like.shape) for part, like in zip(parts, tilt, strict=True))
 
 
 def _balanced(y: Array) -> Array:

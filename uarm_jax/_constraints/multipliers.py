@@ -6,9 +6,7 @@ duality gap, less φ, is a gap of the user's problem, and the inner run's eviden
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from uarm_jax._constraints.augmented import AugmentedProblem
@@ -17,15 +15,18 @@ from uarm_jax._constraints.constrained_run import FALL, ConstrainedRun, Progress
 from uarm_jax._constraints.first_penalties import first_penalties
 from uarm_jax._constraints.penalty import RowPenalty
 from uarm_jax._estimation.probing import Curvature
-from uarm_jax._exact.run import ExactRun, State
+from uarm_jax._exact.exact_run import ExactRun, State
 from uarm_jax._judge import evidence
-from uarm_jax._judge.feasibility import measure, recedes
+from uarm_jax._judge.feasibility import Feasibility, measure, recedes
+from uarm_jax._judge.point import Point
 from uarm_jax._judge.tolerances import ULPS, default_tolerance
 from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict, rounding_of_terms
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._utils.conditional import when
+from uarm_jax._tracing.phases import phase
+from uarm_jax._utils.control_flow import cond, select, when
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
@@ -41,27 +42,65 @@ _GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take
 _FINISHED = Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED
 
 
+class AtRows(NamedTuple):
+    """The augmented Lagrangian's term φ at a point.
+
+    Attributes:
+        feasibility: How well the rows are kept.
+        envelope: φ.
+        size: That of its terms.
+        value: That of the user's terms.
+        rounding: Its error, but for the multipliers' part, which the inner run's check counts.
+        pull_sq: ‖y‖²/σ for the next multipliers.
+        step_sq: Likewise, for their change.
+    """
+
+    feasibility: Feasibility
+    envelope: Array
+    size: Array
+    value: Array
+    rounding: Array
+    pull_sq: Array
+    step_sq: Array
+
+
+class Penalties(NamedTuple):
+    """What an update changes.
+
+    Attributes:
+        y: The multipliers.
+        sigma: σ, which is `growth` times `unit`.
+        unit: The first σ of each row.
+        origin: Where the inner run began.
+    """
+
+    y: Array
+    sigma: Array
+    unit: Array
+    origin: Blocks
+
+
 class MultiplierState(NamedTuple):
     """The state between two rounds.
 
     Attributes:
         inner: That of the exact run.
-        y: The multipliers.
-        unit: The first σ of each row.
-        growth: The factor that all have grown by.
+        constants: What block steps need of f: its gradient if it is linear, and its curvature if
+            that is constant.
+        best: The next multipliers and φ, at the inner run's best point.
+        growth: The factor that all σ have grown by.
         residual: The norm of the last change of the multipliers, over σ.
         value: The last proposal's.
         violation: That of the last update.
         stale: Whether `unit` has just been replaced, as it was so large that it hid f.
         concave: Whether to put negative curvature down to f. Rounding in a prox can feign it.
         tight: Whether the last proposal's value exceeded the inner run's by little enough.
-        origin: Where the inner run began.
-        fixed: The curvature of f, if block steps need it and it is constant.
     """
 
     inner: State
-    y: Array
-    unit: Array
+    penalties: Penalties
+    constants: tuple[Array | None, Curvature | None]
+    best: tuple[Array, AtRows]
     growth: Array
     residual: Array
     value: Array
@@ -69,8 +108,6 @@ class MultiplierState(NamedTuple):
     stale: Array
     concave: Array
     tight: Array
-    origin: Blocks
-    fixed: Curvature | None
 
 
 def augmented(problem: Problem, rows: Rows) -> AugmentedProblem:
@@ -103,95 +140,91 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         bare = inner._replace(problem=None)
         return cls(problem.base, inner.limits, problem.rows, multipliers, bare, form)
 
-    def _subproblem(
-        self, y: Array, sigma: Array, fixed: Curvature | None, x: Blocks
-    ) -> AugmentedProblem:
-        base, rows = self.problem, self.rows
-        penalty = RowPenalty(rows.lower, rows.upper, y, sigma, rows.least, rows.most)
+    def _run(
+        self, penalties: Penalties, constants: tuple[Array | None, Curvature | None]
+    ) -> ExactRun:
+        base, rows, (linear, fixed) = self.problem, self.rows, constants
+        penalty = RowPenalty(rows.lower, rows.upper, *penalties[:2], rows.least, rows.most)
         problem = self.form._replace(space=base.space, objective=penalty, base=base, rows=rows)
-        if not problem.structured:
-            return problem
-        if base.structured:
-            return problem._replace(fixed=fixed)
-        return problem._replace(linear=base.value_and_grad(x)[1][0].reshape(-1, 1))
+        if problem.structured:
+            problem = problem._replace(fixed=fixed, **{} if linear is None else {"linear": linear})
+        return self.inner._replace(problem=problem)
 
-    def begin(self, x: Blocks, key: Array) -> MultiplierState:
-        base, y = self.problem, self.rows.signed(self.multipliers)
-        unit, curvature = first_penalties(base, self.rows, x, self.form.structured)
-        fixed = curvature if self.form.structured and base.quadratic else None
-        inner = self.inner._replace(problem=self._subproblem(y, unit, fixed, x)).start(x, key)
-        one, no = jnp.ones((), base.dtype), jnp.bool_(False)
-        never = jnp.inf * one
-        return MultiplierState(inner, y, unit, one, never, 0 * one, never, no, no, no, x, fixed)
-
-    def _run(self, state: MultiplierState) -> ExactRun:
-        sigma = state.growth * state.unit
-        return self.inner._replace(
-            problem=self._subproblem(state.y, sigma, state.fixed, state.origin)
-        )
+    def begin(self, x: Blocks, key: AnyArray) -> tuple[MultiplierState, Blocks]:
+        base, by_blocks = self.problem, self.form.structured
+        penalties, constants = _prepare(base, self.rows, x, self.multipliers, by_blocks=by_blocks)[
+            0
+        ]
+        inner = self._run(penalties, constants).start(penalties.origin, key)
+        zero, no = xp.zeros((), base.dtype), xp.bool_(False)
+        best = penalties.y, AtRows(Feasibility._make([zero] * 6), *[zero] * 6)
+        scalars = zero + 1, zero + xp.inf, zero, zero + xp.inf, no, no, no
+        return MultiplierState(inner, penalties, constants, best, *scalars), penalties.origin
 
     def propose(self, method: MultiplierState) -> tuple[MultiplierState, Proposal]:
-        state, rows, limits, run = method, self.rows, self.limits, self._run(method)
-        problem, eps = run.problem, float(jnp.finfo(self.problem.dtype).eps)
-        assert isinstance(problem, AugmentedProblem)
+        state, base, limits = method, self.problem, self.limits
+        run, eps = self._run(state.penalties, state.constants), float(xp.finfo(base.dtype).eps)
 
         # While the rows are broken the tolerance must not end the inner run: x would not follow y.
-        z = rows.accurate_matvec(state.inner.candidate)
-        before = measure(rows, state.inner.candidate, z, problem.multipliers(z), limits.tol)
+        candidate = _at_rows(run.problem, state.inner.candidate.x, limits.tol)
+        before = candidate[1].feasibility
         near = (before.excess <= 1) & (before.cost <= COST_SHARE * limits.target(state.value))
-        near &= state.tight | (not rows.penalized)
-        near |= jnp.abs(state.value) <= ULPS * eps * before.magnitude
-        share = jnp.where(near, _INNER_SHARE, jnp.zeros_like(state.value))
+        near &= state.tight | (not self.rows.penalized)
+        near |= xp.abs(state.value) <= ULPS * eps * before.magnitude
+        share = xp.where(near, _INNER_SHARE, xp.zeros_like(state.value))
         tighter = limits._replace(tol=share * limits.tol, atol=share * limits.atol)
         inner = run._replace(limits=tighter).advance(state.inner)
         report, measures = run.report(inner), inner.control.best
+        y, phi = best = select(inner.control.kept, candidate, state.best)
 
-        x, (own, z) = report.x, problem.separate(inner.best.Ax)
-        z = rows.accurate_matvec(x) if problem.has_kinks else z
-        terms = problem.envelope(z)
         # The accurate value holds φ, which may swallow it.
-        plain = self.problem.evaluate(x, own)[0] + self.problem.penalty(x) - measures.constant
-        swallowed = jnp.sum(jnp.abs(terms)) > jnp.abs(report.value) / 2
-        value = jnp.where(swallowed, plain, measures.value - jnp.sum(terms))
-        value += jnp.sum(rows.values(z))
+        value = phi.value + cond(
+            phi.size > xp.abs(report.value) / 2,
+            lambda: _without_rows(run.problem, inner.best)[1] - measures.constant,
+            lambda: measures.value - phi.envelope,
+        )
         above = value - measures.value
-        rounding = rounding_of_terms(rows, x, z, jnp.zeros_like(z))  # The check counted y's part.
-        gap = jnp.maximum(measures.gap + above, 0) + ULPS * eps * jnp.abs(value) + rounding
-        gap, rounding = jnp.where(jnp.isnan(gap), jnp.inf, gap), measures.rounding + rounding
+        gap = xp.maximum(measures.gap + above, 0) + ULPS * eps * xp.abs(value) + phi.rounding
+        gap, rounding = xp.where(xp.isnan(gap), xp.inf, gap), measures.rounding + phi.rounding
         measures = measures._replace(value=value, gap=gap, rounding=rounding)
 
         # A σ that is far too large hides f, so the inner run's evidence is then worthless.
-        unit, concave = state.unit, jnp.bool_(rows.polyhedral)
-        if degree(self.problem) > 2 or not (rows.polyhedral or self.problem.convex):
+        review = state.penalties.unit, (xp.bool_(False), xp.bool_(False))
+        if self._may_go_stale:
             doubtful = evidence.is_zero(measures) | (report.status != RUNNING)
-            unit, concave = when(doubtful, lambda v: self._reviewed(*v, x), (unit, concave))
-        stale, never = jnp.any(unit < state.unit), jnp.full_like(value, jnp.inf)
+            review = when(doubtful, lambda v: self._reviewed(v[0], report.x), review)
+        unit, (stale, concave) = review
         evident = (report.status == int(Status.CONVERGED)) & ~stale
         # One that has grown shrinks the residual and ‖y‖²/σ alike, so their ratio still tells.
-        y, tol = problem.multipliers(z), jnp.maximum(limits.tol, default_tolerance(z.dtype))
-        pull_sq = jnp.sum(y * (y / state.unit)) / state.growth
-        unbalanced_sq = jnp.maximum(measures.residual_sq, measures.resolution)
-        balanced = unbalanced_sq <= (_DUAL_RESIDUAL * tol) ** 2 * pull_sq
-        evident &= balanced | ((state.growth <= 1) & (degree(self.problem) > 1))
-        above /= 1 - _INNER_SHARE
-        state = state._replace(tight=above <= evidence.target(limits, measures))
-        above = jnp.where(evident, above, never)
-        state = state._replace(inner=inner, unit=unit, stale=stale, concave=concave)
-        state = state._replace(value=value + measures.constant)
-        return state, Proposal(x, z, y, measures, above, never)
+        tol = xp.maximum(limits.tol, default_tolerance(base.dtype))
+        unbalanced_sq = xp.maximum(measures.residual_sq, measures.resolution)
+        balanced = unbalanced_sq <= (_DUAL_RESIDUAL * tol) ** 2 * phi.pull_sq
+        evident &= balanced | ((state.growth <= 1) & (degree(base) > 1))
+        above, never = above / (1 - _INNER_SHARE), xp.full_like(value, xp.inf)
+        state = state._replace(
+            inner=inner,
+            penalties=state.penalties._replace(unit=unit),
+            best=best,
+            value=value + measures.constant,
+            stale=stale,
+            concave=concave | self.rows.polyhedral,
+            tight=above <= evidence.target(limits, measures),
+        )
+        above = select(evident, above, never)
+        return state, Proposal(report.x, y, measures, phi.feasibility, above, never)
 
     def review(self, method: MultiplierState, new: Proposal, verdict: Verdict) -> Progress:
         state, report, measures = method, method.inner.control.report, new.measures
-        sigma, rows, ended = state.growth * state.unit, verdict.rows, report.status != RUNNING
-        step_sq = jnp.sum((new.y - state.y) ** 2 / sigma)
+        rows, ended, step_sq = verdict.rows, report.status != RUNNING, state.best[1].step_sq
         unbounded = (report.status == int(Status.UNBOUNDED)) & (rows.excess <= 1)
-        unbounded &= recedes(self.rows, optax.tree.sub(new.x, state.origin))
-        finished = jnp.isin(report.status, np.array(_FINISHED, np.int32)) & ~unbounded
+        origin = state.penalties.origin
+        unbounded = when(unbounded, lambda _: recedes(self.rows, origin, new.x)[1], unbounded)
+        finished = (report.status == np.array(_FINISHED, np.int32)).any() & ~unbounded
         finished |= state.stale & ~ended
         finished |= (report.status == int(Status.NONCONVEX)) & ~state.concave
         # The residual shows the error only in the stiffest directions, which σ makes stiffer.
-        error = measures.residual_sq * jnp.maximum(state.growth, 1)
-        enough = jnp.minimum(error / _INEXACT, report.gap) <= step_sq
+        error = measures.residual_sq * xp.maximum(state.growth, 1)
+        enough = xp.minimum(error / _INEXACT, report.gap) <= step_sq
         tight = state.value - report.value <= (1 - _INNER_SHARE) * verdict.target
         updated = finished | (enough & ~(verdict.kept & tight) & ~ended)
         stagnant = updated & (rows.excess > 1) & (rows.violation > FALL * state.violation)
@@ -199,52 +232,128 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
             steps=report.steps,
             epochs=report.epochs,
             evaluations=report.evaluations,
-            failure=jnp.where(finished, RUNNING, report.status),
+            failure=select(finished, xp.int32(RUNNING), report.status),
             error=measures.residual_sq + step_sq,
             settled=~state.stale,
             updated=updated,
-            direction=jnp.where(stagnant, new.y - state.y, 0),
+            conflicting=stagnant & (step_sq > 0),
+            last_y=state.penalties.y,
         )
 
     def step(self, method: MultiplierState, new: Proposal, verdict: Verdict) -> MultiplierState:
-        state = method._replace(violation=verdict.rows.violation)
-        kept = verdict.kept & (state.tight | (not self.rows.penalized))
-        state = self._update(self._run(state), state, new.y, kept)
-        # The multipliers of a stale σ are as large as its rounding.
-        afresh = state._replace(y=0 * state.y, growth=jnp.ones_like(state.growth))
-        return optax.tree.where(state.stale, afresh, state)
-
-    def _reviewed(self, unit: Array, concave: Array, x: Blocks) -> tuple[Array, Array]:
-        """Measures f's curvature anew, and the first σ if f has become much flatter."""
-        fresh, curvature = first_penalties(self.problem, self.rows, x, self.form.structured)
-        unit = jnp.where((fresh > 0) & (unit > _STALE * fresh), fresh, unit)
-        return unit, concave | curvature.concave
-
-    def _update(
-        self, run: ExactRun, state: MultiplierState, y: Array, kept: Array
-    ) -> MultiplierState:
         """Moves the multipliers, and starts the inner run again."""
-        problem, inner = run.problem, state.inner
-        assert isinstance(problem, AugmentedProblem)
-        # The round has stepped on since its check.
-        value = problem.value(inner.candidate) + problem.penalty(inner.candidate)
-        better = value <= inner.control.report.value + inner.control.best.noise
-        x = optax.tree.where(better, inner.candidate, inner.best.x)
-        y = jnp.where(better, problem.multipliers(self.rows.accurate_matvec(x)), y)
-        residual = jnp.sqrt(jnp.sum((y - state.y) ** 2 / state.unit)) / state.growth
-        # An update divides the residual by 1 + σ·c, which tells c, and so the σ for `_FAST`.
-        rate = safe_divide(residual, state.residual, 1)
-        factor = safe_divide(rate, jnp.abs(1 - rate), jnp.inf) * (1 - _FAST) / _FAST
-        factor = jnp.where(rate < 1 + _FAST, jnp.clip(factor, 1, _GROWTH**2), _GROWTH)
-        eps, roots = float(jnp.finfo(problem.dtype).eps), jnp.sqrt(state.growth * state.unit)
-        noise = norm(jnp.where(y != 0, eps * roots * self.rows.sizes(x), 0))
-        factor = jnp.minimum(factor, _NOISE * safe_divide(norm(y / roots), noise, jnp.inf))
-        # Once the rows are kept, a large σ only slows the steps and amplifies rounding.
-        growth = state.growth * jnp.maximum(jnp.where(kept, 0, factor), 1 / _GROWTH)
-        growth = jnp.clip(growth, eps, eps**-2)  # The first σ may have misjudged the units of x.
-        fresh, done = run.warm_start(inner, x), inner.control.report
-        report = fresh.control.report._replace(
-            steps=done.steps, epochs=done.epochs, evaluations=done.evaluations
+        state, inner, run = method, method.inner, self._run(method.penalties, method.constants)
+        kept, done = verdict.kept & (state.tight | (not self.rows.penalized)), inner.control.report
+        ceiling = done.value + inner.control.best.noise
+        points = inner.best.x, new.y, inner.candidate.x, ceiling
+        last = state.penalties.unit, state.growth, state.residual
+        penalties, (growth, residual) = _updated(run.problem, *points, *last, kept, state.stale)
+        return state._replace(
+            inner=run.warm_start(inner, penalties.origin, done),
+            penalties=penalties,
+            growth=growth,
+            residual=residual,
+            violation=verdict.rows.violation,
         )
-        inner = fresh._replace(control=fresh.control._replace(report=report))
-        return state._replace(inner=inner, y=y, growth=growth, residual=residual, origin=x)
+
+    def rehearse_method(self, method: MultiplierState, *, whole: bool) -> MultiplierState:
+        run, x, tol = (
+            self._run(method.penalties, method.constants),
+            method.penalties.origin,
+            self.limits.tol,
+        )
+        method = method._replace(inner=run.rehearse(method.inner, whole=whole))
+        (y, phi), measures = _at_rows(run.problem, x, tol), method.inner.control.best
+        _without_rows(run.problem, method.inner.best)
+        if whole and self._may_go_stale:
+            self._reviewed(method.penalties.unit, x)
+        new = Proposal(x, y, measures, phi.feasibility, tol, tol)
+        return self.step(method, new, Verdict(new.rows, tol, *[np.False_] * 3))
+
+    @property
+    def _may_go_stale(self) -> bool:
+        return degree(self.problem) > 2 or not (self.rows.polyhedral or self.problem.convex)
+
+    def _reviewed(self, unit: Array, x: Blocks) -> tuple[Array, tuple[Array, Array]]:
+        """Measures f's curvature anew, and replaces the first σ if f has become much flatter."""
+        by_blocks = self.form.structured
+        (fresh, _), concave = _prepare(
+            self.problem, self.rows, x, self.multipliers, by_blocks=by_blocks
+        )
+        unit, stale = _replaced(unit, fresh.unit)
+        return unit, (stale, concave)
+
+
+@phase
+def _prepare(
+    base: Problem, rows: Rows, x: Blocks, y: Array, *, by_blocks: bool
+) -> tuple[tuple[Penalties, tuple[Array | None, Curvature | None]], Array]:
+    """Keeps the first penalties and f's constants. Reads whether f is concave somewhere."""
+    x = base.project(x)
+    unit, curvature = first_penalties(base, rows, x, by_blocks)
+    fixed = curvature if by_blocks and base.quadratic else None
+    linear = None
+    if by_blocks and not base.structured:
+        linear = base.value_and_grad(x)[1][0].reshape(-1, 1)
+    return (Penalties(rows.signed(y), unit, unit, x), (linear, fixed)), curvature.concave
+
+
+@phase
+def _replaced(unit: Array, fresh: Array) -> tuple[Array, Array]:
+    stale = (fresh > 0) & (unit > _STALE * fresh)
+    return xp.where(stale, fresh, unit), stale.any()
+
+
+@phase
+def _at_rows(problem: AugmentedProblem, x: Blocks, tol: Array) -> tuple[Array, AtRows]:
+    """Keeps the next multipliers."""
+    rows, last = problem.rows, problem.objective
+    z = rows.accurate_matvec(x)
+    y, terms = problem.multipliers(z), problem.envelope(z)
+    step = y - last.y
+    by_row = terms, xp.abs(terms), rows.values(z), y * (y / last.sigma), step * (step / last.sigma)
+    envelope, size, value, pull_sq, step_sq = xp.stack(by_row).sum(axis=1)
+    rounding = rounding_of_terms(rows, x, z, xp.zeros_like(z))
+    return y, AtRows(measure(rows, x, z, y, tol), envelope, size, value, rounding, pull_sq, step_sq)
+
+
+@phase
+def _without_rows(problem: AugmentedProblem, point: Point) -> tuple[None, Array]:
+    value = problem.base.evaluate(point.x, problem.separate(point.Ax)[0])[0]
+    return None, value + problem.penalty(point.x)
+
+
+@phase
+def _updated(
+    problem: AugmentedProblem,
+    x: Blocks,
+    y: Array,
+    candidate: Blocks,
+    ceiling: Array,
+    unit: Array,
+    growth: Array,
+    last_residual: Array,
+    kept: Array,
+    stale: Array,
+) -> tuple[Penalties, tuple[Array, Array]]:
+    """Goes on from x and y, or from the `candidate` if its value is below the `ceiling`.
+
+    The round has stepped there since its check. Reads the new growth and residual.
+    """
+    rows, last = problem.rows, problem.objective
+    better = problem.value(candidate) + problem.penalty(candidate) <= ceiling
+    x, y = select(better, (candidate, problem.multipliers(rows.accurate_matvec(candidate))), (x, y))
+    residual = xp.sqrt(xp.sum((y - last.y) ** 2 / unit)) / growth
+    # An update divides the residual by 1 + σ·c, which tells c, and so the σ for `_FAST`.
+    rate = safe_divide(residual, last_residual, 1)
+    factor = safe_divide(rate, xp.abs(1 - rate), xp.inf) * (1 - _FAST) / _FAST
+    factor = xp.where(rate < 1 + _FAST, xp.clip(factor, 1, _GROWTH**2), _GROWTH)
+    eps, roots = float(xp.finfo(problem.dtype).eps), xp.sqrt(growth * unit)
+    noise = norm(xp.where(y != 0, eps * roots * rows.sizes(x), 0))
+    factor = xp.minimum(factor, _NOISE * safe_divide(norm(y / roots), noise, xp.inf))
+    # Once the rows are kept, a large σ only slows the steps and amplifies rounding.
+    growth *= xp.maximum(xp.where(kept, 0, factor), 1 / _GROWTH)
+    growth = xp.clip(growth, eps, eps**-2)  # The first σ may have misjudged the units of x.
+    # The multipliers of a stale σ are as large as its rounding.
+    y, growth = xp.where(stale, 0, y), xp.where(stale, 1, growth)
+    return Penalties(y, growth * unit, unit, x), (growth, residual)

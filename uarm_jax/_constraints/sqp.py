@@ -8,34 +8,38 @@ search on its own value serves, and then takes a few models.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from uarm_jax._constraints.constrained_run import ConstrainedRun, Progress
 from uarm_jax._judge import evidence
 from uarm_jax._judge.ladder import status_of
-from uarm_jax._judge.point import Point, blank_point, secant
+from uarm_jax._judge.point import Measures, Point, blank_point, evaluate
 from uarm_jax._judge.tolerances import ULPS, default_tolerance
-from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict, propose
+from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict, assess_with_rows
 from uarm_jax._loop.status import RUNNING
 from uarm_jax._objectives.problem import Problem, degree
+from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
+from uarm_jax._prox.space import Space
 from uarm_jax._second_order import model as models
 from uarm_jax._second_order.line_search import search_by_slopes
 from uarm_jax._second_order.polyhedral import Minimum, minimize_model
 from uarm_jax._second_order.program import diagonal_of
+from uarm_jax._tracing.phases import phase
+from uarm_jax._utils.control_flow import select
 from uarm_jax._utils.count import Count
-from uarm_jax._utils.tree import Blocks, abs_inner
+from uarm_jax._utils.host import xp
+from uarm_jax._utils.tree import Blocks, abs_inner, ravel
+from uarm_jax._utils.validation import AnyArray
 
 _QUADRATIC_PATIENCE = 5  # The rows are relaxed twice in as many.
 # Of the tolerance: by how much rows are widened that have no solution as they were rounded.
 _RELAXATIONS = 1e-4, 0.125
 _DEPTH, _DEEPER, _MAX_RESTORATIONS = 1e-3, 30.0, 4  # How far inside x goes, of its own length.
 # Data has often passed through float32, and a semidefinite matrix then is not quite one.
-_INDEFINITE = float(jnp.finfo(jnp.float32).eps) ** 0.5
+_INDEFINITE = float(xp.finfo(xp.float32).eps) ** 0.5
 _PLUNGE = 1e3  # A ray must lower the value by this many times its size.
 _CONTRACTION = 0.8  # Along a valley that damping hides, decrements fall more slowly than this.
 _NEGLIGIBLE = 0.01  # Of the tolerance. Damping can hide a factor of 50 in a decrement.
@@ -48,6 +52,7 @@ class Constants(NamedTuple):
     """
 
     C: Array
+    pieces: PiecewiseLinear
     hessian: Array | None
     modulus: Blocks | None
 
@@ -57,6 +62,7 @@ class SQPState(NamedTuple):
 
     Attributes:
         point: The last that was measured.
+        own: Its measures, without the rows.
         last: The minimum of the last model, whose x is the next point.
         diagonal: That of the last Hessian.
         previous: The `curvature` of the minimum before the last.
@@ -68,6 +74,7 @@ class SQPState(NamedTuple):
 
     constants: Constants
     point: Point
+    own: Measures
     last: Minimum
     diagonal: Array
     previous: Array
@@ -90,153 +97,197 @@ class SQPRun(ConstrainedRun[SQPState]):
     def patience(self) -> int:
         return _QUADRATIC_PATIENCE if self._quadratic else super().patience
 
-    def begin(self, x: Blocks, key: Array) -> SQPState:
-        problem, none, no = self.problem, jnp.int32(0), jnp.bool_(False)
-        if models.has_entropy(problem.space):
-            inside = problem.space.map(BlockProx.inward, x)
-            x = optax.tree.where((ravel_pytree(x)[0] == 0).any(), inside, x)
-        flat, unravel = ravel_pytree(x)
-        zero, hessian, modulus = jnp.zeros((), flat.dtype), None, None
-        if degree(problem) <= 1:
-            hessian = jnp.zeros_like(flat)
-        elif degree(problem) <= 2:
-            hessian = _hessian(problem, x, problem.matvec(x))
-            terms = sum(leaf.size for leaf in jax.tree.leaves(problem.matvec(x))) or len(flat)
-            modulus = unravel(models.convexity_modulus(hessian, terms))
-        sums = sum(leaf.n for leaf in problem.space.leaves if leaf.prox.is_simplex)
-        y, never = jnp.pad(self.rows.signed(self.multipliers), (0, sums)), zero + jnp.inf
-        return SQPState(
-            constants=Constants(self.rows.to_dense(), hessian, modulus),
-            point=blank_point(problem, x),
+    def begin(self, x: Blocks, key: AnyArray) -> tuple[SQPState, Blocks]:
+        problem, none, no = self.problem, xp.int32(0), xp.bool_(False)
+        point, (flat, y, C, pieces, hessian) = _prepare(problem, self.rows, x, self.multipliers)
+        zero, modulus = xp.zeros((), flat.dtype), None
+        if hessian is not None and hessian.ndim == 2:
+            terms = sum(leaf.size for leaf in jax.tree.leaves(point.Ax)) or len(flat)
+            modulus = problem.space.unravel(models.convexity_modulus(hessian, terms))
+        never = zero + xp.inf
+        state = SQPState(
+            constants=Constants(C, pieces, hessian, modulus),
+            point=point,
+            own=Measures.unknown(problem.dtype),
             last=Minimum(flat, y, never, never, never, no, zero, no, none),
-            diagonal=jnp.zeros_like(flat) if hessian is None else jnp.abs(diagonal_of(hessian)),
+            diagonal=xp.zeros_like(flat) if hessian is None else xp.abs(diagonal_of(hessian)),
             previous=never,
             failures=none,
             restorations=none,
             first=never,
-            status=jnp.int32(RUNNING),
+            status=xp.int32(RUNNING),
             steps=Count(none, none),
             evaluations=Count(none, none),
         )
+        return state, point.x
 
     def propose(self, method: SQPState) -> tuple[SQPState, Proposal]:
-        state, problem, rows, old = method, self.problem, self.rows, method.point
-        unravel, last = ravel_pytree(old.x)[1], state.last
-        known = unravel(state.diagonal), state.constants.modulus, last.solved
-        point, new = propose(problem, rows, unravel(last.x), last.y[: rows.size], old, *known)
-        measures = new.measures
+        state, problem, last, space = method, self.problem, method.last, self.problem.space
+        x, y = _feasible(space, last.x)[0], last.y[: self.rows.size]
+        at, (_, path) = evaluate(problem, x, state.point, state.own.finite)
+        known = space.unravel(state.diagonal), state.constants.modulus, last.solved, self.limits.tol
+        point, (own, measures, rows) = _measure(problem, self.rows, at, y, *known)
 
         status = state.status
         if not problem.convex and not self._quadratic:
-            path = secant(old, point)
-            nonconvex = evidence.is_nonconvex(state.first, old.measures, point.measures, path)
-            status = jnp.where(nonconvex & old.measures.finite, status_of(nonconvex=True), status)
+            nonconvex = evidence.is_nonconvex(state.first, state.own, own, path)
+            status = select(nonconvex & state.own.finite, status_of(nonconvex=True), status)
         # The last model was taken where it promised so little that this point is no worse.
-        allowed = jnp.maximum(evidence.target(self.limits, measures), measures.rounding)
+        allowed = xp.maximum(evidence.target(self.limits, measures), measures.rounding)
         falling = (last.curvature <= _CONTRACTION * state.previous) & (
             state.previous <= _NEGLIGIBLE * allowed
         )
-        eps = jnp.finfo(problem.dtype).eps
-        lost = measures.resolution + eps**1.5 * jnp.abs(measures.value)
+        eps = xp.finfo(problem.dtype).eps
+        lost = measures.resolution + eps**1.5 * xp.abs(measures.value)
         # Beside 0 a model of entropy promises nothing, however far off x is. But entropy has a gap.
         converged = (falling | (last.curvature <= lost)) & (not models.has_entropy(problem.space))
-        error = jnp.where(last.solved & converged, jnp.abs(last.change) + last.error, jnp.inf)
-        state = state._replace(point=point, status=status, evaluations=state.evaluations.plus(1))
-        return state, new._replace(above=error, below=error)
+        error = xp.where(last.solved & converged, xp.abs(last.change) + last.error, xp.inf)
+        evaluations = state.evaluations.plus(1)
+        state = state._replace(point=point, own=own, status=status, evaluations=evaluations)
+        return state, Proposal(x, y, measures, rows, error, error)
+
+    def rehearse_method(self, method: SQPState, *, whole: bool) -> SQPState:
+        method, new = self.propose(method)
+        # A move inside the rows skips the line search.
+        new = new._replace(rows=new.rows._replace(excess=xp.zeros_like(new.rows.excess)))
+        return self.step(method, new, Verdict(new.rows, new.above, *[np.False_] * 3))
 
     def review(self, method: SQPState, new: Proposal, verdict: Verdict) -> Progress:
         state, last, measures = method, method.last, new.measures
         small = last.curvature <= self.limits.tol * verdict.target
-        settled = last.solved & (small | (new.above < jnp.inf))
+        settled = last.solved & (small | (new.above < xp.inf))
         if self._quadratic:
             settled |= last.solved & (last.damping == 0)
         # A ray proves nothing until some point keeps the rows.
         unbounded = last.ray & (verdict.rows.excess <= 1)
         lost = ~measures.finite & (state.restorations >= _MAX_RESTORATIONS)
         failure = status_of(undefined=lost, unbounded=unbounded)
-        failure = jnp.where(state.status == RUNNING, failure, state.status)
+        failure = xp.where(state.status == RUNNING, failure, state.status)
         failed = ~last.solved & (verdict.rows.excess > 1) & (last.steps > 0)
         return Progress(
             steps=state.steps,
-            epochs=state.steps.low.astype(new.z.dtype),
+            epochs=state.steps.low.astype(self.problem.dtype),
             evaluations=state.evaluations,
             failure=failure,
-            error=jnp.where(last.solved, jnp.minimum(measures.residual_sq, new.above), jnp.inf),
+            error=xp.where(last.solved, xp.minimum(measures.residual_sq, new.above), xp.inf),
             settled=settled,
-            updated=jnp.bool_(True),
-            direction=jnp.where(failed, new.y, 0),
+            updated=xp.bool_(True),
+            conflicting=failed & new.y.any(),
+            last_y=xp.zeros_like(new.y),
         )
 
     def step(self, method: SQPState, new: Proposal, verdict: Verdict) -> SQPState:
         state, problem, point, last = method, self.problem, method.point, method.last
         outside = verdict.rows.excess > 1
-        never_inside = (state.first == jnp.inf) & (not self._quadratic)
-        restoring = ~point.measures.finite | (outside & (last.ray | never_inside))
+        never_inside = (state.first == xp.inf) & (not self._quadratic)
+        restoring = ~state.own.finite | (outside & (last.ray | never_inside))
         depth = _DEPTH * _DEEPER ** state.restorations.astype(last.x.dtype)
-        hessian = state.constants.hessian
-        if hessian is None:
-            hessian = _hessian(problem, point.interior or point.x, point.Ax)
+        constants, space = state.constants, problem.space
+        at, sizes, hessian = _expanded(problem, self.rows, point, fresh=constants.hessian is None)[
+            1
+        ]
+        hessian = constants.hessian if hessian is None else hessian
+        assert hessian is not None
         # Rows that were widened at a cost to the value are tried again as they are.
-        failures = jnp.where(
+        failures = xp.where(
             last.solved & (last.error > COST_SHARE * verdict.target), 0, state.failures
         )
-        pieces, widths = self._relaxed(point.x, new.z, failures)
-        expansion = point.x, point.gradient, hessian, jnp.ones_like(last.x)
-        model = models.build_model(problem.space, *expansion, (state.constants.C, pieces))
+        pieces, widths = self._relaxed(constants.pieces, sizes, failures)
+        model = models.build_model(space, at, hessian, xp.ones_like(at.x), (constants.C, pieces))
         warm, budget = last.y.any(), state.steps.until(self.limits.max_steps)
-        depth = jnp.where(restoring, depth, 0)
+        depth = xp.where(restoring, depth, 0)
         soft = models.has_l1(problem.space) or self.rows.least is not None
         found = minimize_model(model, last.y, warm, budget, depth, soft=soft)
-        ray = found.ray & (-found.change > _PLUNGE * jnp.abs(new.measures.value))
-        x, trials, solved = found.x, jnp.int32(0), found.solved
-        unravel = ravel_pytree(point.x)[1]
+        ray = found.ray & (-found.change > _PLUNGE * xp.abs(new.measures.value))
+        x, trials, solved = found.x, xp.int32(0), found.solved
         if not self._quadratic:
             calls = state.evaluations.until(self.limits.max_evaluations) - 1
             searched, straight, trials = search_by_slopes(
                 problem,
                 self.rows,
-                point._replace(measures=new.measures),
+                point,
+                new.measures,
+                (at.x, at.slope),
                 found,
-                jnp.where(restoring, 0, calls),
+                xp.where(restoring, 0, calls),
             )
-            x, ray = jnp.where(restoring, x, searched), ray & straight
-            outgrown = models.outgrows_model(problem.space, point.x, unravel(found.x))
-            found = found._replace(curvature=jnp.where(outgrown, jnp.inf, found.curvature))
-        x = jnp.where(ray | ~jnp.isfinite(x).all(), last.x, x)
-        blocks = problem.project(problem.space.map(BlockProx.renormalize, unravel(x)))
-        y = jnp.where(restoring & solved, last.y, jnp.nan_to_num(found.y))
+            x, ray = xp.where(restoring, x, searched), ray & straight
+            outgrown = models.outgrows_model(space, space.unravel(at.x), space.unravel(found.x))
+            found = found._replace(curvature=xp.where(outgrown, xp.inf, found.curvature))
+        x = xp.where(ray | ~xp.isfinite(x).all(), at.x, x)
+        y = xp.where(restoring & solved, last.y, xp.nan_to_num(found.y))
         concave = self._quadratic & (found.damping > _INDEFINITE)
         return state._replace(
             last=found._replace(
-                x=ravel_pytree(blocks)[0],
+                x=x,
                 y=y,
-                curvature=jnp.where(restoring | ray, jnp.inf, found.curvature),
+                curvature=xp.where(restoring | ray, xp.inf, found.curvature),
                 error=found.error + abs_inner(y[: len(widths)], widths),
-                damping=jnp.where(restoring | ray, jnp.inf, found.damping),
+                damping=xp.where(restoring | ray, xp.inf, found.damping),
                 ray=ray,
             ),
-            diagonal=jnp.nan_to_num(jnp.abs(diagonal_of(hessian)), posinf=0),
-            previous=jnp.where(last.solved, last.curvature, jnp.inf),
-            failures=failures + (~solved).astype(jnp.int32),
-            restorations=jnp.where(restoring, state.restorations + 1, 0),
-            first=jnp.where(
-                (state.first == jnp.inf) & ~restoring, jnp.abs(point.measures.value), state.first
+            diagonal=xp.nan_to_num(xp.abs(diagonal_of(hessian)), posinf=0),
+            previous=xp.where(last.solved, last.curvature, xp.inf),
+            failures=failures + (~solved).astype(xp.int32),
+            restorations=xp.where(restoring, state.restorations + 1, 0),
+            first=xp.where(
+                (state.first == xp.inf) & ~restoring, xp.abs(state.own.value), state.first
             ),
             status=status_of(nonconvex=concave),
             steps=state.steps.plus(found.steps),
             evaluations=state.evaluations.plus(trials),
         )
 
-    def _relaxed(self, x: Blocks, z: Array, failures: Array) -> tuple[PiecewiseLinear, Array]:
-        """Returns the rows, widened by a share of their terms once a model has failed."""
-        rows, tol = self.rows, self.limits.tol
-        tol = jnp.where(tol > 0, tol, default_tolerance(z.dtype))
-        share = tol * jnp.where(failures > 1, _RELAXATIONS[1], _RELAXATIONS[0]).astype(z.dtype)
-        share = jnp.where(failures > 0, jnp.maximum(share, ULPS * jnp.finfo(z.dtype).eps), 0)
-        lower, upper = map(jnp.isfinite, rows.pieces.walls)
-        widths = jnp.where(lower | upper, share * rows.sizes(x), 0)
-        return rows.pieces._replace(lower=rows.lower - widths, upper=rows.upper + widths), widths
+    def _relaxed(
+        self, pieces: PiecewiseLinear, sizes: Array, failures: Array
+    ) -> tuple[PiecewiseLinear, Array]:
+        """Returns the rows, widened by a share of their terms' `sizes` once a model has failed."""
+        tol, dtype = self.limits.tol, self.problem.dtype
+        tol = xp.where(tol > 0, tol, default_tolerance(dtype))
+        share = tol * xp.where(failures > 1, _RELAXATIONS[1], _RELAXATIONS[0]).astype(dtype)
+        share = xp.where(failures > 0, xp.maximum(share, ULPS * xp.finfo(dtype).eps), 0)
+        lower, upper = map(xp.isfinite, pieces.walls)
+        widths = xp.where(lower | upper, share * sizes, 0)
+        return pieces._replace(lower=pieces.lower - widths, upper=pieces.upper + widths), widths
+
+
+@phase
+def _prepare(
+    problem: Problem, rows: Rows, x: Blocks, y: Array
+) -> tuple[Point, tuple[Array, Array, Array, PiecewiseLinear, Array | None]]:
+    """Keeps a blank point at the start. Reads it, the model's multipliers, and `Constants`."""
+    x, space = problem.project(x), problem.space
+    if models.has_entropy(space):
+        x = select((ravel(x) == 0).any(), space.map(BlockProx.inward, x), x)
+    hessian = None
+    if degree(problem) <= 1:
+        hessian = xp.zeros(space.size, problem.dtype)
+    elif degree(problem) <= 2:
+        hessian = _hessian(problem, x, problem.matvec(x))
+    y = xp.pad(rows.signed(y), (0, sum(leaf.n for leaf in space.leaves if leaf.prox.is_simplex)))
+    return blank_point(problem, x), (ravel(x), y, rows.to_dense(), rows.pieces, hessian)
+
+
+@phase
+def _feasible(space: Space, flat: Array) -> tuple[Blocks, None]:
+    return space.map(lambda prox, x: prox.project(prox.renormalize(x)), space.unravel(flat)), None
+
+
+_measure = phase(assess_with_rows)
+
+
+@phase
+def _expanded(
+    problem: Problem, rows: Rows, point: Point, *, fresh: bool
+) -> tuple[None, tuple[models.Expansion, Array, Array | None]]:
+    """Reads the parts of a model, the size of each row's terms, and the Hessian if `fresh`."""
+    hessian = _hessian(problem, point.interior or point.x, point.Ax) if fresh else None
+    return None, (
+        models.expand(problem.space, point.x, point.gradient),
+        rows.sizes(point.x),
+        hessian,
+    )
 
 
 def _hessian(problem: Problem, x: Blocks, Ax: Array) -> Array:
-    return problem.hessian(x, Ax, jnp.ones(problem.space.size, problem.dtype))
+    return problem.hessian(x, Ax, xp.ones(problem.space.size, problem.dtype))

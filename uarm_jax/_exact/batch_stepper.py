@@ -12,7 +12,7 @@ from uarm_jax._algorithms.uarm_minibatch import MinibatchIterate
 from uarm_jax._estimation.overapproximation import coupling, enlargement
 from uarm_jax._exact import working_set
 from uarm_jax._exact.working_set import Stage, WorkingSetStepper, step_weights
-from uarm_jax._judge.point import Point
+from uarm_jax._judge.point import Measures, Point
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import at_rows, row
 from uarm_jax._linalg.split import Split, axis_index
@@ -37,9 +37,11 @@ class BatchStepper(WorkingSetStepper):
     size: int = static()
     estimated: bool = static()
 
-    def begin(self, problem: Any, point: Point, lipschitz: PerBlock, previous: Any) -> Stage:
+    def begin(
+        self, problem: Any, point: Point, measures: Measures, lipschitz: PerBlock, factor: Array
+    ) -> Stage:
         split = problem.split
-        members = working_set.members(problem.space, point, self.working_sets)
+        members = working_set.members(problem.space, point, measures, self.working_sets)
 
         def compact(members: Array) -> tuple[Array, Array]:
             order, count = working_set.compact(members)

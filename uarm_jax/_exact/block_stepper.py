@@ -10,7 +10,7 @@ from uarm_jax._algorithms.uarm_block import BlockIterate
 from uarm_jax._algorithms.uarm_stacked import StackedIterate
 from uarm_jax._exact import working_set
 from uarm_jax._exact.working_set import Stage, WorkingSetStepper, step_weights
-from uarm_jax._judge.point import Point
+from uarm_jax._judge.point import Measures, Point
 from uarm_jax._linalg.columns import DenseColumns, row
 from uarm_jax._loop.cost import CHECK_OVERHEAD, ROUND_BUDGET, block_step
 from uarm_jax._objectives.quadratic import QuadraticProblem
@@ -42,8 +42,10 @@ class BlockStepper(WorkingSetStepper):
             return problem
         return QuadraticProblem(problem.space, None, problem.dtype, self.gram, problem.linear)
 
-    def begin(self, problem: Any, point: Point, lipschitz: PerBlock, previous: Any) -> Stage:
-        members = working_set.members(problem.space, point, self.working_sets)
+    def begin(
+        self, problem: Any, point: Point, measures: Measures, lipschitz: PerBlock, factor: Array
+    ) -> Stage:
+        members = working_set.members(problem.space, point, measures, self.working_sets)
         order, count = working_set.compact(members)
         problem, Ax = self._stepped(problem), point.Ax
         if problem.quadratic:

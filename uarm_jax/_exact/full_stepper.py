@@ -8,7 +8,7 @@ from jax.sharding import PartitionSpec
 
 from uarm_jax._algorithms import uarm_backtracking
 from uarm_jax._exact.stepper import Stepper
-from uarm_jax._judge.point import Point
+from uarm_jax._judge.point import Measures, Point
 from uarm_jax._linalg.split import Split
 from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ENTRY_COST, ROUND_BUDGET, operand_size
@@ -31,11 +31,9 @@ class FullStepper(Stepper):
     search: bool = static()
 
     def begin(
-        self, problem: Problem, point: Point, lipschitz: PerBlock, previous: FullStage | None
+        self, problem: Problem, point: Point, measures: Measures, lipschitz: PerBlock, factor: Array
     ) -> FullStage:
-        scale = jnp.ones((), problem.dtype)
-        if previous is not None and self.search:
-            scale = jnp.where(previous.state.scale > 0, previous.state.scale, scale)
+        scale = jnp.where(self.search & (factor > 0), factor, 1)
         return FullStage(
             uarm_backtracking.start(problem, point.interior or point.x, point.Ax, scale), lipschitz
         )

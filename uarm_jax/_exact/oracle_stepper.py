@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 
 from uarm_jax._algorithms import uarm
 from uarm_jax._exact.stepper import Stepper
-from uarm_jax._judge.point import Point
+from uarm_jax._judge.point import Measures, Point
 from uarm_jax._linalg.split import Split
 from uarm_jax._loop.cost import CALL_OVERHEAD, ENTRY_COST, ROUND_BUDGET, operand_size
 from uarm_jax._objectives.problem import Problem
@@ -39,7 +39,7 @@ class OracleStepper(Stepper):
     estimated: bool = static()
 
     def begin(
-        self, problem: Problem, point: Point, lipschitz: PerBlock, previous: OracleStage | None
+        self, problem: Problem, point: Point, measures: Measures, lipschitz: PerBlock, factor: Array
     ) -> OracleStage:
         iterate = uarm.start(
             problem.space, point.interior or point.x, self.oracle._rho(problem.space)

@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 
-from uarm_jax._judge.point import Point
+from uarm_jax._judge.point import Measures, Point
 from uarm_jax._linalg.split import Split
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._utils.module import Module
@@ -19,8 +20,10 @@ class Stepper(Module):
     give the point to check, with the exact zeros that an average never has.
     """
 
-    def begin(self, problem: Problem, point: Point, lipschitz: PerBlock, previous: Any) -> Any:
-        """Returns a stage that starts at `point`. `previous` is the last stage, or None."""
+    def begin(
+        self, problem: Problem, point: Point, measures: Measures, lipschitz: PerBlock, factor: Array
+    ) -> Any:
+        """Returns a stage that starts at `point`. `factor` is the last `common_factor`, or 0."""
         raise NotImplementedError
 
     def advance(
@@ -82,9 +85,9 @@ class Stepper(Module):
         """What the stepper has found that all `lipschitz` must be multiplied by."""
         return 1.0
 
-    def is_wasteful(self, problem: Problem, stage: Any, point: Point) -> Array:
-        """Whether a new stage at `point` would have much less to do."""
-        return jnp.bool_(False)
+    def least_moving(self, stage: Any) -> Numeric:
+        """With fewer blocks that move, a new stage would have much less to do."""
+        return 0.0
 
     def met_undefined(self, stage: Any) -> Array:
         """Whether steps of this stage were dropped for a value that is not finite."""

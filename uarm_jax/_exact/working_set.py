@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from uarm_jax._algorithms.recursion import Weights, first_weights, next_weights
 from uarm_jax._exact.stepper import Stepper
-from uarm_jax._judge.point import Point
+from uarm_jax._judge.point import Measures, Point
 from uarm_jax._linalg.columns import at_rows, row, with_row
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
@@ -79,8 +79,8 @@ class WorkingSetStepper(Stepper):
     def calls(self, problem: Problem) -> int:
         return 0
 
-    def is_wasteful(self, problem: Problem, stage: Stage, point: Point) -> Array:
-        return moving_blocks(point) < _SHRUNK * stage.moving
+    def least_moving(self, stage: Stage) -> Array:
+        return _SHRUNK * stage.moving
 
 
 def step_weights(last: Weights, rho: Array, unaccelerated: Array) -> Weights:
@@ -89,19 +89,19 @@ def step_weights(last: Weights, rho: Array, unaccelerated: Array) -> Weights:
     return optax.tree.where(unaccelerated, first, next_weights(last, rho))
 
 
-def members(space: Space, point: Point, select: bool) -> Array:
+def members(space: Space, point: Point, measures: Measures, select: bool) -> Array:
     """Marks the blocks to draw: all, or with `select` those not at rest, if there are any."""
     if not select:
         return jnp.ones(space.n_blocks, bool)
-    active = _active_blocks(space, point)
+    active = _active_blocks(space, point, measures)
     return active | ~active.any()
 
 
-def _active_blocks(space: Space, point: Point) -> Array:
+def _active_blocks(space: Space, point: Point, measures: Measures) -> Array:
     """Marks the blocks that move, or would if the gradient changed by a typical residual."""
     moving = jnp.maximum(moving_blocks(point), 1)
-    typical = jnp.sqrt(point.measures.residual_sq / moving)
-    total_gap = jnp.where(point.measures.gap < jnp.inf, point.measures.gap, 0)
+    typical = jnp.sqrt(measures.residual_sq / moving)
+    total_gap = jnp.where(measures.gap < jnp.inf, measures.gap, 0)
 
     def perturbed_gap(prox: BlockProx, x: Array, g: Array, margin: Array) -> Array:
         if prox.is_simplex:  # A vertex is left when its own entry grows costlier.

@@ -7,7 +7,6 @@ and `is_zero`. Time is counted in sweeps: passes over the blocks that are being 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from uarm_jax._judge.point import Measures, Secant
@@ -20,6 +19,8 @@ from uarm_jax._judge.tolerances import (
     settling_time,
 )
 from uarm_jax._loop.run import Limits
+from uarm_jax._utils.control_flow import both, select
+from uarm_jax._utils.host import xp
 
 _DECREMENT_SHARE = 0.01  # Of the tolerance. Damping can hide a factor of 50 in a decrement.
 _CONTRACTION = 0.8  # Along a valley that damping hides, decrements fall more slowly than this.
@@ -93,20 +94,20 @@ class TerminationState(NamedTuple):
     @classmethod
     def init(cls, dtype: jnp.dtype) -> "TerminationState":
         """Returns the state before the first check."""
-        zero, never = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
+        zero, never = xp.zeros((), dtype), xp.full((), xp.inf, dtype)
         snapshot = Snapshot(zero, never, never, never)
-        return cls(snapshot, snapshot, zero, zero, jnp.bool_(False), never, never, jnp.bool_(False))
+        return cls(snapshot, snapshot, zero, zero, xp.bool_(False), never, never, xp.bool_(False))
 
 
 def constant_error(point: Measures) -> Array:
     """What adding the loss's constant to the value adds to the gap."""
-    return 2 * ULPS * jnp.finfo(point.value.dtype).eps * jnp.abs(point.constant)
+    return 2 * ULPS * xp.finfo(point.value.dtype).eps * xp.abs(point.constant)
 
 
 def target(limits: Limits, point: Measures) -> Array:
     """The error allowed: relative to the value, and as far as can be resolved to the deviance."""
     whole = limits.target(point.value + point.constant) - constant_error(point)
-    return jnp.minimum(whole, jnp.maximum(limits.target(point.value), _RESOLVED * point.rounding))
+    return xp.minimum(whole, xp.maximum(limits.target(point.value), _RESOLVED * point.rounding))
 
 
 def is_certified(limits: Limits, point: Measures) -> Array:
@@ -134,30 +135,33 @@ def is_newton_converged(
 
 
 def is_stationary(
-    state: TerminationState, limits: Limits, point: Measures, sweeps: Array, loose: Array
+    state: TerminationState, limits: Limits, point: Measures, sweeps: Array, loose: bool
 ) -> Array:
     """Whether the residual is small and the value has settled. `confirms` must agree.
 
     A finite gap is overruled only if it cannot close, and may be `loose` as the domain is large.
     """
-    stalled, at_floor = _is_idle(state, point, sweeps), point.residual_sq <= point.floor_sq
-    # A gap falls like the residual at best.
-    reachable = _HOPELESS * target(limits, point) * jnp.sqrt(point.residual_sq)
-    hopeless = stalled | (point.gap * jnp.sqrt(point.floor_sq) > reachable)
-    # A residual that is small but stays put is the slope of a long valley, unless it is rounding.
-    vanishing = state.contracting | at_floor | (stalled & is_near_floor(point))
-    settled = _is_small(limits, point) & _is_settled(state, point, sweeps) & vanishing
-    return settled & ((hopeless & loose) | (point.gap == jnp.inf))
+
+    def is_at_rest() -> Array:
+        stalled, at_floor = _is_idle(state, point, sweeps), point.residual_sq <= point.floor_sq
+        # A gap falls like the residual at best.
+        reachable = _HOPELESS * target(limits, point) * xp.sqrt(point.residual_sq)
+        hopeless = stalled | (point.gap * xp.sqrt(point.floor_sq) > reachable)
+        # A small residual that stays put is the slope of a long valley, unless it is rounding.
+        vanishing = state.contracting | at_floor | (stalled & is_near_floor(point))
+        return _is_small(limits, point) & vanishing & ((hopeless & loose) | (point.gap == xp.inf))
+
+    return both(_is_settled(state, point, sweeps), is_at_rest)
 
 
 def is_zero(point: Measures) -> Array:
     """Whether the value and the residual are both lost in rounding. `confirms` must agree."""
-    return (jnp.abs(point.value) <= point.rounding) & (point.residual_sq <= point.floor_sq)
+    return (xp.abs(point.value) <= point.rounding) & (point.residual_sq <= point.floor_sq)
 
 
 def has_vanished(state: TerminationState, point: Measures) -> Array:
     """Whether a value that `is_zero` is also below the floor, which a runaway x cannot raise."""
-    return (jnp.abs(point.value) <= state.floor) & ~state.negative
+    return (xp.abs(point.value) <= state.floor) & ~state.negative
 
 
 def may_hide_a_valley(point: Measures) -> Array:
@@ -165,14 +169,14 @@ def may_hide_a_valley(point: Measures) -> Array:
 
     A close fit can look so too. It is suspect only with a gap, or a negative value as x runs away.
     """
-    suspect = (point.value < 0) | (point.gap < jnp.inf)
-    gain = jnp.fmin(ULPS * _eps(point) * point.x_norm_sq, point.gap)
-    return suspect & (gain > jnp.abs(point.value))
+    suspect = (point.value < 0) | (point.gap < xp.inf)
+    gain = xp.fmin(ULPS * _eps(point) * point.x_norm_sq, point.gap)
+    return suspect & (gain > xp.abs(point.value))
 
 
 def confirms(limits: Limits, point: Measures, step: Outcome) -> Array:
     """Whether a Newton step, which sees along valleys, found nothing more to gain."""
-    return step.gain <= jnp.maximum(_GAIN_SHARE * target(limits, point), point.rounding)
+    return step.gain <= xp.maximum(_GAIN_SHARE * target(limits, point), point.rounding)
 
 
 def is_near_floor(point: Measures) -> Array:
@@ -182,13 +186,13 @@ def is_near_floor(point: Measures) -> Array:
 
 def is_stalled(state: TerminationState, limits: Limits, point: Measures, sweeps: Array) -> Array:
     """Whether nothing has improved for long. A run about to succeed gets the time to show it."""
-    waiting = _is_small(limits, point) & ~_is_settled(state, point, sweeps)
-    return _is_idle(state, point, sweeps) & ~waiting
+    idle = _is_idle(state, point, sweeps)
+    return both(idle, lambda: ~_is_small(limits, point) | _is_settled(state, point, sweeps))
 
 
 def _is_idle(state: TerminationState, point: Measures, sweeps: Array) -> Array:
     at_floor, at_large = (share * sweeps + least for share, least in (_STALL_AT_FLOOR, _STALL))
-    patience = jnp.where(point.residual_sq <= point.floor_sq, at_floor, at_large)
+    patience = xp.where(point.residual_sq <= point.floor_sq, at_floor, at_large)
     return (sweeps - state.improved.sweeps >= patience) | (point.residual_sq == 0)
 
 
@@ -203,15 +207,16 @@ def _is_settled(state: TerminationState, point: Measures, sweeps: Array) -> Arra
 
 def is_unbounded(state: TerminationState, point: Measures, sweeps: Array) -> Array:
     """Whether the value plunges along a line, or still falls where x is about to overflow."""
-    escaped = has_escaped(point.largest, point.value) & (state.fell.sweeps == sweeps)
-    plunged = point.value < -_PLUNGE * jnp.abs(state.straight)
+    escaped = both(point.value < 0, lambda: has_escaped(point.largest, point.value))
+    escaped &= state.fell.sweeps == sweeps
+    plunged = point.value < -_PLUNGE * xp.abs(state.straight)
     plunged &= state.straight_checks >= _STRAIGHT_CHECKS
-    return (point.gap == jnp.inf) & (sweeps > 0) & (plunged | escaped)
+    return (point.gap == xp.inf) & (sweeps > 0) & (plunged | escaped)
 
 
 def is_sliding(state: TerminationState, point: Measures) -> Array:
     """Whether a negative value has been falling markedly along a path without curvature."""
-    fell = point.value < jnp.minimum(_SLIDE * state.straight, 0)
+    fell = point.value < xp.minimum(_SLIDE * state.straight, 0)
     return (state.straight_checks >= _STRAIGHT_CHECKS) & fell
 
 
@@ -225,16 +230,16 @@ def is_nonconvex(first: Array, old: Measures, new: Measures, path: Secant) -> Ar
     # Terms as large as the first value may still cancel inside a value that is now tiny.
     allowance += ULPS * eps * first
     # Values can hide a large constant that gradients do not see, so they need a wider margin.
-    margin = allowance + _SLOPE_ERROR * (jnp.abs(path.slope) + jnp.abs(after))
-    margin += eps**0.5 * (old.x_norm_sq + new.x_norm_sq + jnp.abs(old.smooth))
+    margin = allowance + _SLOPE_ERROR * (xp.abs(path.slope) + xp.abs(after))
+    margin += eps**0.5 * (old.x_norm_sq + new.x_norm_sq + xp.abs(old.smooth))
     below = (path.curvature < -allowance) | (rise < path.slope - margin) | (rise > after + margin)
     # Where a loss has fallen until its terms cancel to nothing, their curvatures cancel too.
-    vanished = (jnp.abs(new.smooth) <= new.noise) & (first > _ACCUSATION * new.noise)
+    vanished = (xp.abs(new.smooth) <= new.noise) & (first > _ACCUSATION * new.noise)
     return new.finite & ((new.concave & ~vanished) | below)
 
 
 def _eps(point: Measures) -> float:
-    return float(jnp.finfo(point.value.dtype).eps)
+    return float(xp.finfo(point.value.dtype).eps)
 
 
 def _curvature_rounding(old: Measures, new: Measures, path: Secant) -> Array:
@@ -253,22 +258,22 @@ def observe(
 ) -> TerminationState:
     """Updates the state after a check that replaced the best point `old` by `best`."""
     now, last = Snapshot(sweeps, best.value, best.residual_sq, best.gap), state.improved
-    fell = best.value < state.fell.value - jnp.maximum(target(limits, best), best.rounding)
+    fell = best.value < state.fell.value - xp.maximum(target(limits, best), best.rounding)
     halved = best.residual_sq < last.residual_sq / 2
-    least = jnp.maximum(2 * best.rounding, jnp.where(at_kink, _CREEP * jnp.abs(best.value), 0))
+    least = xp.maximum(2 * best.rounding, xp.where(at_kink, _CREEP * xp.abs(best.value), 0))
     improved = halved | (best.value < last.value - least)
     improved |= best.gap < _GAP_FALL * last.gap
-    lowest = Snapshot(sweeps, *map(jnp.minimum, now[1:], last[1:]))
-    straight = path.curvature <= _curvature_rounding(old, best, path)
-    straight &= (best.value < old.value - best.rounding) & (best.gap == jnp.inf)
-    floor = ZERO_ULPS * _eps(best) * jnp.abs(best.value) + _TYPICAL_ROUNDING * best.rounding
+    lowest = Snapshot(sweeps, *map(xp.minimum, now[1:], last[1:]))
+    straight = (best.value < old.value - best.rounding) & (best.gap == xp.inf)
+    straight = both(straight, lambda: path.curvature <= _curvature_rounding(old, best, path))
+    floor = ZERO_ULPS * _eps(best) * xp.abs(best.value) + _TYPICAL_ROUNDING * best.rounding
     return TerminationState(
-        optax.tree.where(fell, now, state.fell),
-        optax.tree.where(improved, lowest, last),
-        jnp.where(straight, state.straight, best.value),
-        jnp.where(straight, state.straight_checks + 1, 0),
+        select(fell, now, state.fell),
+        select(improved, lowest, last),
+        xp.where(straight, state.straight, best.value),
+        xp.where(straight, state.straight_checks + 1, 0),
         halved | (state.contracting & ~stepped),
-        jnp.where(state.first == jnp.inf, jnp.abs(best.value), state.first),
-        jnp.where(state.first == jnp.inf, floor, state.floor),
+        xp.where(state.first == xp.inf, xp.abs(best.value), state.first),
+        xp.where(state.first == xp.inf, floor, state.floor),
         state.negative | (best.value < -best.noise),
     )

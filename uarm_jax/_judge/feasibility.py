@@ -12,6 +12,7 @@ from uarm_jax._linalg.krylov import conjugate_residuals
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
+from uarm_jax._tracing.phases import phase
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, abs_inner, max_abs
 
@@ -35,6 +36,7 @@ class Feasibility(NamedTuple):
         relative: That times the tolerance.
         cost: Σ|multiplier|·violation, by about which the value may lie below the optimum.
         magnitude: The size of the terms of ⟨multipliers, Cx⟩.
+        at_bounds: That of their product with the bounds and kinks that they point to.
     """
 
     violation: Array
@@ -42,12 +44,14 @@ class Feasibility(NamedTuple):
     relative: Array
     cost: Array
     magnitude: Array
+    at_bounds: Array
 
 
 def measure(rows: Rows, x: Blocks, z: Array, y: Array, tol: Array) -> Feasibility:
     """Judges x, with z = Cx. A row may be broken by `tol` times the size of its terms."""
+    at_bounds = abs_inner(y, rows.bounds_of(y))
     if not rows.walled:
-        return Feasibility(*[jnp.zeros((), z.dtype)] * 5)
+        return Feasibility._make([*[jnp.zeros((), z.dtype)] * 5, at_bounds])
     eps = float(jnp.finfo(z.dtype).eps)
     tol = jnp.where(tol > 0, tol, default_tolerance(z.dtype))
     nearest, sizes, (lower, upper) = rows.nearest(z), rows.sizes(x), rows.pieces.walls
@@ -63,14 +67,17 @@ def measure(rows: Rows, x: Blocks, z: Array, y: Array, tol: Array) -> Feasibilit
     homogeneous = jnp.abs(nearest) <= _ZERO_BOUND * coefficient * jnp.minimum(largest, limit)
     excess = jnp.where(homogeneous, jnp.minimum(excess, vanishing), excess)
     sums = abs_inner(y, broken), abs_inner(y, sizes)
-    return Feasibility(broken.max(), excess.max(), tol * excess.max(), *sums)
+    return Feasibility(broken.max(), excess.max(), tol * excess.max(), *sums, at_bounds)
 
 
-def recedes(rows: Rows, ray: Blocks) -> Array:
-    """Whether a move along `ray`, however long, leads across no bound of a row."""
+@phase
+def recedes(rows: Rows, origin: Blocks, x: Blocks) -> tuple[None, Array]:
+    """Reads whether the ray from `origin` through x leads across no bound of a row."""
+    ray = optax.tree.sub(x, origin)
     change, norms = rows.matvec(ray), jnp.sqrt(rows.squared().row_sums())
     rounding = ULPS * jnp.finfo(change.dtype).eps * norms * max_abs(ray)
-    return jnp.all(jnp.abs(rows.against_walls(change)) <= _PARALLEL * rows.sizes(ray) + rounding)
+    allowed = _PARALLEL * rows.sizes(ray) + rounding
+    return None, jnp.all(jnp.abs(rows.against_walls(change)) <= allowed)
 
 
 class _Search(NamedTuple):
@@ -81,16 +88,17 @@ class _Search(NamedTuple):
     held: Blocks  # The entries on which Cᵀd is being brought to 0.
 
 
+@phase
 def prove_infeasible(
-    space: Space, rows: Rows, x: Blocks, guess: Array, wanted: Array
+    space: Space, rows: Rows, x: Blocks, y: Array, last_y: Array
 ) -> tuple[Array, Array]:
-    """If `wanted`, refines `guess` into a direction d of Farkas's lemma. Says whether it did.
+    """Refines the change of the multipliers into a direction d of Farkas's lemma, if it can.
 
     Every z between the bounds has ⟨d, z⟩ ≤ ⟨d, b⟩, for the bounds b that d points to. So no point
     is feasible if ⟨Cᵀd, s⟩ > ⟨d, b⟩ throughout the domain. Where the domain is unbounded that needs
     zeros in Cᵀd. Least-squares corrections make them, down to the rounding of their own terms.
     """
-    info = jnp.finfo(guess.dtype)
+    info = jnp.finfo(y.dtype)
     unit, squares = _PROOF_ULPS * float(info.eps), rows.squared()
     norms = jnp.sqrt(rows.squared().row_sums())
     norms = jnp.where(norms > 0, norms, 1)
@@ -141,9 +149,9 @@ def prove_infeasible(
         return _Search(going, proved, search.refinements + 1, d - change, held)
 
     nowhere = tuple(jnp.zeros(v.shape, bool) for v in x)
-    first = _Search(wanted, jnp.bool_(False), jnp.int32(0), guess, nowhere)
+    first = _Search(jnp.bool_(True), jnp.bool_(False), jnp.int32(0), y - last_y, nowhere)
     last = lax.while_loop(lambda search: search.going, refine, first)
-    return last.proved, last.direction
+    return last.direction, last.proved
 
 
 def _extent(prox: BlockProx, x: Array, g: Array, size: Array) -> Array:

@@ -1,10 +1,11 @@
 """The one order in which the findings of a run become its status."""
 
-import jax.numpy as jnp
-from chex import Numeric
+import numpy as np
 from jax import Array
 
 from uarm_jax._loop.status import RUNNING, Status
+from uarm_jax._utils.control_flow import select
+from uarm_jax._utils.host import is_numpy, xp
 
 Finding = Array | bool
 
@@ -41,10 +42,12 @@ def status_of(
     )
 
 
-def first_true(*cases: tuple[Finding, Numeric]) -> Array:
+def first_true(*cases: tuple[Finding, int]) -> Array:
     """Returns the outcome of the first true condition, or `RUNNING`."""
-    chosen = jnp.int32(RUNNING)
+    if is_numpy():
+        return xp.int32(next((outcome for condition, outcome in cases if condition), RUNNING))
+    chosen = xp.int32(RUNNING)
     for condition, outcome in reversed(cases):
         if condition is not False:
-            chosen = jnp.where(condition, jnp.asarray(outcome, jnp.int32), chosen)
+            chosen = select(condition, np.int32(outcome), chosen)
     return chosen

@@ -18,6 +18,8 @@ from uarm_jax._judge.tolerances import ULPS
 from uarm_jax._linalg.summation import ACCURATE_SHARE
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._tracing.phases import phase
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner, max_abs
 from uarm_jax._utils.xla import before_reduction
@@ -59,20 +61,36 @@ class Measures(NamedTuple):
     @classmethod
     def unknown(cls, dtype: jnp.dtype) -> "Measures":
         """Returns those before the first check."""
-        return cls._make(
-            [jnp.full((), jnp.nan, dtype)] * (len(cls._fields) - 1) + [jnp.bool_(False)]
-        )
+        return cls._make([xp.full((), jnp.nan, dtype)] * (len(cls._fields) - 1) + [xp.bool_(False)])
 
     @property
     def finite(self) -> Array:
         """Whether the value and the gradient are. `rounding` holds Σ|x·∇f|, so it tells."""
-        return jnp.isfinite(self.value) & jnp.isfinite(self.rounding)
+        return xp.isfinite(self.value) & xp.isfinite(self.rounding)
 
     @property
     def floor_sq(self) -> Array:
         """The `residual_sq` that rounding alone can cause."""
-        unit = ULPS * float(jnp.finfo(self.value.dtype).eps)
-        return jnp.maximum(unit**2 * self.x_norm_sq, self.resolution)
+        unit = ULPS * float(xp.finfo(self.value.dtype).eps)
+        return xp.maximum(unit**2 * self.x_norm_sq, self.resolution)
+
+
+class Evaluated(NamedTuple):
+    """A point with its value and gradient, which is all that a line search needs.
+
+    Attributes:
+        x: The point.
+        interior: See `Point`.
+        found: f at `interior` if there is one, and else at x.
+        smooth: f(x).
+        penalty: h(x).
+    """
+
+    x: Blocks
+    interior: Blocks | None
+    found: Evaluation
+    smooth: Array
+    penalty: Array
 
 
 class Point(NamedTuple):
@@ -85,7 +103,6 @@ class Point(NamedTuple):
         gradient: ∇f, likewise.
         lipschitz: The L_i > 0 to step with near x.
         moves: Each block's share of the squared residual.
-        measures: Its `Measures`, or None while the control state holds them.
     """
 
     x: Blocks
@@ -94,7 +111,6 @@ class Point(NamedTuple):
     gradient: Blocks
     lipschitz: PerBlock
     moves: PerBlock
-    measures: Any
 
 
 class Tilt(NamedTuple):
@@ -109,6 +125,14 @@ class Tilt(NamedTuple):
     slope: Blocks
     sizes: Blocks
     balanced: Array
+
+
+class Guess(NamedTuple):
+    """The constants at the last point, whether they are still unknown, and a fresh uint32."""
+
+    lipschitz: PerBlock
+    cold: Array
+    seed: Array
 
 
 class Secant(NamedTuple):
@@ -130,59 +154,62 @@ def blank_point(problem: Problem, x: Blocks) -> Point:
     ones = tuple(jnp.ones_like(rows[:, 0]) for rows in x)
     Ax = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.matvec, x))
     interior = x if problem.has_kinks else None
-    return Point(x, interior, Ax, x, ones, ones, Measures.unknown(problem.dtype))
+    return Point(x, interior, Ax, x, ones, ones)
 
 
-def secant(old: Point, new: Point) -> Secant:
-    """Compares two points."""
+@phase
+def evaluate(
+    problem: Problem, x: Blocks, last: Point, warm: Array
+) -> tuple[Evaluated, tuple[Array, Secant]]:
+    """Reads the value at a feasible x, and the secant from the `last` point.
+
+    That is `warm` if it is finite, and its constants then tell the scale of x.
+    """
+    interior = _interior_point(problem, x, last, warm) if problem.has_kinks else None
+    found, penalty = problem.check(interior or x), problem.penalty(x)
+    smooth = found.value if interior is None else problem.accurate_value(x)
     sums = []
-    for x, g, to, to_g in zip(old.x, old.gradient, new.x, new.gradient, strict=True):
-        s = to - x
-        sums.append(_sums(g * s, (to_g - g) * s, (jnp.abs(g) + jnp.abs(to_g)) * jnp.abs(s)))
-    return Secant(*sum(sums[1:], sums[0]))
+    for old, g, new, new_g in zip(last.x, last.gradient, x, found.gradient, strict=True):
+        s = new - old
+        sums.append(_sums(g * s, (new_g - g) * s, (jnp.abs(g) + jnp.abs(new_g)) * jnp.abs(s)))
+    secant = Secant(*sum(sums[1:], sums[0]))
+    return Evaluated(x, interior, found, smooth, penalty), (smooth + penalty, secant)
 
 
 def assess(
     problem: Problem,
-    x: Blocks,
-    last: Point,
-    seed: Array,
-    fixed: Curvature | None = None,
+    at: Evaluated,
+    curvature: Curvature | Guess,
     modulus: Blocks | None = None,
     far: Array | None = None,
     tilt: Tilt | None = None,
-) -> Point:
-    """Measures `x`.
+) -> tuple[Point, Measures]:
+    """Measures a point.
 
     Args:
         problem: What is solved.
-        x: A feasible point.
-        last: The best point so far, whose constants are a first guess if it is finite.
-        seed: A fresh uint32.
-        fixed: The curvature, if it is constant.
+        at: The point.
+        curvature: That of f if it is known, or else where to begin looking for it.
         modulus: A diagonal that the Hessian is known to exceed, if there is one.
         far: The share of the value above which a residual shows that a costly gap is no use.
         tilt: With rows, it makes the residual and the gap those of the Lagrangian.
     """
-    space, cold = problem.space, ~last.measures.finite
-    interior = _interior_point(problem, x, last) if problem.has_kinks else None
-    found = problem.check(interior or x)
-    smooth, gradient, slack = found.value, found.gradient, found.slack
+    space, (x, interior, found, smooth, penalty) = problem.space, at
+    gradient, slack = found.gradient, found.slack
     if interior is not None:
         # The tangent plane at any point bounds f from below. At x it falls short by this much.
-        smooth = problem.accurate_value(x)
         slack += jnp.maximum(smooth - found.value - inner(gradient, optax.tree.sub(x, interior)), 0)
     fallback = fallback_lipschitz(problem, x, smooth, gradient)
-    warm_start = last.lipschitz, cold, seed
-    # Terms that cancel in f leave rounding error in its curvature too.
-    units = (jnp.maximum(jnp.abs(rows).max(axis=1), 1) for rows in x)
-    noisy = tuple(
-        jnp.fmax(L, found.magnitude / u / u) for L, u in zip(fallback, units, strict=True)
-    )
-    curvature = fixed or local_curvature(problem, interior or x, found.Ax, noisy, *warm_start)
-    safe = sharp = _sharp(curvature.lipschitz, fallback)
-    if fixed is None:
+    if isinstance(curvature, Guess):
+        # Terms that cancel in f leave rounding error in its curvature too.
+        units = (jnp.maximum(jnp.abs(rows).max(axis=1), 1) for rows in x)
+        pairs = zip(fallback, units, strict=True)
+        noisy = tuple(jnp.fmax(L, found.magnitude / u / u) for L, u in pairs)
+        curvature = local_curvature(problem, interior or x, found.Ax, noisy, *curvature)
+        sharp = _sharp(curvature.lipschitz, fallback)
         safe = jax.tree.map(lambda L, least: jnp.maximum(L, _TRUST * least), sharp, fallback)
+    else:
+        safe = sharp = _sharp(curvature.lipschitz, fallback)
 
     level, slope = (
         jnp.abs(smooth),
@@ -193,7 +220,7 @@ def assess(
     )
     sizes = problem.rounded_sizes(x)
     shares = space.map(_shares, x, sizes, gradient, curvature.lipschitz)
-    residual_sq, x_norm_sq, penalty, terms = functools.reduce(
+    residual_sq, x_norm_sq, terms = functools.reduce(
         jnp.add, (_sums(move, *others) for move, others in zip(moves, shares, strict=True))
     )
     by_entry = jnp.fmin(_entry_norm_sq(problem, sizes, interior or x, found, curvature), x_norm_sq)
@@ -234,7 +261,7 @@ def assess(
         largest=max_abs(x),
         concave=curvature.concave,
     )
-    return Point(x, interior, found.Ax, gradient, safe, moves, measures)
+    return Point(x, interior, found.Ax, gradient, safe, moves), measures
 
 
 def _tilted_gap(
@@ -248,13 +275,13 @@ def _tilted_gap(
     return jnp.where(gap < jnp.inf, gap, excused)
 
 
-def _interior_point(problem: Problem, x: Blocks, last: Point) -> Blocks:
+def _interior_point(problem: Problem, x: Blocks, last: Point, warm: Array) -> Blocks:
     """Moves x by a few last digits. Autodiff is right at almost every point, but x may be special.
 
     An entry of 0 has no last digit. It takes that of a move which would change f by its own size.
     """
     value, gradient = problem.value_and_grad(x)
-    warm, info = last.measures.finite, jnp.finfo(problem.dtype)
+    info = jnp.finfo(problem.dtype)
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), jnp.abs(g), 0), gradient)
     falls = sum(
         before_reduction(g * (g / L[:, None])).sum()
@@ -321,8 +348,8 @@ def _norm_sq(prox: BlockProx, d: Array, lipschitz: Array) -> Array:
 
 
 def _shares(prox: BlockProx, x: Array, size: Array, g: Array, L: Array) -> tuple[Array, ...]:
-    """A block's part in `x_norm_sq`, in the penalty, and in the size of the value's terms."""
-    return _norm_sq(prox, size, L), prox.value(x), jnp.sum(jnp.abs(size * g)) + prox.magnitude(x)
+    """A block's part in `x_norm_sq`, and in the size of the value's terms."""
+    return _norm_sq(prox, size, L), jnp.sum(jnp.abs(size * g)) + prox.magnitude(x)
 
 
 def _move(

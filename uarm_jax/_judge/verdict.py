@@ -9,13 +9,16 @@ from jax import Array, lax
 from uarm_jax._estimation.probing import Curvature, random_entries
 from uarm_jax._judge import evidence
 from uarm_jax._judge.feasibility import Feasibility, measure
-from uarm_jax._judge.point import Measures, Point, Tilt, assess
+from uarm_jax._judge.point import Evaluated, Measures, Point, Tilt, assess
 from uarm_jax._judge.tolerances import ULPS, ZERO_ULPS
 from uarm_jax._loop.run import Limits
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
+from uarm_jax._tracing.phases import phase
+from uarm_jax._utils.control_flow import cond
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import norm
-from uarm_jax._utils.tree import Blocks, abs_inner
+from uarm_jax._utils.tree import Blocks
 
 # Of the tolerance. The cost of the violation rests on multipliers that are only estimates.
 COST_SHARE = 0.25
@@ -28,17 +31,17 @@ class Proposal(NamedTuple):
 
     Attributes:
         x: The point.
-        z: Cx.
         y: The multipliers.
         measures: Those of the objective and the penalty. The gap is that of the Lagrangian dual.
+        rows: How well they are kept.
         above: By how much the method has evidence that the value at most exceeds the optimum.
         below: Likewise, falls short of it. Both are `inf` without evidence.
     """
 
     x: Blocks
-    z: Array
     y: Array
     measures: Measures
+    rows: Feasibility
     above: Array
     below: Array
 
@@ -47,7 +50,7 @@ class Verdict(NamedTuple):
     """What the judge finds.
 
     Attributes:
-        rows: How well they are kept.
+        rows: Those of the proposal, at a cost that its evidence may have lowered.
         target: The error that is allowed in the value.
         kept: Whether the rows are kept, and so well that the value is not too low.
         certified: Whether the gap proves that it is not too high.
@@ -61,34 +64,34 @@ class Verdict(NamedTuple):
     accepted: Array
 
 
-def propose(
+def assess_with_rows(
     problem: Problem,
     rows: Rows,
-    x: Blocks,
+    at: Evaluated,
     y: Array,
-    last: Point,
     diagonal: Blocks,
     modulus: Blocks | None,
     balanced: Array,
+    tol: Array,
     mismatch: Callable[[Array], Array] | None = None,
-) -> tuple[Point, Proposal]:
-    """Measures x and y, without any evidence. The point holds the measures of f + g alone.
+) -> tuple[Point, tuple[Measures, Measures, Feasibility]]:
+    """Measures a point and its multipliers: for f + g alone, for all terms, and for the rows.
 
     Args:
         problem: f + g.
         rows: The other terms.
-        x: A point of the domain.
+        at: A point of the domain.
         y: Multipliers that the terms allow.
-        last: The point before.
         diagonal: About that of f's Hessian.
         modulus: A diagonal that the Hessian is known to exceed, if there is one.
         balanced: See `Tilt`.
+        tol: The relative tolerance.
         mismatch: h(z) + h*(y) − ⟨y, z⟩ as a function of z, unless h is piecewise linear.
     """
     curvature = Curvature(tuple(v.sum(axis=1) for v in diagonal), jnp.bool_(False), diagonal)
     tilt = Tilt(rows.rmatvec(y, accurate=True), rows.absolute().rmatvec(jnp.abs(y)), balanced)
-    point = assess(problem, x, last, jnp.uint32(0), curvature, modulus, tilt=tilt)
-    z, own, unit = rows.accurate_matvec(x), point.measures, ULPS * jnp.finfo(y.dtype).eps
+    point, own = assess(problem, at, curvature, modulus, tilt=tilt)
+    z, unit = rows.accurate_matvec(x := at.x), ULPS * jnp.finfo(y.dtype).eps
     values, effects = rows.values(z), jnp.abs(y) * rows.sizes(x)
     total, walled = jnp.sum(values), rows.against_walls(y) != 0
     gap = jnp.sum(values + y * (rows.bounds_of(y) - z)) if mismatch is None else mismatch(z)
@@ -100,8 +103,7 @@ def propose(
         rounding=own.rounding + rounding,
         noise=own.noise + 2 * rounding,
     )
-    never = jnp.full_like(total, jnp.inf)
-    return point, Proposal(x, z, y, measures, never, never)
+    return point, (own, measures, measure(rows, x, z, y, tol))
 
 
 def rounding_of_terms(rows: Rows, x: Blocks, z: Array, y: Array) -> Array:
@@ -118,27 +120,29 @@ def rounding_of_terms(rows: Rows, x: Blocks, z: Array, y: Array) -> Array:
     return of_rows + unit * _LONG_SUM * jnp.abs(values).sum()
 
 
-def judge(limits: Limits, rows: Rows, scale: Array, new: Proposal) -> Verdict:
-    """Judges a proposal. `scale` is that of `data_scale`."""
-    measures, feasibility = new.measures, measure(rows, new.x, new.z, new.y, limits.tol)
+def judge(problem: Problem, rows: Rows, limits: Limits, new: Proposal) -> Verdict:
+    """Judges a proposal."""
+    measures, feasibility = new.measures, new.rows
     # No relative test is met at an optimum of 0. The data limits the floor, so that rounding at
     # a point that has run away excuses nothing.
-    scale += abs_inner(new.y, rows.bounds_of(new.y))
-    limit = ZERO_ULPS * jnp.finfo(scale.dtype).eps * scale
-    zero = jnp.abs(measures.value + measures.constant) <= jnp.fmin(measures.rounding, limit)
-    floor = jnp.where(zero, jnp.fmin(ULPS * measures.rounding, limit), 0)
-    target = jnp.maximum(evidence.target(limits, measures), floor)
+    size, eps = xp.abs(measures.value + measures.constant), xp.finfo(problem.dtype).eps
+    scale = cond(size <= measures.rounding, lambda: data_scale(problem, rows)[1], lambda: size)
+    limit = ZERO_ULPS * eps * (scale + feasibility.at_bounds)
+    zero = size <= xp.fmin(measures.rounding, limit)
+    floor = xp.where(zero, xp.fmin(ULPS * measures.rounding, limit), 0)
+    target = xp.maximum(evidence.target(limits, measures), floor)
 
-    cost = jnp.minimum(feasibility.cost, new.below)
+    cost = xp.minimum(feasibility.cost, new.below)
     kept = (feasibility.excess <= 1) & (cost <= COST_SHARE * target)
     certified = measures.gap <= target
-    evident = jnp.maximum(new.above, measures.rounding) <= target
+    evident = xp.maximum(new.above, measures.rounding) <= target
     accepted = measures.finite & kept & (certified | evident)
     return Verdict(feasibility._replace(cost=cost), target, kept, certified, accepted)
 
 
-def data_scale(problem: Problem, rows: Rows) -> Array:
-    """Returns the size of the value at 0 and at a typical point, which the data alone fixes."""
+@phase
+def data_scale(problem: Problem, rows: Rows) -> tuple[None, Array]:
+    """Reads the size of the value at 0 and at a typical point, which the data alone fixes."""
     length = rows.length()
     direction = random_entries(problem.space, jnp.uint32(0), problem.dtype)
 
@@ -147,4 +151,4 @@ def data_scale(problem: Problem, rows: Rows) -> Array:
         terms = jnp.abs(rows.values(rows.matvec(x))).sum() if rows.penalized else 0
         return jnp.abs(problem.value(x)) + jnp.abs(problem.penalty(x)) + terms
 
-    return lax.map(size, jnp.stack([0 * length, jnp.maximum(length, 1)])).sum()
+    return None, lax.map(size, jnp.stack([0 * length, jnp.maximum(length, 1)])).sum()

@@ -1,204 +1,254 @@
-"""Drives any run to its end: in one loop when traced, and else in compiled chunks."""
+"""Drives any run to its end: in one loop when traced, and else from the host, phase by phase."""
 
 import contextlib
 import functools
-import time
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import Numeric
 from jax import Array, lax
 from jax.sharding import NamedSharding
 
 from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
-from uarm_jax._loop.progress import Bar, progress_of
+from uarm_jax._loop.progress import Bar, progress_of, slowest
 from uarm_jax._loop.result import UNUSED, History, Result
-from uarm_jax._loop.run import DEFAULT_EPOCHS, Report, Run
+from uarm_jax._loop.run import Limits, Report, Run
 from uarm_jax._loop.status import RUNNING, Status
-from uarm_jax._utils.keys import as_key
-from uarm_jax._utils.tree import Blocks, partition
+from uarm_jax._tracing.phases import compiling_ahead, phase
+from uarm_jax._utils.control_flow import select, while_loop
+from uarm_jax._utils.count import Count
+from uarm_jax._utils.host import on_host, xp
+from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, is_eager, is_traced
+
+AnyRun = TypeVar("AnyRun", bound=Run)
 
 _HISTORY = 64
 _DENSE_HISTORY = 12  # About this many rounds are all recorded; later ones ever more thinly.
-_CHUNK_SECONDS = 0.25  # Ctrl-C is noticed between chunks.
-_LARGE = 2**16
+_LONGEST_SILENCE = 3000.0  # In epochs: between two updates of the bar under `jit`.
+_SMALL = 2**14  # Entries.
+_KINDS_REMEMBERED = 512  # A solve of a kind that was forgotten only rehearses again.
 
 
 class _Loop(NamedTuple):
     state: Any
     rounds: Array
     history: Array
-    valid: Array | None  # None if the input is known to be, which spares the program its checks.
-    waiting: Array  # See `Run.is_waiting`.
+    valid: Array
 
 
-def drive(run: Run, x: Blocks, key: Any, valid: AnyArray, progress: bool) -> Result:
+def drive(run: Run, x: Blocks, key: AnyArray, valid: AnyArray, progress: bool) -> Result:
     """Solves from `x`, which may be infeasible. Input that is not `valid` takes no step."""
     if is_traced(run, x, key, valid) or not is_eager():
         return (_solve_with_bar if progress else _solve)(run, x, key, valid)
-    with contextlib.closing(Bar()) as bar:
-        return _solve_in_chunks(
-            run.lazy(), x, key, None if valid else valid, bar if progress else None
-        )
+    with on_host(), contextlib.closing(Bar()) as bar:
+        run, x = on_device(run, x)
+        state = first_state(run, x, key)
+        return resume(run, state, valid, bar if progress else None)[1]
 
 
-def first_state(run: Run, x: Blocks, key: Any) -> Any:
-    """Returns the state that `drive` begins with."""
-    return _start(run, x, key, None).state
+def on_device(run: AnyRun, x: Blocks) -> tuple[AnyRun, Blocks]:
+    """Moves NumPy's arrays once, as each phase would anew. The limits are for the host."""
+    leaves, structure = jax.tree.flatten((run, x), lambda node: isinstance(node, Limits))
+    devices = {device for v in leaves if getattr(v, "committed", False) for device in v.devices()}
+    device = next(iter(devices)) if len(devices) == 1 else None
+    kinds = np.ndarray | np.generic | jax.Array if device else np.ndarray | np.generic
+    arrays = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
+    small = {k: v for k, v in arrays.items() if v.size <= _SMALL and not device}
+    large = {k: v for k, v in arrays.items() if k not in small}
+    moved = _copied(small) | (jax.device_put(large, device) if large else {})
+    leaves = [moved.get(*pair) for pair in enumerate(leaves)]
+    read = functools.partial(jax.tree.map, lambda v: np.asarray(v)[()])
+    run, x = structure.unflatten([read(v) if isinstance(v, Limits) else v for v in leaves])
+    whole = len(devices) > 1 or not run.in_phases
+    return (_InWholeRounds(run.problem, run.limits, run) if whole else run), x  # type: ignore[return-value]
 
 
-def resume(run: Run, state: Any, valid: AnyArray) -> tuple[Any, Result]:
-    """Under `jit`, runs from `state` to the end. Also returns the last state, for a warm start."""
-    loop = _advance(run, _first_loop(run, state, valid), None)
+@jax.jit
+def _copied(arrays: dict[int, AnyArray]) -> dict[int, Array]:
+    """Four times as quick as `device_put`, which spares a large array the copy."""
+    return arrays
+
+
+def first_state(run: Run, x: Blocks, key: AnyArray) -> Any:
+    """Starts a run `on_host`. The first of its kind compiles what is sure to run, side by side."""
+    leaves, structure = jax.tree.flatten((run, x, key))
+    kind = structure, tuple((getattr(v, "shape", ()), getattr(v, "dtype", None)) for v in leaves)
+    warming_up = Count(0, 0).until(run.limits.max_steps) == 0
+
+    def rehearse() -> None:
+        state = run.rehearse(run.start(x, key), whole=bool(warming_up))
+        _result(run, _first_loop(run, state, np.True_))
+
+    # Shapes alone do not tell where the results of a phase would lie.
+    placed = any(getattr(leaf, "committed", False) for leaf in leaves)
+    if (next(_calls(kind)) == 0 or warming_up) and not placed:
+        with compiling_ahead():
+            rehearse()
+    elif warming_up:
+        rehearse()
+    return run.start(x, key)
+
+
+@functools.lru_cache(_KINDS_REMEMBERED)
+def _calls(kind: Hashable) -> Iterator[int]:
+    return itertools.count()
+
+
+def resume(run: Run, state: Any, valid: AnyArray, bar: Bar | None = None) -> tuple[Any, Result]:
+    """Runs from `state` to the end. Also returns the last state, for a warm start."""
+
+    def show(loop: _Loop) -> None:
+        if bar is not None:
+            bar.show(progress_of(_report(run, loop), loop.history[2], run.limits))
+
+    loop = _advance(run, _first_loop(run, state, valid), None, show)
     return loop.state, _result(run, loop)
 
 
-def _solve_in_chunks(run: Run, x: Blocks, key: Any, valid: AnyArray, bar: Bar | None) -> Result:
-    # Large arrays would otherwise be sent to the device again with every chunk.
-    large, combine = partition(run, _is_large_numpy)
-    run = combine(jax.device_put(large)) if large else run
-    loop = _start(run, x, key, valid)
-    # The size of its data does not tell how slow a plain function is.
-    first = 300.0 if run.problem.structured else 60.0
-    epochs = min(_affordable_epochs(run), 1.0 if bar else first)
-    while True:
-        began = time.perf_counter()
-        loop, result = _chunk(run, loop, np.float32(epochs))
-        if bar:
-            bar.show(_progress_of(result._replace(x=None), run.limits))
-        status = np.asarray(result._status)
-        if status == Status.MAX_STEPS and result.steps == 0:
-            _resume_round(run, loop)  # So `max_steps=0` compiles all that later calls can need.
-        if status != RUNNING:
-            return result
-        if np.asarray(loop.waiting):
-            loop = _resume_round(run, loop)
-            continue
-        if not result._status.is_fully_addressable:
-            continue  # Processes must cut the run at the same places, and their clocks differ.
-        epochs *= min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
-        epochs = min(max(epochs, 1.0), DEFAULT_EPOCHS)
-
-
-def _affordable_epochs(run: Run) -> float:
-    return ROUND_BUDGET / (operand_size(run.problem) + BLOCK_OVERHEAD * run.problem.space.n_blocks)
-
-
-def _is_large_numpy(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray) and leaf.size > _LARGE
+def last_report(run: Run, state: Any, valid: AnyArray) -> Report:
+    """Runs from `state` to the end, and leaves what it found in the run's own terms."""
+    return _report(run, _advance(run, _first_loop(run, state, valid), None))
 
 
 @jax.jit
-def _solve(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
-    return _result(run, _advance(run, _start(run, x, key, valid), None))
+def _solve(run: Run, x: Blocks, key: AnyArray, valid: AnyArray) -> Result:
+    return resume(run, run.start(x, key), valid)[1]
 
 
 @jax.jit
-def _solve_with_bar(run: Run, x: Blocks, key: Any, valid: AnyArray) -> Result:
+def _solve_with_bar(run: Run, x: Blocks, key: AnyArray, valid: AnyArray) -> Result:
     """Calls the host whenever the work has doubled, and later at even intervals."""
-    bar, longest = Bar(), min(_affordable_epochs(run), 3000.0)
+    an_epoch = operand_size(run.problem) + BLOCK_OVERHEAD * run.problem.space.n_blocks
+    bar, longest = Bar(), min(ROUND_BUDGET / an_epoch, _LONGEST_SILENCE)
 
     def chunk(carry: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
         epochs = run.report(carry[0].state).epochs
         loop = _advance(run, carry[0], epochs + jnp.minimum(epochs, longest))
-        seen = progress_of(_result(run, loop), run.limits)
+        seen = slowest(progress_of(_report(run, loop), loop.history[2], run.limits))
         jax.debug.callback(bar.show, seen)
         return loop, seen.status == RUNNING
 
-    start = _start(run, x, key, valid), jnp.bool_(True)
+    start = _first_loop(run, run.start(x, key), valid), jnp.bool_(True)
     return _result(run, lax.while_loop(lambda carry: carry[1], chunk, start)[0])
 
 
-_progress_of = jax.jit(progress_of)
-
-
-@jax.jit
-def _start(run: Run, x: Blocks, key: Any, valid: AnyArray) -> _Loop:
-    state = run.start(run.problem.from_user(run.problem.project(x)), as_key(key))
-    return _first_loop(run, state, valid)
-
-
 def _first_loop(run: Run, state: Any, valid: AnyArray) -> _Loop:
-    history = jnp.full((len(_recorded(run.report(state))), _HISTORY), UNUSED, run.problem.dtype)
-    valid = None if valid is None else jnp.asarray(valid)
-    return _Loop(_pinned(run, state), jnp.int32(0), history, valid, jnp.bool_(False))
+    history = xp.full((len(_recorded(run.report(state))), _HISTORY), UNUSED, run.problem.dtype)
+    return _Loop(_pinned(run, state), xp.int32(0), history, xp.asarray(valid))
 
 
 def _recorded(report: Report) -> list[Array]:
     """What the history keeps of a check."""
-    return jax.tree.leaves([report.epochs, report.value, report.gap, report.violation])
+    figures = [report.epochs, report.value, report.gap]
+    return figures if report.violation is None else [*figures, report.violation]
 
 
-@functools.partial(jax.jit, donate_argnums=1)
-def _chunk(run: Run, loop: _Loop, epochs: Array) -> tuple[_Loop, Result]:
-    until = run.report(loop.state).epochs + epochs.astype(run.problem.dtype)
-    loop = _advance(run, loop, until)
-    return loop, _result(run, loop)
-
-
-@functools.partial(jax.jit, donate_argnums=1)
-def _resume_round(run: Run, loop: _Loop) -> _Loop:
-    state = _pinned(run, run.resume_round(loop.state))
-    return loop._replace(state=state, waiting=jnp.bool_(False))
-
-
-def _advance(run: Run, loop: _Loop, until: Array | None) -> _Loop:
+def _advance(
+    run: Run, loop: _Loop, until: Array | None, show: Callable[[_Loop], None] | None = None
+) -> _Loop:
     """Runs rounds until the end, or until that many epochs are done."""
 
     def unfinished(loop: _Loop) -> Array:
         report = run.report(loop.state)
-        running = _if_valid(loop, ~loop.waiting & (report.status == RUNNING), False)
+        running = loop.valid & (report.status == RUNNING)
         return running if until is None else running & (report.epochs <= until)
 
     def one_round(loop: _Loop) -> _Loop:
-        state = _pinned(run, run.advance(loop.state))
-        report = run.report(state)
-        thinned = _DENSE_HISTORY * jnp.log1p(loop.rounds.astype(jnp.float32) / _DENSE_HISTORY)
-        slot = jnp.minimum(jnp.ceil(thinned).astype(jnp.int32), _HISTORY - 1)
+        epochs, state = run.report(loop.state).epochs, _pinned(run, run.advance(loop.state))
+        thinned = _DENSE_HISTORY * xp.log1p(loop.rounds.astype(np.float32) / _DENSE_HISTORY)
+        slot = xp.minimum(xp.ceil(thinned).astype(np.int32), _HISTORY - 1)
         # A round checks its point before it steps.
-        entry = jnp.stack(_recorded(report._replace(epochs=run.report(loop.state).epochs)))[:, None]
-        history = jnp.where(
-            jnp.arange(_HISTORY, dtype=jnp.int32)[None] == slot, entry, loop.history
-        )
-        return _Loop(
-            state, loop.rounds + 1, history, loop.valid, jnp.asarray(run.is_waiting(state))
-        )
+        entry = xp.array(_recorded(run.report(state)._replace(epochs=epochs)))[:, None]
+        history = xp.where(xp.arange(_HISTORY, dtype=np.int32)[None] == slot, entry, loop.history)
+        loop = _Loop(state, loop.rounds + 1, history, loop.valid)
+        if show is not None:
+            show(loop)
+        return loop
 
-    return lax.while_loop(unfinished, one_round, loop)
-
-
-def _if_valid(loop: _Loop, value: Array, otherwise: Numeric) -> Array:
-    return value if loop.valid is None else jnp.where(loop.valid, value, otherwise)
+    return while_loop(unfinished, one_round, loop)
 
 
 def _pinned(run: Run, state: Any) -> Any:
     """Left to itself, the compiler keeps a whole copy of some arrays on each device."""
-    if not (split := run.problem.split).axes:
+    if isinstance(run, _InWholeRounds) or not (split := run.problem.split).axes:
         return state
     shardings = jax.tree.map(lambda spec: NamedSharding(split.mesh, spec), run.specs())
     return lax.with_sharding_constraint(state, shardings)
 
 
-def _result(run: Run, loop: _Loop) -> Result:
+def _report(run: Run, loop: _Loop) -> Report:
     report = run.report(loop.state)
+    nan, never = (xp.full((), v, run.problem.dtype) for v in (np.nan, np.inf))
+    figures = report.value, report.gap, report.residual, report.violation, report.status
+    unknown = nan, never, nan, None if report.violation is None else nan
+    figures = select(loop.valid, figures, (*unknown, xp.int32(Status.INVALID_INPUT)))
+    names = "value", "gap", "residual", "violation", "status"
+    return report._replace(**dict(zip(names, figures, strict=True)))
+
+
+def _result(run: Run, loop: _Loop) -> Result:
+    return _in_users_terms(run, _report(run, loop), list(loop.history))[0]
+
+
+@phase
+def _in_users_terms(run: Run, report: Report, history: list[Array]) -> tuple[Result, None]:
     result = Result(
         run.problem.space.join(run.problem.to_user(report.x)),
-        _if_valid(loop, report.value, jnp.nan),
-        _if_valid(loop, report.gap, jnp.inf),
-        _if_valid(loop, report.residual, jnp.nan),
+        report.value,
+        report.gap,
+        report.residual,
         report.epochs,
-        _if_valid(loop, report.status, jnp.int32(Status.INVALID_INPUT)),
+        report.status,
         report.steps,
         report.evaluations,
-        History(*loop.history[:3]),
+        History(*history[:3]),
     )
-    if report.violation is None:
-        return result
-    return result._replace(
-        multipliers=report.multipliers,
-        _violation=_if_valid(loop, report.violation, jnp.nan),
-        _violations=loop.history[3],
-    )
+    if report.violation is not None:
+        multipliers = run.shaped(report.multipliers)
+        result = result._replace(
+            multipliers=multipliers, _violation=report.violation, _violations=history[3]
+        )
+    return result, None
+
+
+class _InWholeRounds(Run):
+    """A run whose rounds are compiled whole. Its state is the run's own, and the report's scalars.
+
+    On a mesh that keeps the state where it is, and the processes in step.
+    """
+
+    run: Run
+
+    def start(self, x: Blocks, key: AnyArray) -> tuple[Any, Report]:
+        return _whole_start(self.run, x, key)
+
+    def advance(self, state: tuple[Any, Report]) -> tuple[Any, Report]:
+        return _whole_round(self.run, state[0])
+
+    def rehearse(self, state: tuple[Any, Report], *, whole: bool) -> tuple[Any, Report]:
+        return self.advance(state)
+
+    def report(self, state: tuple[Any, Report]) -> Report:
+        own = self.run.report(state[0])
+        return state[1]._replace(x=own.x, multipliers=own.multipliers)
+
+    def shaped(self, multipliers: Array) -> list[Array]:
+        return self.run.shaped(multipliers)
+
+
+@phase
+def _whole_start(run: Run, x: Blocks, key: AnyArray) -> tuple[Any, Report]:
+    return _with_scalars(run, run.start(x, key))
+
+
+@phase
+def _whole_round(run: Run, state: Any) -> tuple[Any, Report]:
+    return _with_scalars(run, run.advance(state))
+
+
+def _with_scalars(run: Run, state: Any) -> tuple[Any, Report]:
+    return _pinned(run, state), run.report(state)._replace(x=(), multipliers=None)

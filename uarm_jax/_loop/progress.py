@@ -1,6 +1,7 @@
 """The progress bar of a run."""
 
 import contextlib
+import time
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from uarm_jax._loop.result import Result
-from uarm_jax._loop.run import Limits
+from uarm_jax._loop.run import Limits, Report
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._tracing.events import around_compilations
 from uarm_jax._utils.count import Count
+from uarm_jax._utils.host import xp
+
+_INTERVAL = 0.05  # Seconds between two updates. One takes as long as a short round.
 
 
 class Progress(NamedTuple):
@@ -28,21 +31,20 @@ class Progress(NamedTuple):
     violation: Any
 
 
-def progress_of(result: Result, limits: Limits) -> Progress:
-    """Reads an unfinished result. Under `vmap` it reads the member that is furthest behind."""
-    target = limits.atol + limits.tol * jnp.abs(result.value)
-    gaps = result._history.gap
-    first_gap = jnp.max(jnp.where(jnp.isfinite(gaps), gaps, 0))
-    figures = result._status, result.value, result.gap, result._steps
-    return _slowest(Progress(*figures, first_gap, target, result._violation))
+def progress_of(report: Report, gaps: Array, limits: Limits) -> Progress:
+    """Reads an unfinished run, whose history holds these `gaps`."""
+    first_gap, target = xp.max(xp.where(xp.isfinite(gaps), gaps, 0)), limits.target(report.value)
+    figures = report.status, report.value, report.gap, report.steps
+    return Progress(*figures, first_gap, target, report.violation)
 
 
 @custom_vmap
-def _slowest(seen: Progress) -> Progress:
+def slowest(seen: Progress) -> Progress:
+    """Under `vmap`, returns that of the member which is furthest behind."""
     return seen
 
 
-@_slowest.def_vmap
+@slowest.def_vmap
 def _(size: int, batched: list[Any], seen: Progress) -> tuple[Progress, Any]:
     def whole(array: Array) -> Array:
         return jnp.broadcast_to(array, (size,))
@@ -50,7 +52,7 @@ def _(size: int, batched: list[Any], seen: Progress) -> tuple[Progress, Any]:
     behind = jnp.where(seen.status == RUNNING, 2 + jnp.tanh(seen.gap / seen.target), 0)
     behind += seen.status != int(Status.CONVERGED)
     member = jnp.argmax(whole(behind))
-    chosen = _slowest(jax.tree.map(lambda array: whole(array)[member], seen))
+    chosen = slowest(jax.tree.map(lambda array: whole(array)[member], seen))
     return chosen, jax.tree.map(lambda _: False, chosen)
 
 
@@ -59,11 +61,15 @@ class Bar:
 
     def __init__(self) -> None:
         self._bar: Any = None
+        self._due = 0.0
 
     def show(self, seen: Progress) -> None:
         """Opens the bar if need be, and closes it once the run has ended."""
         from tqdm.auto import tqdm  # It looks for Jupyter, which no other call needs.
 
+        if self._bar is not None and seen.status == RUNNING and time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + _INTERVAL
         seen = jax.tree.map(np.asarray, seen)
         if self._bar is None:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"

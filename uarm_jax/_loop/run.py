@@ -1,6 +1,6 @@
 """What the driver asks of a run, whatever its steps are."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 from jax.sharding import PartitionSpec
@@ -57,33 +57,27 @@ class Report(NamedTuple):
 
 
 class Run(Module):
-    """A solve, cut into rounds. Its methods are pure, and are called under `jit`."""
+    """A solve, cut into rounds. Its methods are pure.
+
+    If it is written `in_phases`, an eager solve calls them `on_host`. Else they are always traced.
+    """
 
     problem: Problem
     limits: Limits
 
-    def lazy(self) -> "Run":
-        """Returns the run for an eager call, whose `advance` may leave steps to `resume_round`.
+    in_phases: ClassVar[bool] = True
 
-        Those are then compiled only if the run comes to need them.
-        """
-        return self
-
-    def start(self, x: Blocks, key: Array) -> Any:
-        """Returns the state before the first round, for a feasible x and a typed key."""
+    def start(self, x: Blocks, key: AnyArray) -> Any:
+        """Returns the state before the first round, for the user's start and any kind of key."""
         raise NotImplementedError
 
     def advance(self, state: Any) -> Any:
         """Runs one round, which should take well under a second: Ctrl-C waits for its end."""
         raise NotImplementedError
 
-    def is_waiting(self, state: Any) -> Array | bool:
-        """Whether `advance` has just left its steps to `resume_round`."""
-        return False
-
-    def resume_round(self, state: Any) -> Any:
-        """Takes the steps that `advance` has left, if any."""
-        return state
+    def rehearse(self, state: Any, *, whole: bool) -> Any:
+        """Calls the phases that are sure to run, or the `whole` set, so that they are compiled."""
+        raise NotImplementedError
 
     def specs(self) -> Any:
         """Returns a prefix of the state that says how it is divided, if the matrix is."""
@@ -91,4 +85,8 @@ class Run(Module):
 
     def report(self, state: Any) -> Report:
         """Reads the state, without computing. The driver stops once the status is not `RUNNING`."""
+        raise NotImplementedError
+
+    def shaped(self, multipliers: Array) -> list[Array]:
+        """Cuts the multipliers of a report into an array for each term."""
         raise NotImplementedError

@@ -7,11 +7,11 @@ import jax
 from uarm_jax._estimation.matrix_norms import WIDEST_GRAM
 from uarm_jax._exact.batch_stepper import BatchStepper
 from uarm_jax._exact.block_stepper import BlockStepper
+from uarm_jax._exact.exact_run import ExactRun
 from uarm_jax._exact.full_stepper import FullStepper
 from uarm_jax._exact.oracle_stepper import OracleStepper
-from uarm_jax._exact.run import ExactRun
 from uarm_jax._exact.stepper import Stepper
-from uarm_jax._inexact.run import InexactRun
+from uarm_jax._inexact.inexact_run import InexactRun
 from uarm_jax._linalg.two_way import stored_both_ways
 from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ACCELERATOR_STEP, CPU_STEP

@@ -18,7 +18,7 @@ from uarm_jax._constraints.terms import (
     laid_out,
     with_smooth_terms,
 )
-from uarm_jax._exact.run import ExactRun
+from uarm_jax._exact.exact_run import ExactRun
 from uarm_jax._linalg.sparse import Sparse
 from uarm_jax._loop import cost
 from uarm_jax._loop.restarts import Restart

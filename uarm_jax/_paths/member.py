@@ -1,24 +1,28 @@
 """One member of a path, solved on a run that was prepared for all of them."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from uarm_jax._exact.block_stepper import BlockStepper
-from uarm_jax._exact.run import ExactRun, State
-from uarm_jax._loop.driver import drive, first_state, resume
-from uarm_jax._loop.result import UNUSED, Result
+from uarm_jax._exact.exact_run import ExactRun, State
+from uarm_jax._judge.point import Point
+from uarm_jax._loop.driver import last_report, resume
+from uarm_jax._loop.result import Result
 from uarm_jax._loop.run import Limits
 from uarm_jax._minimize.choice import choose_run
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._paths import screening
 from uarm_jax._paths.scaling import scaled
+from uarm_jax._prox.scaled import scaled_leaf
+from uarm_jax._prox.space import Space
+from uarm_jax._tracing.phases import phase
+from uarm_jax._utils.control_flow import select
 from uarm_jax._utils.count import Count
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, lerp
 from uarm_jax._utils.validation import AnyArray
@@ -43,77 +47,80 @@ class PathState(NamedTuple):
     earlier_scale: Array
 
 
-@jax.jit
-def first_path_state(run: ExactRun, x: Blocks, key: AnyArray) -> PathState:
-    """Returns the state before the first member."""
-    state, unknown = first_state(run, x, key), jnp.full((), jnp.inf, run.problem.dtype)
-    best = state.best._replace(gradient=run.problem.value_and_grad(state.best.x)[1])
-    return PathState(state._replace(best=best), unknown, best.x, unknown)
+def first_path_state(run: ExactRun, state: State, screened: bool) -> PathState:
+    """Returns the state before the first member, from that before the run's first round."""
+    unknown = xp.full((), jnp.inf, run.problem.dtype)
+    if screened:
+        best = state.best._replace(gradient=_gradient(run.problem, state.best.x)[0])
+        state = state._replace(best=best)
+    return PathState(state, unknown, state.best.x, unknown)
 
 
-@functools.partial(jax.jit, static_argnames="screened")
+@phase
+def _gradient(problem: Problem, x: Blocks) -> tuple[Blocks, None]:
+    return problem.value_and_grad(x)[1], None
+
+
 def solve_member(
     run: ExactRun, valid: AnyArray, last: PathState, scale: Array, *, screened: bool
 ) -> tuple[PathState, Result]:
     """Solves with `scale` times the run's penalty. The whole problem always has the last word."""
-    x, first, problem = last.state.best.x, None, scaled(run.problem, scale)
+    x, first = last.state.best.x, None
+    problem = run.problem.with_space(_scaled_space(run.problem.space, scale)[0])
     if screened:
         assert isinstance(problem, StructuredProblem)
-        selection, fits = screening.select(run.problem, scale, last.state.best)
-        small = screening.restrict(problem, selection)
-        found, first = _solve_small(
-            run, small, _predict(last, scale, selection), valid & fits, last
-        )
-        x = optax.tree.where(jnp.isfinite(first.value), screening.scatter(x, selection, found), x)
+        before = last.state.best, last.scale, last.earlier, last.earlier_scale
+        (small, start, selection), fits = _screened(run, scale, *before)
+        small = small._replace(limits=_screened_limits(run.limits))
+        fits &= valid & (Count.of(0).until(small.limits.max_evaluations) > 0)
+        first = last_report(small, small.start(start, last.state.seed), fits)
+        x = _scattered(small.problem, x, selection, first.x, xp.isfinite(first.value))[0]
         problem = screening.expecting(problem, selection)
-        run = run._replace(limits=_left_after(first, run.limits))
+        share = small.problem.space.n_blocks / problem.space.n_blocks
+        first = first._replace(epochs=share * first.epochs)
     run = run._replace(problem=problem)
-    state, result = resume(run, run.warm_start(last.state, x), valid)
-    result = result if first is None else _with_work_of(first, result)
+    state, result = resume(run, run.warm_start(last.state, x, first), valid)
     return PathState(state, scale, last.state.best.x, last.scale), result
 
 
-def _predict(last: PathState, scale: Array, selection: screening.Selection) -> Blocks:
-    """Extrapolates the path. While its signs stay the same, a lasso's is linear in the scale."""
-    x, earlier = (screening.gather(v, selection) for v in (last.state.best.x, last.earlier))
-    ahead = safe_divide(scale - last.scale, last.scale - last.earlier_scale)
+@phase
+def _scaled_space(space: Space, scale: Array) -> tuple[Space, None]:
+    return space._replace(leaves=tuple(scaled_leaf(leaf, scale) for leaf in space.leaves)), None
+
+
+@phase
+def _screened(
+    run: ExactRun, scale: Array, last: Point, last_scale: Array, earlier: Blocks, its_scale: Array
+) -> tuple[tuple[ExactRun, Blocks, screening.Selection], Array]:
+    """Keeps the run on the selected blocks, and its start. Reads whether they hold the support."""
+    selection, fits = screening.select(run.problem, scale, last)
+    problem = scaled(run.problem, scale)
+    assert isinstance(problem, StructuredProblem)
+    ahead = safe_divide(scale - last_scale, last_scale - its_scale)
+    start = _extrapolated(*(screening.gather(v, selection) for v in (last.x, earlier)), ahead)
+    small = choose_run(
+        screening.restrict(problem, selection), None, start, None, run.restart, run.limits
+    )
+    assert isinstance(small, ExactRun)
+    if isinstance(small.stepper, BlockStepper):
+        small = small._replace(stepper=small.stepper._replace(warm=True))
+    return (small._replace(limits=None), start, selection), fits
+
+
+@phase
+def _scattered(
+    small: Problem, x: Blocks, selection: screening.Selection, found: Blocks, usable: Array
+) -> tuple[Blocks, None]:
+    return select(usable, screening.scatter(x, selection, small.to_user(found)), x), None
+
+
+def _extrapolated(x: Blocks, earlier: Blocks, ahead: Array) -> Blocks:
+    """Goes on along the path. While its signs stay the same, a lasso's is linear in the scale."""
     guess = lerp(x, earlier, jnp.where((ahead > 0) & (ahead <= _FURTHEST), -ahead, 0))
     return jax.tree.map(lambda now, to: jnp.where(now * jnp.sign(to) > 0, to, 0), x, guess)
 
 
-def _solve_small(
-    run: ExactRun, small: Problem, start: Blocks, valid: Array, last: PathState
-) -> tuple[Blocks, Result]:
-    """Returns the solution of a screened problem, and a result in the epochs of the whole."""
-    tol, atol = _TOLERANCE_SHARE * run.limits.tol, _TOLERANCE_SHARE * run.limits.atol
-    calls = run.limits.max_evaluations.minus(Count.of(1))  # The whole problem needs a check.
-    limits = run.limits._replace(tol=tol, atol=atol, max_evaluations=calls)
-    valid &= Count.of(0).until(calls) > 0
-    small_run = choose_run(small, None, start, None, run.restart, limits)
-    if isinstance(small_run, ExactRun) and isinstance(small_run.stepper, BlockStepper):
-        small_run = small_run._replace(stepper=small_run.stepper._replace(warm=True))
-    result = drive(small_run, start, last.state.seed, valid, False)
-    share = small.space.n_blocks / run.problem.space.n_blocks
-    return small.space.split(result.x), result._replace(epochs=share * result.epochs)
-
-
-def _left_after(first: Result, limits: Limits) -> Limits:
-    return limits._replace(
-        max_steps=limits.max_steps.minus(first._steps),
-        max_evaluations=limits.max_evaluations.minus(first._evaluations),
-    )
-
-
-def _with_work_of(first: Result, result: Result) -> Result:
-    def total(a: Count, b: Count) -> Count:
-        return a._replace(high=a.high + b.high).plus(b.low)
-
-    checks = result._history.epochs
-    return result._replace(
-        epochs=first.epochs + result.epochs,
-        _steps=total(first._steps, result._steps),
-        _evaluations=total(first._evaluations, result._evaluations),
-        _history=result._history._replace(
-            epochs=jnp.where(checks == UNUSED, UNUSED, first.epochs + checks)
-        ),
-    )
+def _screened_limits(limits: Limits) -> Limits:
+    tol, atol = _TOLERANCE_SHARE * limits.tol, _TOLERANCE_SHARE * limits.atol
+    calls = limits.max_evaluations.minus(Count.of(1))  # The whole problem needs a check.
+    return limits._replace(tol=tol, atol=atol, max_evaluations=calls)

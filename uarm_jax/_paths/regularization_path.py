@@ -16,9 +16,9 @@ from jax.typing import ArrayLike
 from uarm_jax._constraints.terms import separate
 from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
 from uarm_jax._exact.block_stepper import BlockStepper
-from uarm_jax._exact.run import ExactRun
+from uarm_jax._exact.exact_run import ExactRun
 from uarm_jax._judge.tolerances import default_tolerance
-from uarm_jax._linalg.packing import on_device
+from uarm_jax._loop.driver import first_state, on_device
 from uarm_jax._loop.progress import announcing_compilation
 from uarm_jax._loop.restarts import as_restart
 from uarm_jax._loop.result import Result, register_serialization
@@ -39,8 +39,10 @@ from uarm_jax._prox.base import Penalty
 from uarm_jax._sharding.meshes import mesh_of
 from uarm_jax._tracing.boundary import solver_settings, unguarded
 from uarm_jax._utils.arguments import as_integer
+from uarm_jax._utils.host import on_host
 from uarm_jax._utils.keys import check_key
-from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
+from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced, namespace
 
 # The options that a prepared run serves. With any other, each member is a call of `minimize`.
 _PREPARED = frozenset(
@@ -142,23 +144,32 @@ def _prepared_path(
     run: ExactRun = choose_run(*inputs)  # type: ignore[assignment]
     # A second solve would take steps that the user has not named.
     screened = run.newton.adopted and any(capacities(problem))
-    member: Callable[..., tuple[PathState, Result]] = functools.partial(
-        solve_member, screened=screened
-    )
     # Under an eager `grad`, only `problem` still holds the tracers.
     traced = is_traced(problem, inputs, key, values, checks.valid) or not is_eager()
-    if traced and isinstance(run.stepper, BlockStepper):
-        member = sequential_vmap(member)  # Steps on one block are fast only inside their kernel.
-    run = run if traced else on_device(run)
     start = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), start) if count else inputs[2]
-    state = first_path_state(run, start, key)
+    member: Callable[..., tuple[PathState, Result]]
+    if traced:
+        member = functools.partial(_traced_member, screened=screened)
+        if isinstance(run.stepper, BlockStepper):
+            member = sequential_vmap(
+                member
+            )  # Steps on one block are fast only inside their kernel.
+        state = _traced_start(run, start, key, screened=screened)
+    else:
+        member = on_host()(functools.partial(solve_member, screened=screened))
+        with on_host():
+            run, start = on_device(run, start)
+            state = run.start(start, key) if screened else first_state(run, start, key)
+            state = first_path_state(run, state, screened)
     if count:
         # The error of a gradient is about the root of that of the value.
-        tol = jnp.maximum(run.limits.tol**2, _FINEST_TOLERANCE * jnp.finfo(problem.dtype).eps)
-        strict = run._replace(limits=run.limits._replace(tol=jnp.minimum(tol, run.limits.tol)))
+        numbers, tol = namespace(run.limits.tol), run.limits.tol
+        finest = numbers.maximum(tol**2, _FINEST_TOLERANCE * jnp.finfo(problem.dtype).eps)
+        strict = run._replace(limits=run.limits._replace(tol=numbers.minimum(finest, tol)))
         state, _ = member(strict, checks.valid, state, huge_scale(problem.dtype))
         null = state.state.best
         first = least_zeroing_scale(run.problem, null.x, null.gradient, null.lipschitz)
+        first = first if traced else np.asarray(first)
         checks.require(lambda v: v > 0, first, message=_NO_FIRST_SCALE)
         values = first * np.geomspace(1, _span(fun), count, dtype=problem.dtype)
 
@@ -168,6 +179,14 @@ def _prepared_path(
     result = in_scan(solve, state, lax.stop_gradient(values), progress)
     result = jax.vmap(lambda s, one: with_implicit_jvp(scaled(problem, s), one))(values, result)
     return _with_scales(result, values)
+
+
+_traced_member = jax.jit(solve_member, static_argnames="screened")
+
+
+@jax.jit(static_argnames="screened")
+def _traced_start(run: ExactRun, x: Blocks, key: AnyArray, *, screened: bool) -> PathState:
+    return first_path_state(run, run.start(x, key), screened)
 
 
 def _repeated_solves(

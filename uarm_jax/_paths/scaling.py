@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree, Numeric
 from jax import Array
 
@@ -46,7 +47,7 @@ def prox_step(problem: Problem, x: Blocks, gradient: Blocks, lipschitz: PerBlock
 
 def huge_scale(dtype: jnp.dtype) -> Numeric:
     """A scale that outweighs any gradient, and whose products do not overflow."""
-    return jnp.asarray(2.0 ** (jnp.finfo(dtype).maxexp // 2), dtype)
+    return np.asarray(2.0 ** (jnp.finfo(dtype).maxexp // 2), dtype)[()]
 
 
 @jax.jit

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.validation import AnyArray, namespace
 
 
@@ -29,8 +30,8 @@ class PiecewiseLinear(NamedTuple):
     @property
     def walls(self) -> tuple[Array, Array]:
         """The ends of the interval on which the function is finite."""
-        lower = jnp.where(self.least == -jnp.inf, self.lower, -jnp.inf)
-        return lower, jnp.where(self.most == jnp.inf, self.upper, jnp.inf)
+        lower = xp.where(self.least == -jnp.inf, self.lower, -jnp.inf)
+        return lower, xp.where(self.most == jnp.inf, self.upper, jnp.inf)
 
     def value(self, z: Array) -> Array:
         """Returns that of each entry, but for the bounds. At a kink its derivative is 0."""

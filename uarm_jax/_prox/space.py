@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -126,6 +127,16 @@ class Space(Module):
         """Reshapes blocks into a pytree like x."""
         pairs = zip(self.leaves, blocks, strict=True)
         return self.structure.unflatten([rows.reshape(leaf.shape) for leaf, rows in pairs])
+
+    def lifted(self, x: Blocks) -> Blocks:
+        """Lifts the zeros of entropy blocks, by too little to change the value."""
+        return self.map(lambda prox, x: prox.from_mirror(prox.to_mirror(x)), x)
+
+    def unravel(self, flat: Array) -> Blocks:
+        """Cuts a vector of all entries into blocks."""
+        ends = itertools.accumulate(leaf.n * leaf.p for leaf in self.leaves)
+        pairs = zip(self.leaves, ends, strict=True)
+        return tuple(flat[end - v.n * v.p : end].reshape(v.n, v.p) for v, end in pairs)
 
     def placeholder(self, dtype: jnp.dtype) -> ArrayTree:
         """Returns a pytree like x to trace with, which takes no memory."""

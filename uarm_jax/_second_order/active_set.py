@@ -6,11 +6,13 @@ So it serves warm starts and finishes interior points, and it verifies what it r
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from chex import Numeric
+from jax import Array
 
 from uarm_jax._second_order import kkt
 from uarm_jax._second_order.program import NOISE_ULPS, Program
+from uarm_jax._utils.control_flow import fori_loop, while_loop
+from uarm_jax._utils.host import xp
 
 _PASSES = 3  # One solve, and refinements that take the regularization away.
 _STIFFER = 0.5  # A power of 1/ε. With more, rows that differ only by rounding would meet far away.
@@ -32,35 +34,35 @@ def solve_on_face(program: Program, d: Array, y: Array, budget: Array) -> Face:
 
     def inspect(d: Array, y: Array) -> tuple[Array, Array, Array]:
         """Returns where the rows should be, which to hold there, and whether all are there."""
-        z, length = program.matvec(d), jnp.maximum(jnp.abs(d).max(), program.length)
-        allowed = eps**_VERIFIED * (program.sizes + sizes.matvec(jnp.abs(d)))
+        z, length = program.matvec(d), xp.maximum(xp.abs(d).max(), program.length)
+        allowed = eps**_VERIFIED * (program.sizes + sizes.matvec(xp.abs(d)))
         target, active = program.nearest(z, y)
-        broken = ~(jnp.abs(z - target) <= allowed + NOISE_ULPS * eps * length)
+        broken = ~(xp.abs(z - target) <= allowed + NOISE_ULPS * eps * length)
         return target, active | broken, ~broken.any()
 
     Carry = tuple[Face, Array, Array, Array]  # With the targets, the held rows and a stiffness.
 
     def exchange(carry: Carry) -> Carry:
         now, target, held, stiffness = carry
-        weights = jnp.where(held, stiffness * eps**-kkt.REGULARIZATION, 0)
+        weights = xp.where(held, stiffness * eps**-kkt.REGULARIZATION, 0)
         solve = kkt.factor(program, weights, program.flat / stiffness)
 
-        def refine(k: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
+        def refine(k: Numeric, point: tuple[Array, Array]) -> tuple[Array, Array]:
             d, y = point
             # Rounding in the slope would leak into the rows, so the last pass mends those alone.
-            slope = jnp.where(k < _PASSES - 1, program.slope(d, y), 0)
+            slope = xp.where(k < _PASSES - 1, program.slope(d, y), 0)
             move, dy = solve(-slope, weights * (program.matvec(d) - target))
             return d + move, y + dy
 
-        new, y = lax.fori_loop(0, _PASSES, refine, (now.d, now.y))
-        y = jnp.where(held, program.subgradient(target, y), now.y)
+        new, y = fori_loop(_PASSES, refine, (now.d, now.y))
+        y = xp.where(held, program.subgradient(target, y), now.y)
         target, holding, kept = inspect(new, y)
-        terms = sizes.slope(jnp.abs(new), jnp.abs(y))
+        terms = sizes.slope(xp.abs(new), xp.abs(y))
         allowed = eps**_VERIFIED * terms + NOISE_ULPS * eps * terms.max()
-        balanced = jnp.all(jnp.abs(program.slope(new, y)) <= allowed)
+        balanced = xp.all(xp.abs(program.slope(new, y)) <= allowed)
         # If the same rows are held again, they nearly depend, and regularization is at fault.
-        stiffness = jnp.where((holding == held).all(), eps**-_STIFFER, stiffness)
+        stiffness = xp.where((holding == held).all(), eps**-_STIFFER, stiffness)
         return Face(new, y, kept & balanced, now.steps + 1), target, holding, stiffness
 
-    first = Face(d, y, jnp.bool_(False), jnp.int32(0)), *inspect(d, y)[:2], jnp.ones((), d.dtype)
-    return lax.while_loop(lambda c: ~c[0].verified & (c[0].steps < budget), exchange, first)[0]
+    first = Face(d, y, xp.bool_(False), xp.int32(0)), *inspect(d, y)[:2], xp.ones((), d.dtype)
+    return while_loop(lambda c: ~c[0].verified & (c[0].steps < budget), exchange, first)[0]

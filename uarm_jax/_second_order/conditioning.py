@@ -1,9 +1,11 @@
 """Equilibrating a matrix of rows, and damping a Hessian until it is positive definite."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from chex import Numeric
+from jax import Array
 
-from uarm_jax._linalg.columns import einsum_highest
+from uarm_jax._second_order.dense import cholesky, matmul
+from uarm_jax._utils.control_flow import fori_loop, while_loop
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import safe_divide
 
 _ROUNDS = 4  # Of each kind of scaling. Each about halves the logarithm of the imbalance.
@@ -18,25 +20,31 @@ def equilibrate(C: Array, of_objective: Array) -> tuple[Array, Array]:
     method then brings the largest entry of each row and column to 1. The rows `of_objective` only
     keep a column from growing far stiffer than the rest.
     """
-    matrix = jnp.abs(jnp.vstack([C, of_objective]))
-    stored, logs = matrix > 0, jnp.log(jnp.where(matrix > 0, matrix, 1))
-    is_objective = jnp.arange(len(matrix)) >= len(C)
+    matrix = xp.abs(xp.vstack([C, of_objective]))
+    stored, logs = (matrix > 0).astype(matrix.dtype), xp.log(xp.where(matrix > 0, matrix, 1))
+    (of_columns, in_columns), (of_rows, in_rows) = ((logs.sum(k), stored.sum(k)) for k in (0, 1))
+    is_objective = xp.arange(len(matrix)) >= len(C)
+    Logs = tuple[Array, Array]  # Of the scales.
 
-    def typical(logs: Array, axis: int, by_mean: Array) -> Array:
-        count = stored.sum(axis, logs.dtype)
-        mean = safe_divide(jnp.sum(jnp.where(stored, logs, 0), axis), count)
-        largest = jnp.max(jnp.where(stored, logs, -jnp.inf), axis)
-        return jnp.where(by_mean | (count == 0), mean, largest / 2)
+    def row_means(by_column: Array) -> Array:
+        return safe_divide(of_rows + matmul(stored, by_column), in_rows)
 
-    def balance(k: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        (by_row, by_column), by_mean = scales, k < _ROUNDS
-        by_row -= typical(logs + by_row[:, None] + by_column[None], 1, by_mean | is_objective)
-        by_column -= typical(logs + by_row[:, None] + by_column[None], 0, by_mean)
-        return by_row, by_column
+    def by_means(_: Numeric, scales: Logs) -> Logs:
+        by_row = -row_means(scales[1])
+        return by_row, -safe_divide(of_columns + matmul(by_row, stored), in_columns)
 
-    first = jnp.zeros_like(logs[:, 0]), jnp.zeros_like(logs[0])
-    by_row, by_column = lax.fori_loop(0, 2 * _ROUNDS, balance, first)
-    return jnp.exp(by_row[: len(C)]), jnp.exp(by_column)
+    def halfway(scale: Array, largest: Array) -> Array:
+        return xp.where(largest > 0, (scale - xp.log(largest)) / 2, scale)
+
+    def by_largest(_: Numeric, scales: Logs) -> Logs:
+        by_row, by_column = scales
+        by_row = halfway(by_row, xp.max(matrix * xp.exp(by_column)[None], 1))
+        by_row = xp.where(is_objective, -row_means(by_column), by_row)
+        return by_row, halfway(by_column, xp.max(matrix * xp.exp(by_row)[:, None], 0))
+
+    scales = fori_loop(_ROUNDS, by_means, (xp.zeros_like(of_rows), xp.zeros_like(of_columns)))
+    by_row, by_column = fori_loop(_ROUNDS, by_largest, scales)
+    return xp.exp(by_row[: len(C)]), xp.exp(by_column)
 
 
 def least_damping(H: Array, sums: Array, rounding: float) -> tuple[Array, Array]:
@@ -45,25 +53,23 @@ def least_damping(H: Array, sums: Array, rounding: float) -> tuple[Array, Array]
     δ is 0 if the least eigenvalue is beyond the `rounding` of H. Rows of zeros get D = 0.
     """
     if H.ndim == 1:
-        return H, jnp.zeros((), H.dtype)
-    sizes, identity = jnp.abs(jnp.diagonal(H)), jnp.eye(len(H), dtype=H.dtype)
-    sizes = jnp.where(sizes > 0, sizes, jnp.abs(H).max(axis=1))
-    roots = jnp.where(sizes > 0, lax.rsqrt(sizes), 0)
-    matrix = H * roots[:, None] * roots[None] + jnp.diag(jnp.where(sizes > 0, 0, 1 + 0 * sizes))
+        return H, xp.zeros((), H.dtype)
+    sizes, identity = xp.abs(xp.diagonal(H)), xp.eye(len(H), dtype=H.dtype)
+    sizes = xp.where(sizes > 0, sizes, xp.abs(H).max(axis=1))
+    roots = xp.where(sizes > 0, 1 / xp.sqrt(sizes), 0)
+    matrix = H * roots[:, None] * roots[None] + xp.diag(xp.where(sizes > 0, 0, 1 + 0 * sizes))
     if len(sums):  # They share no entry, so scaling them makes them orthonormal.
         normals = sums * roots[None]
-        normals = safe_divide(normals, jnp.linalg.norm(normals, axis=1, keepdims=True))
-        across = einsum_highest("ki,kj->ij", normals, normals)
+        normals = safe_divide(normals, xp.sqrt(xp.sum(normals * normals, axis=1, keepdims=True)))
+        across = matmul(normals.T, normals)
         along = identity - across
-        matrix = einsum_highest("ij,jk,kl->il", along, matrix, along) + across
+        matrix = matmul(matmul(along, matrix), along) + across
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         damping = carry[1]
-        factor = lax.linalg.cholesky(
-            matrix + (damping - rounding) * identity, symmetrize_input=False
-        )
-        failed = jnp.isnan(factor[-1, -1]) & (damping < _MOST_DAMPING)
-        following = jnp.where(damping > 0, _DAMPING_GROWTH * damping, 2 * rounding)
-        return failed, jnp.where(failed, following, damping)
+        factor = cholesky(matrix + (damping - rounding) * identity)
+        failed = xp.isnan(factor[-1, -1]) & (damping < _MOST_DAMPING)
+        following = xp.where(damping > 0, _DAMPING_GROWTH * damping, 2 * rounding)
+        return failed, xp.where(failed, following, damping)
 
-    return sizes, lax.while_loop(lambda c: c[0], attempt, (jnp.bool_(True), 0 * sizes[0]))[1]
+    return sizes, while_loop(lambda c: c[0], attempt, (xp.bool_(True), 0 * sizes[0]))[1]

@@ -7,12 +7,13 @@ and an equation has one side, with neither slack. Arrays have the axes (slack, s
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from chex import Numeric
+from jax import Array
 
 from uarm_jax._second_order import kkt
 from uarm_jax._second_order.program import Program, product
+from uarm_jax._utils.control_flow import fori_loop, select, while_loop
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import safe_divide
 
 _TO_BOUNDARY = 0.995  # The share of the way to the boundary that a step may go.
@@ -48,11 +49,11 @@ class InteriorPoint(NamedTuple):
     @classmethod
     def of(cls, program: Program) -> "InteriorPoint":
         """Finds the sides, and the slacks that they have."""
-        caps = jnp.stack([program.most, -program.least])
-        equation = (program.lower == program.upper) & (caps == jnp.inf).all(axis=0)
-        present = (caps > 0) & jnp.stack([jnp.ones_like(equation), ~equation])
-        kinks = jnp.where(present, jnp.stack([program.upper, -program.lower]), 0)
-        paired = jnp.stack([present & ~equation[None], present & (caps < jnp.inf)])
+        caps = xp.stack([program.most, -program.least])
+        equation = (program.lower == program.upper) & (caps == xp.inf).all(axis=0)
+        present = (caps > 0) & xp.stack([xp.ones_like(equation), ~equation])
+        kinks = xp.where(present, xp.stack([program.upper, -program.lower]), 0)
+        paired = xp.stack([present & ~equation[None], present & (caps < xp.inf)])
         return cls(program, kinks, caps, present, paired[: 1 + program.soft])
 
     def start(self, y: Array, length: Array | float, steepness: Array | float) -> Iterate:
@@ -61,19 +62,19 @@ class InteriorPoint(NamedTuple):
         All products are about equal, so a far bound gets a small multiplier.
         """
         mu, soft = length * steepness, self.program.soft
-        s, u = (jnp.maximum(v, 0) + length for v in (self.kinks, -self.kinks))
-        low, high = jnp.minimum(mu / s, self.caps / 2), jnp.minimum(mu / u, self.caps / 2)
-        sides = jnp.stack([y, -y])
-        duals = jnp.stack(
+        s, u = (xp.maximum(v, 0) + length for v in (self.kinks, -self.kinks))
+        low, high = xp.minimum(mu / s, self.caps / 2), xp.minimum(mu / u, self.caps / 2)
+        sides = xp.stack([y, -y])
+        duals = xp.stack(
             [
-                jnp.clip(sides, low, self.caps - high),
-                jnp.clip(self.caps - sides, high, self.caps - low),
+                xp.clip(sides, low, self.caps - high),
+                xp.clip(self.caps - sides, high, self.caps - low),
             ]
         )
-        rooms = jnp.maximum(jnp.stack([self.kinks, -self.kinks]), 0)
-        slacks = rooms + length / jnp.maximum(duals / steepness, 1)
-        slacks, duals = (jnp.where(self.paired, v[: 1 + soft], 0) for v in (slacks, duals))
-        return Iterate(jnp.zeros_like(self.program.g), slacks, duals, self.paired)
+        rooms = xp.maximum(xp.stack([self.kinks, -self.kinks]), 0)
+        slacks = rooms + length / xp.maximum(duals / steepness, 1)
+        slacks, duals = (xp.where(self.paired, v[: 1 + soft], 0) for v in (slacks, duals))
+        return Iterate(xp.zeros_like(self.program.g), slacks, duals, self.paired)
 
     def multipliers(self, now: Iterate) -> Array:
         """Returns one for each row."""
@@ -81,8 +82,8 @@ class InteriorPoint(NamedTuple):
 
     def face(self, now: Iterate) -> Array:
         """Returns the multipliers with those that tend to 0 or to a cap put there."""
-        y = jnp.where(now.vanishing[0], 0, now.duals[0])
-        y = jnp.where(now.vanishing[1], self.caps, y) if self.program.soft else y
+        y = xp.where(now.vanishing[0], 0, now.duals[0])
+        y = xp.where(now.vanishing[1], self.caps, y) if self.program.soft else y
         return y[0] - y[1]
 
     def run(
@@ -101,72 +102,73 @@ class InteriorPoint(NamedTuple):
             _, now, residuals, last_residual, lowest, idle, steps = carry
             new = self._step(now, *residuals, least_mu)
             residuals, residual, gap = self._errors(new, least_mu)
-            error, finite = jnp.maximum(residual, gap_weight * gap), jnp.isfinite(residual + gap)
-            idle = jnp.where(error < _PROGRESS * lowest, 0, idle + 1)
+            error, finite = xp.maximum(residual, gap_weight * gap), xp.isfinite(residual + gap)
+            idle = xp.where(error < _PROGRESS * lowest, 0, idle + 1)
             # With the gap closed, a residual that no longer falls is rounding, or inconsistency.
             stuck = (gap <= accuracy * residual) & (residual > last_residual / 2)
             going = finite & (error > accuracy) & ~stuck & (idle < _PATIENCE)
-            new, residual = optax.tree.where(finite, (new, residual), (now, last_residual))
-            return going, new, residuals, residual, jnp.minimum(lowest, error), idle, steps + 1
+            new, residual = select(finite, (new, residual), (now, last_residual))
+            return going, new, residuals, residual, xp.minimum(lowest, error), idle, steps + 1
 
-        never, none = jnp.full_like(accuracy, jnp.inf), jnp.int32(0)
-        start = jnp.bool_(True), first, self._errors(first, least_mu)[0], never, never, none, none
-        end = lax.while_loop(lambda c: c[0] & (c[6] < budget), advance, start)
+        never, none = xp.full_like(accuracy, xp.inf), xp.int32(0)
+        start = xp.bool_(True), first, self._errors(first, least_mu)[0], never, never, none, none
+        end = while_loop(lambda c: c[0] & (c[6] < budget), advance, start)
         return end[1], end[3], end[6]
 
     def _errors(self, now: Iterate, least_mu: Array) -> tuple[tuple[Array, Array], Array, Array]:
         """Returns the primal and dual residuals, their relative size, and that of the gap."""
         program, d, y = self.program, now.d, self.multipliers(now)
         z, Hd = program.matvec(d), product(program.H, d)
-        primal = jnp.where(self.present, jnp.stack([z, -z]) - self.kinks + _net(now.slacks), 0)
+        primal = xp.where(self.present, xp.stack([z, -z]) - self.kinks + _net(now.slacks), 0)
         dual = program.g + Hd + program.rmatvec(y)
-        length = jnp.maximum(jnp.abs(d).max(), program.length)
-        steepness = jnp.abs(jnp.concatenate([program.g, Hd, y])).max() + program.eps**0.5
-        shares = (primal / (length + jnp.abs(self.kinks))).ravel(), dual / steepness
-        gap = jnp.sum(jnp.maximum(now.slacks * now.duals - 2 * least_mu, 0))
-        terms = jnp.sum(jnp.abs(d) * (jnp.abs(program.g) + jnp.abs(Hd)))
-        terms += jnp.abs(program.soft_change(z)) if program.soft else 0
+        length = xp.maximum(xp.abs(d).max(), program.length)
+        steepness = xp.abs(xp.concatenate([program.g, Hd, y])).max() + program.eps**0.5
+        shares = (primal / (length + xp.abs(self.kinks))).ravel(), dual / steepness
+        gap = xp.sum(xp.maximum(now.slacks * now.duals - 2 * least_mu, 0))
+        terms = xp.sum(xp.abs(d) * (xp.abs(program.g) + xp.abs(Hd)))
+        terms += xp.abs(program.soft_change(z)) if program.soft else 0
         gap /= terms + program.eps**0.5 * length * steepness
-        return (primal, dual), jnp.abs(jnp.concatenate(shares)).max(), gap
+        return (primal, dual), xp.abs(xp.concatenate(shares)).max(), gap
 
     def _step(self, now: Iterate, primal: Array, dual: Array, least_mu: Array) -> Iterate:
         program, paired, s = self.program, self.paired, now.slacks
-        z = jnp.where(paired, now.duals, 1)
-        compliance = sum(jnp.unstack(s / z)) + program.eps**kkt.REGULARIZATION
-        weights = jnp.where(self.present, 1 / compliance, 0)
+        z = xp.where(paired, now.duals, 1)
+        compliance = sum(s / z) + program.eps**kkt.REGULARIZATION
+        weights = xp.where(self.present, 1 / compliance, 0)
         total = weights[0] + weights[1]
         solve = kkt.factor(program, total)
-        count, gap = jnp.maximum(paired.sum(dtype=s.dtype), 1), jnp.sum(s * z)
+        count, gap = xp.maximum(paired.sum(dtype=s.dtype), 1), xp.sum(s * z)
 
         Direction = tuple[Array, Array, Array, Array, Array]
 
-        def newton(_: Array, last: Direction) -> Direction:
+        def newton(_: Numeric, last: Direction) -> Direction:
             """From no move, this gives the predictor; and from that, the corrector."""
             _, ds, dz, lengths, mu = last
-            products = jnp.maximum(mu, least_mu) - s * z - lengths.min() * ds * dz
-            products = jnp.where(paired, products, 0)
+            products = xp.maximum(mu, least_mu) - s * z - lengths.min() * ds * dz
+            products = xp.where(paired, products, 0)
             shifts = weights * (primal + _net(products / z))
             move, net = solve(-dual, shifts[0] - shifts[1])
             common = weights[1] * shifts[0] + weights[0] * shifts[1]
-            dy = safe_divide(weights * jnp.stack([net, -net]) + common[None], total[None])
-            dz = jnp.stack([dy, -dy][: len(s)])
-            ds = jnp.where(paired, (products - s * dz) / z, 0)
+            dy = safe_divide(weights * xp.stack([net, -net]) + common[None], total[None])
+            dz = xp.stack([dy, -dy][: len(s)])
+            ds = xp.where(paired, (products - s * dz) / z, 0)
             # The primal and the dual step each go as far as they can.
-            rates = jnp.where(paired[None], jnp.stack([-ds / s, -dz / z]), 0).reshape(2, -1)
+            rates = xp.where(paired[None], xp.stack([-ds / s, -dz / z]), 0).reshape(2, -1)
             lengths = _TO_BOUNDARY / rates.max(axis=1, initial=_TO_BOUNDARY)
-            reached = jnp.sum((s + lengths[0] * ds) * (z + lengths[1] * dz))
+            reached = xp.sum((s + lengths[0] * ds) * (z + lengths[1] * dz))
             return (
                 move,
                 ds,
                 dz,
                 lengths,
-                jnp.minimum(safe_divide(reached, gap), 1) ** 3 * gap / count,
+                xp.minimum(safe_divide(reached, gap), 1) ** 3 * gap / count,
             )
 
-        rest = optax.tree.zeros_like((now.d, s, z, jnp.stack([gap, gap]), gap))
-        move, ds, dz, lengths, _ = lax.fori_loop(0, 2, newton, rest)
+        still = xp.zeros_like(s)
+        rest = xp.zeros_like(now.d), still, still, xp.zeros(2, s.dtype), xp.zeros_like(gap)
+        move, ds, dz, lengths, _ = fori_loop(2, newton, rest)
         vanishing = paired & (dz * s < ds * z)
-        d, s = optax.tree.add_scale((now.d, s), lengths[0], (move, ds))
+        d, s = now.d + lengths[0] * move, s + lengths[0] * ds
         return Iterate(d, s, now.duals + lengths[1] * dz, vanishing)
 
 

@@ -4,17 +4,25 @@
 
 The weight is huge on an active row. Eliminating such a row would square the condition, so the
 stiffest rows stay in the matrix, which is then indefinite and is factored with pivoting. Where
-H is diagonal and the rows are few, only the softest columns stay, by the same reasoning.
+H is diagonal and the rows are few, only the softest columns stay, by the same reasoning. On the
+host a large system first eliminates all rows, which is eight times as fast, and checks the outcome.
 """
 
+import functools
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax import Array
 
-from uarm_jax._linalg.columns import at_rows, einsum_highest
+from uarm_jax._second_order.dense import (
+    cho_solve,
+    cholesky,
+    largest,
+    lu_solver,
+    matmul,
+    with_entries,
+)
 from uarm_jax._second_order.program import Program, diagonal_of, plus_diagonal, product, rescaled
+from uarm_jax._utils.host import is_numpy, xp
 from uarm_jax._utils.numerics import safe_divide
 
 # Takes the two right sides, and returns dx and dy.
@@ -22,50 +30,84 @@ Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 # 1/W is at least ε to this power. Dependent rows then leave the matrix regular.
 REGULARIZATION = 0.85
+_LARGE = 100  # Rows and columns, from which the factorization outweighs NumPy's overhead.
+_ELIMINABLE = 0.8  # A power of 1/ε. With heavier weights, refinement would hardly converge.
+_REFINEMENTS, _ACCURATE = 4, 0.75  # They must bring the residual to ε to that power.
 _SPARE = 32  # Rows or columns that are kept beyond those of a vertex, for degenerate ones.
 
 
 def factor(program: Program, weights: Array, rho: Array | float = 0.0) -> Solver:
     """Factors the system."""
-    (m, n), C = program.C.shape, program.C
+    m, n = program.C.shape
     matrix = plus_diagonal(program.H, program.by_entry(weights) + rho)
     if matrix.ndim == 1 and not n > m + _SPARE:
-        matrix = jnp.diag(matrix)
+        matrix = xp.diag(matrix)
     if not m:
-        cholesky = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        lower = cholesky(matrix)
 
         def solve_definite(b: Array, shift: Array) -> tuple[Array, Array]:
-            dx = cho_solve((cholesky, True), b - program.by_entry(shift))
+            dx = cho_solve(lower, b - program.by_entry(shift))
             return dx, weights * program.matvec(dx) + shift
 
         return solve_definite
 
+    pivoted = functools.cache(functools.partial(_with_stiffest_rows, program, matrix, weights))
+    worth_a_try = is_numpy() and matrix.ndim == 2 and min(m, n) >= _LARGE
+    if worth_a_try and weights[:m].max() < program.eps**-_ELIMINABLE:
+        return _by_normal_equations(program, matrix, weights, pivoted)
+    return pivoted()
+
+
+def _by_normal_equations(
+    program: Program, matrix: Array, weights: Array, otherwise: Callable[[], Solver]
+) -> Solver:
+    """Refines each solution, and turns to the other solver once that fails to make it accurate."""
+    m, C, failed = len(program.C), program.rows, False
+    lower = cholesky(matrix + (C.T * weights[:m]) @ C)
+
+    def solve(b: Array, shift: Array) -> tuple[Array, Array]:
+        nonlocal failed
+        dx, dy, wanted = xp.zeros_like(b), shift[:m], b - program.by_entry(shift)
+        left = wanted - dy @ C
+        for _ in range(0 if failed else _REFINEMENTS):
+            move = cho_solve(lower, left)
+            dx, dy = dx + move, dy + weights[:m] * (C @ move)
+            left = wanted - matrix @ dx - dy @ C
+            if abs(left).max() <= program.eps**_ACCURATE * max(abs(b).max(), abs(dy).max()):
+                return dx, with_entries(weights * program.matvec(dx) + shift, slice(m), dy)
+        failed = True
+        return otherwise()(b, shift)
+
+    return solve
+
+
+def _with_stiffest_rows(program: Program, matrix: Array, weights: Array) -> Solver:
+    (m, n), C = program.C.shape, program.C
     kept: Array | slice = slice(m)
     if m > n + _SPARE:
-        kept = lax.top_k(weights[:m], n + _SPARE)[1]
-        matrix += einsum_highest("mi,mj->ij", C * weights[:m].at[kept].set(0)[:, None], C)
+        kept = largest(weights[:m], n + _SPARE)
+        matrix = matrix + matmul((C * with_entries(weights[:m], kept, 0)[:, None]).T, C)
     # With these scales no entry exceeds 1 by much, which partial pivoting relies on.
     stiff = weights[kept]
-    by_column, by_row = lax.rsqrt(1 + diagonal_of(matrix)), jnp.sqrt(stiff / (1 + stiff))
-    rows, corner = C[kept] * by_row[:, None] * by_column[None], jnp.diag(-1 / (1 + stiff))
+    by_column, by_row = 1 / xp.sqrt(1 + diagonal_of(matrix)), xp.sqrt(stiff / (1 + stiff))
+    rows, corner = C[kept] * by_row[:, None] * by_column[None], xp.diag(-1 / (1 + stiff))
     saddle = (_pivoted if matrix.ndim == 2 else _wide)(rescaled(matrix, by_column), rows, corner)
 
     def solve(b: Array, shift: Array) -> tuple[Array, Array]:
-        b = by_column * (b - program.rmatvec(shift.at[kept].set(0)))
+        b = by_column * (b - program.rmatvec(with_entries(shift, kept, 0)))
         dx, dy = saddle(b, -by_row * safe_divide(shift[kept], stiff))
-        dx *= by_column
-        return dx, (weights * program.matvec(dx) + shift).at[kept].set(by_row * dy)
+        dx = by_column * dx
+        return dx, with_entries(weights * program.matvec(dx) + shift, kept, by_row * dy)
 
     return solve
 
 
 def _pivoted(matrix: Array, rows: Array, corner: Array) -> Solver:
     """Factors [[matrix, rowsᵀ], [rows, corner]]."""
-    lu, _, order = lax.linalg.lu(jnp.block([[matrix, rows.T], [rows, corner]]))
+    whole = lu_solver(xp.vstack([xp.hstack([matrix, rows.T]), xp.hstack([rows, corner])]))
 
     def solve(b: Array, c: Array) -> tuple[Array, Array]:
-        v = at_rows(jnp.concatenate([b, c]), order)
-        v = solve_triangular(lu, solve_triangular(lu, v, lower=True, unit_diagonal=True))
+        v = whole(xp.concatenate([b, c]))
         return v[: len(b)], v[len(b) :]
 
     return solve
@@ -73,13 +115,13 @@ def _pivoted(matrix: Array, rows: Array, corner: Array) -> Solver:
 
 def _wide(diagonal: Array, rows: Array, corner: Array) -> Solver:
     """Does so for a diagonal matrix, after eliminating all but its smallest entries."""
-    kept = lax.top_k(-diagonal, len(rows) + _SPARE)[1]
-    inverse = (1 / diagonal).at[kept].set(0)
-    corner -= einsum_highest("in,jn->ij", rows * inverse[None], rows)
-    rest = _pivoted(jnp.diag(diagonal[kept]), rows[:, kept], corner)
+    kept = largest(-diagonal, len(rows) + _SPARE)
+    inverse = with_entries(1 / diagonal, kept, 0)
+    corner = corner - matmul(rows * inverse[None], rows.T)
+    rest = _pivoted(xp.diag(diagonal[kept]), rows[:, kept], corner)
 
     def solve(b: Array, c: Array) -> tuple[Array, Array]:
         dx, dy = rest(b[kept], c - product(rows, inverse * b))
-        return (inverse * (b - product(rows.T, dy))).at[kept].set(dx), dy
+        return with_entries(inverse * (b - matmul(dy, rows)), kept, dx), dy
 
     return solve

@@ -7,7 +7,6 @@ symmetric, and projects onto the face. Newton's step for b = 0 is d = (I âˆ’ J)Â
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +18,10 @@ from jax.scipy.linalg import cho_solve
 from uarm_jax._judge.point import Point
 from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._linalg.krylov import Operator, Solution, conjugate_residuals
+from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._prox.space import Space
 from uarm_jax._second_order.conditioning import least_damping
+from uarm_jax._second_order.model import ModelSolution
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner
 
@@ -31,18 +31,11 @@ System = Callable[[Blocks], tuple[Blocks, Blocks]]
 Solver = Callable[[System, Blocks], tuple[Solution, Array]]
 
 
-class ModelSolution(NamedTuple):
-    """A minimizer of a quadratic model."""
-
-    x: Blocks
-    decrement: Array  # By how much the model falls there.
-    solved: Array
-    steps: Array  # Factorizations, or Krylov steps.
-
-
-def step_on_face(space: Space, point: Point, hvp: Operator, solve: Solver) -> ModelSolution:
+def step_on_face(
+    problem: Problem, point: Point, hvp: Operator, solve: Solver
+) -> tuple[Blocks, ModelSolution]:
     """Builds the Newton system from products with the Hessian H, and has it solved."""
-    x, tree = point.x, optax.tree
+    x, space, tree = point.x, problem.space, optax.tree
     lipschitz = tuple(L[:, None] for L in point.lipschitz)
 
     def prox_step(prox: BlockProx, x: Array, g: Array, L: Array) -> Array:
@@ -74,7 +67,8 @@ def step_on_face(space: Space, point: Point, hvp: Operator, solve: Solver) -> Mo
     found, solved = solve(operator, rhs)
     decrement = inner(found.x, tree.add(rhs, found.residual)) / 2
     decrement += inner(off_face, tree.mul(lipschitz, off_face))
-    return ModelSolution(tree.add(p, tree.sub(found.aux, Jb)), decrement, solved, found.steps)
+    to = tree.add(p, tree.sub(found.aux, Jb))
+    return to, ModelSolution.of(problem, x, to, decrement, solved, found.steps)
 
 
 def solve_truncated(

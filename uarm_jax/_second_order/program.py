@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+from scipy.sparse import csr_array
 
-from uarm_jax._linalg.columns import einsum_highest
+from uarm_jax._second_order.dense import (
+    matmul,
+)
+from uarm_jax._utils.host import xp
 
 # Of the working precision, in last places: what is this small beside a vector's largest entry is 0.
 NOISE_ULPS = 64
@@ -13,17 +16,17 @@ NOISE_ULPS = 64
 
 def product(matrix: Array, vector: Array) -> Array:
     """Returns matrix @ vector. Here and below, a diagonal matrix may be stored as a vector."""
-    return einsum_highest("ij,j->i", matrix, vector) if matrix.ndim == 2 else matrix * vector
+    return matmul(matrix, vector) if matrix.ndim == 2 else matrix * vector
 
 
 def diagonal_of(matrix: Array) -> Array:
     """Returns its diagonal."""
-    return jnp.diagonal(matrix) if matrix.ndim == 2 else matrix
+    return xp.diagonal(matrix) if matrix.ndim == 2 else matrix
 
 
 def plus_diagonal(matrix: Array, diagonal: Array) -> Array:
     """Adds to that."""
-    return matrix + (jnp.diag(diagonal) if matrix.ndim == 2 else diagonal)
+    return matrix + (xp.diag(diagonal) if matrix.ndim == 2 else diagonal)
 
 
 def rescaled(matrix: Array, scale: Array) -> Array:
@@ -43,6 +46,7 @@ class Program(NamedTuple):
         sizes: The size of the terms from which `lower` and `upper` were computed.
         length: A length beside which d may be rounding, however small the terms are.
         flat: The curvature that a singular H lacks, at which rounding no longer moves d.
+        sparse: C once more, if it is large and mostly zeros, and is on the host.
     """
 
     H: Array
@@ -56,23 +60,31 @@ class Program(NamedTuple):
     sizes: Array
     length: Array
     flat: Array
+    sparse: csr_array | None = None
 
     @property
     def eps(self) -> float:
-        return float(jnp.finfo(self.g.dtype).eps)
+        return float(xp.finfo(self.g.dtype).eps)
+
+    @property
+    def rows(self) -> Array | csr_array:
+        """C, in the form whose products are quickest."""
+        return self.C if self.sparse is None else self.sparse
 
     def matvec(self, d: Array) -> Array:
         """Returns Ad."""
         copies = (len(self.lower) - len(self.C)) // len(d)
-        return jnp.concatenate([product(self.C, d), *[d] * copies])
+        return xp.concatenate([matmul(self.rows, d), *[d] * copies])
 
     def rmatvec(self, y: Array) -> Array:
         """Returns Aᵀy."""
-        return einsum_highest("ij,i->j", self.C, y[: len(self.C)]) + self.by_entry(y)
+        return matmul(y[: len(self.C)], self.rows) + self.by_entry(y)
 
     def by_entry(self, v: Array) -> Array:
         """Adds up the part of v that belongs to the copies of the identity."""
-        return sum(jnp.unstack(v[len(self.C) :].reshape(-1, len(self.g))), jnp.zeros_like(self.g))
+        starts = range(len(self.C), len(v), n := len(self.g))
+        parts = [v[start : start + n] for start in starts] or [xp.zeros_like(self.g)]
+        return sum(parts[1:], parts[0])
 
     def slope(self, d: Array, y: Array) -> Array:
         """Returns the gradient of the Lagrangian."""
@@ -80,27 +92,28 @@ class Program(NamedTuple):
 
     def absolute(self) -> "Program":
         """Returns the program whose products give the sizes of this one's terms."""
-        return self._replace(H=jnp.abs(self.H), g=jnp.abs(self.g), C=jnp.abs(self.C))
+        sparse = None if self.sparse is None else abs(self.sparse)
+        return self._replace(H=abs(self.H), g=abs(self.g), C=abs(self.C), sparse=sparse)
 
     def nearest(self, z: Array, y: Array) -> tuple[Array, Array]:
         """Returns the point nearest to z where h has the slope y, and whether there is no other."""
-        low = jnp.where(y > 0, self.upper, jnp.where(y <= self.least, -jnp.inf, self.lower))
-        high = jnp.where(y < 0, self.lower, jnp.where(y >= self.most, jnp.inf, self.upper))
-        return jnp.clip(z, low, high), low == high
+        low = xp.where(y > 0, self.upper, xp.where(y <= self.least, -xp.inf, self.lower))
+        high = xp.where(y < 0, self.lower, xp.where(y >= self.most, xp.inf, self.upper))
+        return xp.clip(z, low, high), low == high
 
     def subgradient(self, z: Array, y: Array) -> Array:
         """Returns the slope of h at z that is nearest to y, if z is no further than its kinks."""
         low, high = (
-            jnp.where(z <= self.lower, self.least, 0),
-            jnp.where(z >= self.upper, self.most, 0),
+            xp.where(z <= self.lower, self.least, 0),
+            xp.where(z >= self.upper, self.most, 0),
         )
-        return jnp.clip(y, low, high)
+        return xp.clip(y, low, high)
 
     def soft_change(self, z: Array) -> Array:
         """Returns Σ h_i(z_i) − h_i(0) over the finite slopes, without cancellation."""
 
         def side(slope: Array, z: Array, kink: Array) -> Array:
-            rise = jnp.where(kink < 0, jnp.maximum(z, kink), jnp.maximum(z - kink, 0))
-            return jnp.where(slope < jnp.inf, slope * rise, 0)
+            rise = xp.where(kink < 0, xp.maximum(z, kink), xp.maximum(z - kink, 0))
+            return xp.where(slope < xp.inf, slope * rise, 0)
 
-        return jnp.sum(side(self.most, z, self.upper) + side(-self.least, -z, -self.lower))
+        return xp.sum(side(self.most, z, self.upper) + side(-self.least, -z, -self.lower))

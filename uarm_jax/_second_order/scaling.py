@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._second_order.conditioning import equilibrate, least_damping
+from uarm_jax._second_order.dense import as_sparse
 from uarm_jax._second_order.program import (
     NOISE_ULPS,
     Program,
@@ -14,6 +14,7 @@ from uarm_jax._second_order.program import (
     product,
     rescaled,
 )
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.numerics import geometric_mean, safe_divide
 
 _FLAT = 0.55  # A power of ε: the proximal weight on a face, along which rounding would move x.
@@ -74,47 +75,47 @@ def scale(
         centring: If true, the objective is replaced by the distance from x.
     """
     x, g, H, units, C, sums, (lower, upper, least, most) = model
-    (m, n), eps = C.shape, float(jnp.finfo(x.dtype).eps)
+    (m, n), eps = C.shape, float(xp.finfo(x.dtype).eps)
     g, C = g * units, C * units[None]
     sizes, damping = least_damping(H, sums * units[None], data_eps * n**0.5)
     if m > len(sums):
-        by_row, by_column = equilibrate(C, jnp.stack([jnp.sqrt(sizes), jnp.where(sizes > 0, 0, g)]))
+        by_row, by_column = equilibrate(C, xp.stack([xp.sqrt(sizes), xp.where(sizes > 0, 0, g)]))
     else:
-        by_column = jnp.where(sizes > 0, lax.rsqrt(sizes), 1)
-        by_row = safe_divide(1, jnp.max(C * by_column[None], axis=1), 1)
+        by_column = xp.where(sizes > 0, 1 / xp.sqrt(sizes), 1)
+        by_row = safe_divide(1, xp.max(C * by_column[None], axis=1), 1)
     g, H, sizes = g * by_column, rescaled(H, by_column), sizes * by_column**2
     C, by_column = C * by_column[None] * by_row[:, None], by_column * units
 
     def over_rows(of_rows: Array, of_entries: Array) -> Array:
-        return jnp.concatenate([of_rows, *[of_entries] * ((len(lower) - m) // n)])
+        return xp.concatenate([of_rows, *[of_entries] * ((len(lower) - m) // n)])
 
     by_slope, z = over_rows(1 / by_row, by_column), over_rows(product(model.C, x), x)
-    least = jnp.where(lower > -jnp.inf, least, 0) * by_slope
-    most = jnp.where(upper < jnp.inf, most, 0) * by_slope
-    lower, upper, x = (lower - z) / by_slope, (upper - z) / by_slope, jnp.abs(x) / by_column
+    least = xp.where(lower > -xp.inf, least, 0) * by_slope
+    most = xp.where(upper < xp.inf, most, 0) * by_slope
+    lower, upper, x = (lower - z) / by_slope, (upper - z) / by_slope, xp.abs(x) / by_column
     if centring is not None:
-        H = jnp.where(centring, plus_diagonal(jnp.zeros_like(H), jnp.ones_like(g)), H)
+        H = xp.where(centring, plus_diagonal(xp.zeros_like(H), xp.ones_like(g)), H)
         g, sizes, damping = (
-            jnp.where(centring, *pair) for pair in ((0, g), (1, sizes), (0, damping))
+            xp.where(centring, *pair) for pair in ((0, g), (1, sizes), (0, damping))
         )
-        least, most = (jnp.where(centring & jnp.isfinite(v), 0, v) for v in (least, most))
+        least, most = (xp.where(centring & xp.isfinite(v), 0, v) for v in (least, most))
 
     if fall is None:
-        free_step = safe_divide(jnp.abs(g).max(), sizes.max(), jnp.inf)
-        length = _length(jnp.concatenate([upper, -lower]), x.max(), free_step, eps)
-        unit = jnp.maximum(jnp.abs(g).max(), sizes.max() * length)
+        free_step = safe_divide(xp.abs(g).max(), sizes.max(), xp.inf)
+        length = _length(xp.concatenate([upper, -lower]), x.max(), free_step, eps)
+        unit = xp.maximum(xp.abs(g).max(), sizes.max() * length)
         if soft:
-            caps = jnp.concatenate([most, -least])
-            unit = jnp.where(unit > 0, unit, jnp.where(caps < jnp.inf, caps, 0).max())
-        reach = jnp.where(free_step < jnp.inf, jnp.minimum(free_step, length), 0)
-        resolved = jnp.maximum(jnp.maximum(x.max(), reach) / length, eps**0.5)
+            caps = xp.concatenate([most, -least])
+            unit = xp.where(unit > 0, unit, xp.where(caps < xp.inf, caps, 0).max())
+        reach = xp.where(free_step < xp.inf, xp.minimum(free_step, length), 0)
+        resolved = xp.maximum(xp.maximum(x.max(), reach) / length, eps**0.5)
     else:
-        length = unit = jnp.sqrt(fall)
-        resolved = jnp.ones_like(fall)
-    steepness = jnp.where(unit > 0, unit, 1)
+        length = unit = xp.sqrt(fall)
+        resolved = xp.ones_like(fall)
+    steepness = xp.where(unit > 0, unit, 1)
 
-    sizes *= length / steepness
-    damped = jnp.where(sizes > 0, damping * sizes, _LEAST_CURVATURE_ULPS * eps)
+    sizes = sizes * (length / steepness)
+    damped = xp.where(sizes > 0, damping * sizes, _LEAST_CURVATURE_ULPS * eps)
     program = Program(
         H=plus_diagonal(H * (length / steepness), damped),
         g=g / steepness,
@@ -124,19 +125,20 @@ def scale(
         least=least / steepness,
         most=most / steepness,
         soft=soft,
-        sizes=over_rows(product(jnp.abs(C), x), x) / length,
+        sizes=over_rows(product(xp.abs(C), x), x) / length,
         length=resolved,
-        flat=eps**_FLAT * jnp.where(sizes > 0, jnp.where(damping > 0, sizes, 0), 1),
+        flat=eps**_FLAT * xp.where(sizes > 0, xp.where(damping > 0, sizes, 0), 1),
+        sparse=as_sparse(C),
     )
     return Scaled(program, by_column * length, by_slope, steepness, unit * length, damped, damping)
 
 
 def _length(rooms: Array, size: Array, free_step: Array, eps: float) -> Array:
     """Guesses how far x must move. Too long a guess costs less than too short a one."""
-    known, typical = jnp.maximum(size, -rooms.min(initial=0)), geometric_mean(rooms)
+    known, typical = xp.maximum(size, -rooms.min(initial=0)), geometric_mean(rooms)
     # Huge bounds often stand for none.
-    nearest = jnp.where(known > 0, known, jnp.where(rooms > 0, rooms, jnp.inf).min(initial=jnp.inf))
-    reach = jnp.where(typical > 0, jnp.minimum(typical, nearest * eps**-0.5), jnp.inf)
-    reach = jnp.minimum(reach, free_step)
-    length = jnp.maximum(known, jnp.where(reach < jnp.inf, reach, 0))
-    return jnp.where(length > 0, length, 1)
+    nearest = xp.where(known > 0, known, xp.where(rooms > 0, rooms, xp.inf).min(initial=xp.inf))
+    reach = xp.where(typical > 0, xp.minimum(typical, nearest * eps**-0.5), xp.inf)
+    reach = xp.minimum(reach, free_step)
+    length = xp.maximum(known, xp.where(reach < xp.inf, reach, 0))
+    return xp.where(length > 0, length, 1)

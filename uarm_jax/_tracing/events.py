@@ -21,16 +21,23 @@ def after_every_compilation(callback: Callable[[float], None]) -> None:
 
 @contextlib.contextmanager
 def around_compilations(enter: Callable[[], contextlib.AbstractContextManager]) -> Iterator[None]:
-    """Within the block, each compilation by this thread takes place inside `enter()`."""
-    thread, entered = threading.get_ident(), contextlib.ExitStack()
+    """Within the block, `enter()` is entered for as long as any thread compiles."""
+    compiling: set[int] = set()
+    lock, entered = threading.Lock(), contextlib.ExitStack()
 
     def began(event: str, value: float, **_: str | int) -> None:
-        if event == _COMPILATION and threading.get_ident() == thread:
-            entered.enter_context(enter())
+        if event == _COMPILATION:
+            with lock:
+                if not compiling:
+                    entered.enter_context(enter())
+                compiling.add(threading.get_ident())
 
     def ended(event: str, duration_secs: float, **_: str | int) -> None:
-        if event == _COMPILATION and threading.get_ident() == thread:
-            entered.close()
+        if event == _COMPILATION:
+            with lock:
+                compiling.discard(threading.get_ident())
+                if not compiling:
+                    entered.close()
 
     jax.monitoring.register_scalar_listener(began)
     jax.monitoring.register_event_duration_secs_listener(ended)

@@ -19,6 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr
 
 from uarm_jax._tracing.jaxprs import equations
+from uarm_jax._utils.host import is_numpy
 from uarm_jax._utils.xla import LARGEST_REDUCTION, OWN_LOOP
 
 try:
@@ -54,6 +55,8 @@ def as_one_kernel(loop: Callable[..., Any], carry: Any, *operands: Any) -> Any:
 
 def as_scalar_kernel(fn: Callable[..., Any], *operands: Any) -> Any:
     """Calls `fn` on scalars as one kernel, which compiles much faster than one for each result."""
+    if is_numpy():
+        return fn(*operands)
     traced_once = jax.jit(functools.partial(fn), inline=True)
     return _choose(traced_once, traced_once, operands, carried=0)
 

@@ -5,8 +5,11 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayDType, ArrayTree
 from jax.custom_batching import custom_vmap
+
+from uarm_jax._utils.host import is_numpy
 
 Output = TypeVar("Output")
 _WITH_FLOAT64 = "cpu", "gpu"  # Other platforms lack it, or emulate it.
@@ -17,14 +20,19 @@ def in_float64(fn: Callable[..., Output], dtype: ArrayDType, *args: ArrayTree) -
 
     `fn` must close over no traced value, and has no derivative.
     """
-    if dtype == jnp.float64 or jax.default_backend() not in _WITH_FLOAT64:
+    if dtype == jnp.float64 or not (is_numpy() or jax.default_backend() in _WITH_FLOAT64):
         return fn(*args)
-    return _with_x64(lambda *args: _cast(fn(*_cast(args, jnp.float64)), dtype))(*args)
+
+    def widened(*args: ArrayTree) -> Output:
+        return _cast(fn(*_cast(args, np.float64)), dtype)
+
+    # With `jit`, each rule for batching finds it traced already.
+    return widened(*args) if is_numpy() else _with_x64(jax.jit(widened))(*args)
 
 
 def _cast(tree: Output, dtype: ArrayDType) -> Output:
     def cast(leaf: jax.Array) -> jax.Array:
-        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
 
     return jax.tree.map(cast, tree)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from chex import ArrayTree, Numeric
 from jax import Array
 
+from uarm_jax._utils.host import xp
 from uarm_jax._utils.xla import before_reduction
 
 # A point or a gradient: an `(n, p)` array of blocks for each leaf of x.
@@ -32,15 +33,20 @@ def partition(
     return [leaves[k] for k in places], combine
 
 
+def ravel(blocks: Sequence[Array]) -> Array:
+    """Returns all entries as one vector."""
+    return xp.concatenate([rows.ravel() for rows in blocks])
+
+
 def inner(a: ArrayTree, b: ArrayTree) -> Array:
     """Returns ⟨a, b⟩. Unlike the product in `optax.tree.vdot`, a sum fuses with its terms."""
     sums = jax.tree.map(lambda a, b: before_reduction(a * b).sum(), a, b)
-    return jax.tree.reduce(jnp.add, sums)
+    return jax.tree.reduce(xp.add, sums)
 
 
 def abs_inner(a: ArrayTree, b: ArrayTree) -> Array:
     """Returns ⟨|a|, |b|⟩, the scale of the rounding error in ⟨a, b⟩."""
-    return inner(*jax.tree.map(jnp.abs, (a, b)))
+    return inner(*jax.tree.map(abs, (a, b)))
 
 
 def lerp(a: Tree, b: Tree, t: Numeric) -> Tree:

@@ -9,7 +9,6 @@ average never has. The run is at the noise floor when longer stages no longer fi
 import jax
 import jax.numpy as jnp
 import optax
-from chex import PRNGKey
 from jax import lax
 
 from uarm_jax._algorithms import uarm
@@ -21,14 +20,18 @@ from uarm_jax._inexact.state import CHECK, LipschitzScale, Schedule, Stage, Stat
 from uarm_jax._loop.run import Report
 from uarm_jax._loop.status import RUNNING
 from uarm_jax._utils.count import Count
+from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.validation import AnyArray
 
 
 class InexactRun(Config):
     """Algorithm 1 between checks. It proves no duality gap."""
 
-    def start(self, x: Blocks, key: PRNGKey) -> State:
-        problem = self.problem
+    in_phases = False
+
+    def start(self, x: Blocks, key: AnyArray) -> State:
+        problem, x, key = self.problem, self.problem.project(x), as_key(key)
         iterate = uarm.start(problem.space, x, self.costs.rho)
         zero, none = jnp.zeros((), problem.dtype), Count(jnp.int32(0), jnp.int32(0))
         best, inf, no = blank_estimate(problem, iterate.x), zero + jnp.inf, jnp.asarray(False)
