@@ -1,5 +1,6 @@
 """Arranging a user's matrix as `Columns`."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -163,6 +164,18 @@ def with_rows(matrix: AnyArray, size: int) -> np.ndarray:
         padded[first : min(first + tile, m)] = np.asarray(matrix)[first : first + tile]
     padded[m:] = padded[m - 1]
     return padded
+
+
+def symmetric_part(matrix: AnyArray) -> AnyArray:
+    """Returns ½(P + Pᵀ) of a dense matrix, in a copy that `as_columns` can use as it is."""
+    if matrix.size < _LARGE or not isinstance(matrix, np.ndarray):
+        return (0.5 * (matrix + matrix.T)).T
+    result = aligned_zeros(matrix.shape, matrix.dtype)
+    tiles = [slice(first, first + _TILE) for first in range(0, len(matrix), _TILE)]
+    for a, b in itertools.combinations_with_replacement(tiles, 2):
+        tile = 0.5 * (matrix[a, b] + matrix[b, a].T)
+        result[a, b], result[b, a] = tile, tile.T
+    return result.T
 
 
 def rounded_up(count: int, per_doubling: int) -> int:

@@ -9,21 +9,26 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayDType
 from jax import Array
 
-from uarm_jax._linalg.columns import Columns, at_rows
-from uarm_jax._linalg.packing import aligned_zeros
+from uarm_jax._linalg.columns import Columns, SparseColumns, at_rows
+from uarm_jax._linalg.packing import aligned_zeros, is_on_host
 from uarm_jax._linalg.stacked import by_part
 from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._prox.space import Space
-from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._prox.penalty_sum import PenaltySum
+from uarm_jax._prox.space import Leaf, Space
+from uarm_jax._utils.tree import Blocks, Tree
 from uarm_jax._utils.validation import AnyArray, is_traced, namespace
 
 # For each column, as `(N, 1)`: its mean, and whether it is constant.
 Summary = tuple[AnyArray, AnyArray]
+
+# Below this sum of squared means over variances, centring would not even halve the condition.
+_NEARLY_CENTRED = 0.05
+_SAMPLE = 64  # Rows that show a column's spread, and rule out most columns as constant.
 
 
 class CentredProblem(CompositeProblem):
@@ -36,8 +41,8 @@ class CentredProblem(CompositeProblem):
     """
 
     original: CompositeProblem
-    shifts: Array
-    intercept: Array
+    shifts: AnyArray
+    intercept: AnyArray
 
     def _add_to_intercept(self, x: Blocks, terms: Array) -> Blocks:
         return self.unflatten(self.flatten(x) + jnp.where(self.intercept, terms.sum(0)[None], 0))
@@ -72,49 +77,120 @@ def centred(problem: Problem) -> Problem:
         return problem
     if not (columns := problem.columns).shape[0]:
         return problem
-    rows = problem.weighted_rows
-    summaries = [_summarize(part, rows) for part in columns.parts if part.shape[1]]
-    amounts, linear, shifts, intercept = _find_shifts(problem, summaries)
+    rows = _on_host(problem.weighted_rows)
+    summaries = [_summarize(_on_host(part), rows) for part in columns.parts if part.shape[1]]
+    unrestricted = [_unrestricted(leaf, problem.dtype) for leaf in problem.space.leaves]
+    known = _on_host((summaries, unrestricted, problem.linear))
+    find = _find_shifts if _is_numpy(known) else _find_shifts_on_device
+    amounts, linear, shifts, intercept = find(*known)
     amounts = amounts if is_traced(amounts) else np.asarray(amounts)
+    # Sparse data seldom has a shift, and checks can then share the layout that steps are given.
+    if not (columns.dense or is_traced(amounts) or amounts.any()):
+        return problem
     columns = columns.with_parts([_lowered(*pair) for pair in by_part(columns, amounts)])
     fields = problem.space, problem.objective, problem.dtype, columns, linear
     return CentredProblem(*fields, problem, shifts, intercept)
 
 
+def _on_host(tree: Tree) -> Tree:
+    """Views arrays as NumPy's where that takes no copy. NumPy then has nothing to compile."""
+    return jax.tree.map(lambda v: np.asarray(v) if is_on_host(v) else v, tree)
+
+
+def _is_numpy(tree: object) -> bool:
+    return namespace(*jax.tree.leaves(tree)) is np
+
+
+def _unrestricted(leaf: Leaf, dtype: ArrayDType) -> AnyArray:
+    """Marks the entries that neither the domain nor the penalty depends on, as `(n, p)`."""
+    penalty = _on_host(leaf.prox.penalty)
+    plain = penalty is None or (type(penalty) is PenaltySum and _is_numpy(penalty))
+    if not (leaf.prox.unconstrained and plain):
+        return _unrestricted_on_device(leaf, np.zeros((leaf.n, leaf.p), dtype))
+    free, weights = np.ones((leaf.n, leaf.p), bool), jax.tree.leaves(penalty)
+    for weight, varies in zip(reversed(weights), reversed(leaf.varies), strict=False):
+        free &= weight.reshape(leaf.n if varies else 1, -1) == 0
+    return free
+
+
 @jax.jit
-def _find_shifts(problem: CompositeProblem, summaries: list[Summary]) -> tuple[Array, ...]:
+def _unrestricted_on_device(leaf: Leaf, like_x: Array) -> Array:
+    return leaf.map(BlockProx.unrestricted, like_x)
+
+
+def _find_shifts(
+    summaries: list[Summary], unrestricted: list[AnyArray], linear: AnyArray
+) -> tuple[AnyArray, ...]:
     """Returns what to subtract from each column, the new linear term, s, and the intercept."""
-    means, constant = map(jnp.concatenate, zip(*summaries, strict=True))
-    like_x = tuple(jnp.zeros(v.shape, v.dtype) for v in problem._like_x)
-    free = problem.flatten(problem.space.map(BlockProx.unrestricted, like_x)).all(1, keepdims=True)
-    eligible = free & constant & (means != 0)
-    intercept = eligible & (jnp.arange(len(means))[:, None] == jnp.argmax(eligible))
-    level = jnp.sum(jnp.where(intercept, means, 0))
-    shifts = safe_divide(jnp.where(intercept, 0, means), level)
-    linear = jnp.broadcast_to(problem.linear, problem.flatten(like_x).shape)
-    return level * shifts, _centre_gradient(linear, shifts, intercept), shifts, intercept
+    xp = namespace(*unrestricted)
+    means, constant = map(xp.concatenate, zip(*summaries, strict=True))
+    free = xp.concatenate([v.ravel() for v in unrestricted]).reshape(len(means), -1)
+    eligible = free.all(1, keepdims=True) & constant & (means != 0)
+    intercept = eligible & (xp.arange(len(means))[:, None] == eligible.argmax())
+    level = xp.where(intercept, means, 0).sum()
+    with np.errstate(all="ignore"):
+        shifts = xp.where(intercept | (level == 0), 0, means / xp.where(level == 0, 1, level))
+        linear = _centre_gradient(xp.broadcast_to(linear, free.shape), shifts, intercept)
+        return level * shifts, linear, shifts, intercept
+
+
+_find_shifts_on_device = jax.jit(_find_shifts)
 
 
 def _summarize(columns: Columns, rows: AnyArray | None) -> Summary:
-    """Summarizes the `rows` that are marked, or all."""
-    m = columns.shape[0]
-    if not columns.dense:
-        return _summarize_sparse(columns, np.ones((1, m), bool) if rows is None else rows)
-    xp = namespace(columns.values, rows)
-    values = xp.asarray(columns.values).reshape(-1, m)
-    first, count = values[:, :1], m
-    along_rows = {"axis": 1, "keepdims": True}
-    if rows is not None:
-        first, count = values[:, rows.argmax()][:, None], xp.maximum(rows.sum(dtype=first.dtype), 1)
-        along_rows["where"] = rows
-    constant = (values == first).all(**along_rows)
+    """Summarizes the `rows` that are marked, or all.
+
+    A sparse column with zeros is given the mean 0, so that centring leaves it as sparse.
+    """
+    rows = np.ones((1, columns.shape[0]), bool) if rows is None else rows
+    if not _is_numpy((columns, rows)):
+        return _summarize_on_device(columns, rows)
     with np.errstate(all="ignore"):
-        return xp.where(constant, first, values.sum(**along_rows) / count), constant
+        return (_summarize_dense if columns.dense else _summarize_sparse)(columns, rows[0])
+
+
+def _summarize_dense(columns: Columns, rows: np.ndarray) -> Summary:
+    values, marked = columns.values.reshape(-1, len(rows)), np.flatnonzero(rows)
+    if not len(marked):
+        return np.zeros_like(values[:, :1]), np.zeros((len(values), 1), bool)
+    # Padding comes last, and a slice is read much faster than a mask.
+    values, rows = values[:, : marked[-1] + 1], rows[: marked[-1] + 1]
+    where = True if rows.all() else rows
+    sample = values[:, marked[:: -(-len(marked) // _SAMPLE)]]
+    first = sample[:, :1]
+    constant = (sample == first).all(axis=1)
+    constant[constant] = (values[constant] == first[constant]).all(axis=1, where=where)
+    means = values.sum(axis=1, keepdims=True, where=where) / len(marked)
+    ratios = (means[:, 0] / sample.std(axis=1))[~constant]
+    means = 0 if np.sum(ratios * ratios) <= _NEARLY_CENTRED else means  # Which saves a copy.
+    return np.where(constant[:, None], first, means), constant[:, None]
+
+
+def _summarize_sparse(columns: SparseColumns, rows: np.ndarray) -> Summary:
+    size, count = columns.shape[1], max(np.count_nonzero(rows), 1)
+    owner = np.arange(len(columns.rows)) if columns.owner is None else columns.owner
+    # Few blocks are long enough to hold a full column, and only those are read.
+    long = np.bincount(owner) * columns.rows.shape[1] >= count
+    chunks = np.flatnonzero(long[owner])
+    values = columns.values[chunks]
+    chunk, offset, _ = stored = np.nonzero((values != 0) & rows[columns.rows[chunks]][:, None])
+    column, values = owner[chunks][chunk] * columns.width + offset, values[stored]
+    entry = np.zeros(size, values.dtype)
+    entry[column] = values
+    full, differences = np.bincount(column, minlength=size) == count, values - entry[column]
+    means = np.where(full, entry + np.bincount(column, differences, size) / count, 0)
+    constant = full & (np.bincount(column, np.abs(differences), size) == 0)
+    return means.astype(values.dtype)[:, None], constant[:, None]
 
 
 @jax.jit
-def _summarize_sparse(columns: Columns, rows: Array) -> Summary:
-    """A column with zeros is given the mean 0, so that centring leaves it as sparse."""
+def _summarize_on_device(columns: Columns, rows: Array) -> Summary:
+    if columns.dense:
+        values = columns.values.reshape(-1, rows.shape[1])
+        first, count = values[:, rows.argmax()][:, None], rows.sum(dtype=values.dtype)
+        constant = (values == first).all(axis=1, keepdims=True, where=rows)
+        means = values.sum(axis=1, keepdims=True, where=rows) / jnp.maximum(count, 1)
+        return jnp.where(constant, first, means), constant
     values = jnp.where(columns.spread(rows[0])[:, None], columns.values, 0)
     columns, m = columns._replace(values=values), jnp.maximum(rows.sum(dtype=jnp.int32), 1)
 
@@ -132,10 +208,12 @@ def _lowered(columns: Columns, amounts: AnyArray) -> Columns:
     values = columns.values
     if namespace(amounts) is np and not amounts.any():
         return columns
-    if not columns.dense or namespace(values, amounts) is not np:
+    if not _is_numpy((columns, amounts)):
         return columns._replace(values=_subtract(columns, amounts))
+    amounts, owner = amounts.reshape(-1, columns.width, 1), columns.block_of_chunk
+    amounts = amounts if owner is None else amounts[owner]
     lowered = aligned_zeros(values.shape, values.dtype)
-    np.subtract(values, amounts.reshape(-1, columns.width, 1), out=lowered)
+    np.subtract(values, amounts, out=lowered, where=columns.dense or values != 0)
     return columns._replace(values=lowered)
 
 
@@ -146,5 +224,5 @@ def _subtract(columns: Columns, amounts: Array) -> Array:
     return values if columns.dense else jnp.where(columns.values != 0, values, 0)
 
 
-def _centre_gradient(gradient: Array, shifts: Array, intercept: Array) -> Array:
-    return gradient - shifts * jnp.where(intercept, gradient, 0).sum(0)[None]
+def _centre_gradient(gradient: AnyArray, shifts: AnyArray, intercept: AnyArray) -> AnyArray:
+    return gradient - shifts * namespace(gradient).where(intercept, gradient, 0).sum(0)[None]

@@ -18,7 +18,7 @@ from uarm_jax._linalg.operators import (
     as_linear_function,
     identity,
 )
-from uarm_jax._linalg.packing import checked
+from uarm_jax._linalg.packing import checked, symmetric_part
 from uarm_jax._linalg.sparse import as_matrix
 from uarm_jax._linalg.summation import ACCURATE_SHARE
 from uarm_jax._objectives.problem import Evaluation
@@ -88,7 +88,7 @@ class Quadratic(StructuredObjective):
             raise ValueError(f"`P` has shape {np.shape(P)}, but `x0` has {size} entries.")
         matrix = checked(P, "P", dtype, checks)
         if not isinstance(matrix, Module):  # Sparse matrices are symmetric from the start.
-            matrix = (0.5 * (matrix + matrix.T)).T
+            matrix = symmetric_part(matrix)
         elif isinstance(matrix, Columns):
             message = "`P` comes from `shard_sparse`, so it must be symmetric."
             checks.require(lambda holds: holds, is_symmetric(matrix), message=message)
