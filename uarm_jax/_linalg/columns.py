@@ -30,7 +30,7 @@ Product = TypeVar("Product")
 
 LARGE_SPARSE = 20_000  # The entries from which a product takes longer than launching its kernels.
 _WIDEST_UNROLLED = 16  # Additions fuse where a reduction would not, but each is compiled.
-_GRAM_SLICE = 2**18  # Entries of a slice that is multiplied with itself, within the cache.
+_LARGEST_WIDENED = 2**20  # Dense entries that are copied as float64. More would miss the cache.
 _CACHED = 2**16  # Entries of a matrix whose temporaries still fit in a core's cache.
 
 
@@ -138,15 +138,36 @@ class Columns(LinearOperator):
         """Returns that of their squares."""
         return self._replace(values=jnp.square(self.values))
 
+    # Where the platform has float64, it is faster than sums that keep track of their errors, and
+    # compiles into a fifth of the kernels.
+
     def accurate_matvec(self, x: Array) -> tuple[Array, Array]:
         """Returns `matvec(x)` rounded once, and its error."""
-        high, low = lax.map(self._accurate_matvec, x.T)  # So memory does not grow with k.
-        return high, low
+        info = jnp.finfo(x.dtype)
+
+        def product(columns: Columns, x: Array) -> tuple[Array, Array]:
+            if x.dtype == info.dtype:  # One vector at a time, so memory does not grow with k.
+                high, low = lax.map(columns._compensated_matvec, x.T)
+                return high, low
+            rounded = lax.reduce_precision(wide := columns.matvec(x), info.nexp, info.nmant)
+            return rounded, wide - rounded
+
+        return self._widened(product, x)
 
     def accurate_rmatvec(self, z: Array) -> Array:
         """Returns `rmatvec(z)` without the error of long sums."""
-        if self.shape[0] <= SHORT_SUM:
-            return self.rmatvec(z)
+
+        def product(columns: Columns, v: Array) -> Array:
+            return columns._compensated_rmatvec(v) if v.dtype == z.dtype else columns.rmatvec(v)
+
+        return self.rmatvec(z) if self.shape[0] <= SHORT_SUM else self._widened(product, z)
+
+    def _widened(self, product: Callable[["Columns", Array], Product], v: Array) -> Product:
+        if self.dense and self.n_stored > _LARGEST_WIDENED:
+            return product(self, v)
+        return in_float64(product, v.dtype, self, v)
+
+    def _compensated_rmatvec(self, z: Array) -> Array:
         owner = self.block_of_chunk
 
         def total(terms: Array) -> Array:
@@ -161,7 +182,7 @@ class Columns(LinearOperator):
 
         return lax.map(of_row, z).T
 
-    def _accurate_matvec(self, x: Array) -> tuple[Array, Array]:
+    def _compensated_matvec(self, x: Array) -> tuple[Array, Array]:
         x, owner = x.reshape(-1, self.width, 1), self.block_of_chunk
         factors = jnp.asarray(self.values), x if owner is None else at_rows(x, owner)
         return accurate_sum(*factors, self.row_sums, lambda z: self.spread(z)[:, None], x.size)
@@ -224,29 +245,30 @@ class DenseColumns(Columns):
         return m, n * q
 
     @property
-    def _transposed(self) -> Array:
+    def by_column(self) -> Array:
+        """Aᵀ."""
         return self.values.reshape(self.shape[::-1])
 
     def matvec(self, x: Array) -> Array:
-        return einsum_highest("nk,nm->km", x, self._transposed)
+        return einsum_highest("nk,nm->km", x, self.by_column)
 
     def rmatvec(self, z: Array) -> Array:
-        return einsum_highest("nm,km->nk", self._transposed, z)
+        return einsum_highest("nm,km->nk", self.by_column, z)
 
     @property
-    def _exceeds_cache(self) -> bool:
+    def exceeds_cache(self) -> bool:
         """Whether work on slices pays. They would be fetched from afar if the matrix is sharded."""
         return self.values.size > _CACHED and jax.typeof(self.values).sharding.mesh.empty
 
-    def accurate_rmatvec(self, z: Array) -> Array:
-        if not self._exceeds_cache:
-            return super().accurate_rmatvec(z)
-        return lax.map(lambda z: accurate_dot(jnp.asarray(self._transposed), z[None], 1)[0], z).T
+    def _compensated_rmatvec(self, z: Array) -> Array:
+        if not self.exceeds_cache:
+            return super()._compensated_rmatvec(z)
+        return lax.map(lambda z: accurate_dot(jnp.asarray(self.by_column), z[None], 1)[0], z).T
 
-    def _accurate_matvec(self, x: Array) -> tuple[Array, Array]:
-        if not self._exceeds_cache:
-            return super()._accurate_matvec(x)
-        return accurate_dot(jnp.asarray(self._transposed), x[:, None], 0)
+    def _compensated_matvec(self, x: Array) -> tuple[Array, Array]:
+        if not self.exceeds_cache:
+            return super()._compensated_matvec(x)
+        return accurate_dot(jnp.asarray(self.by_column), x[:, None], 0)
 
     def row_sums(self, terms: Array) -> Array:
         return terms.reshape(self.shape[::-1]).sum(axis=0)
@@ -261,11 +283,11 @@ class DenseColumns(Columns):
         if len(weights) > 1:
             return super().diagonal(weights)
         # Written so, the terms fuse with their sum. Squares would first be stored.
-        return jnp.sum(self._transposed * weights * self._transposed, axis=1, keepdims=True)
+        return jnp.sum(self.by_column * weights * self.by_column, axis=1, keepdims=True)
 
     def gram(self, weights: AnyArray) -> AnyArray:
         """Returns AᵀDA, for `weights` D that are a scalar or `(1, m)`."""
-        a = self._transposed
+        a = self.by_column
         if namespace(a, weights) is not np:
             left, factor = (a * weights, 1) if weights.ndim else (a, weights)
             return factor * einsum_highest("im,jm->ij", left, a)
@@ -291,24 +313,6 @@ class DenseColumns(Columns):
         entries = row(self.values, block)
         change = move.T * entries if self.width == 1 else einsum_highest("qk,qm->km", move, entries)
         return products[0] + change, products[1] + factor * change
-
-
-def scaled_gram(parts: Sequence[DenseColumns], by_row: Array, by_column: Array) -> Array:
-    """Returns BᵀB, where B is the `parts` side by side, scaled. It never stores all of B."""
-    m, n = parts[0].shape[0], len(by_column)
-    length = max(_GRAM_SLICE // n, n)
-
-    def of_rows(first: Array | int, count: int) -> Array:
-        arrays = by_row, *(jnp.asarray(part._transposed) for part in parts)
-        scales, *slices = (lax.dynamic_slice_in_dim(v, first, count, 1) for v in arrays)
-        rows = jnp.concatenate(slices) * by_column[:, None] * scales
-        return einsum_highest("im,jm->ij", rows, rows)
-
-    if m < 2 * length or not any(part._exceeds_cache for part in parts):
-        return of_rows(0, m)
-    rest = of_rows(m - m % length, m % length)
-    slices = jnp.int32(0), jnp.int32(m // length)
-    return lax.fori_loop(*slices, lambda k, total: total + of_rows(k * length, length), rest)
 
 
 class SparseColumns(Columns):
@@ -347,30 +351,9 @@ class SparseColumns(Columns):
     def rmatvec(self, z: Array) -> Array:
         return self.collect(_chunk_products(self.values, self.rows, z.T)).reshape(-1, len(z))
 
-    # On a large matrix, float64 is ten times as fast as sums that keep track of their errors.
-
-    def accurate_matvec(self, x: Array) -> tuple[Array, Array]:
-        info = jnp.finfo(x.dtype)
-
-        def product(columns: SparseColumns, x: Array) -> tuple[Array, Array]:
-            if x.dtype == info.dtype:
-                return Columns.accurate_matvec(columns, x)
-            rounded = lax.reduce_precision(wide := columns.matvec(x), info.nexp, info.nmant)
-            return rounded, wide - rounded
-
-        return self._widened(product, x)
-
-    def accurate_rmatvec(self, z: Array) -> Array:
-        def product(columns: SparseColumns, v: Array) -> Array:
-            return (
-                Columns.accurate_rmatvec(columns, v) if v.dtype == z.dtype else columns.rmatvec(v)
-            )
-
-        return self._widened(product, z)
-
-    def _widened(self, product: Callable[["SparseColumns", Array], Product], v: Array) -> Product:
-        large = self.n_stored >= LARGE_SPARSE
-        return in_float64(product, v.dtype, self, v) if large else product(self, v)
+    def diagonal(self, weights: Array) -> Array:
+        squares = _chunk_products(self.values, self.rows, weights.T, squared=True)
+        return self.collect(squares).reshape(-1, len(weights))
 
     def row_sums(self, terms: Array) -> Array:
         return add_at(jnp.zeros(self.shape[0], terms.dtype), self.rows, terms.sum(axis=1))
@@ -434,13 +417,18 @@ class SparseColumns(Columns):
         return self.fold(block, visit, products)
 
 
-@jax.jit
-def _chunk_products(values: Array, rows: Array, z: Array) -> Array:
-    """Returns the `(chunks, q, k)` products of all chunks with their rows of z."""
+@functools.partial(jax.jit, static_argnames="squared")
+def _chunk_products(values: Array, rows: Array, z: Array, squared: bool = False) -> Array:
+    """Returns the `(chunks, q, k)` products of the chunks or their squares with their rows of z."""
+
+    def entries(part: Array) -> Array:
+        return part * part if squared else part
+
     terms: Iterable[Array]
     if values.size < LARGE_SPARSE:
-        terms = jnp.unstack(values[..., None] * at_rows(z, rows)[:, None], axis=2)
+        terms = jnp.unstack(entries(values)[..., None] * at_rows(z, rows)[:, None], axis=2)
     else:  # Each gather fuses with the additions. One for all would first be stored.
-        places = range(rows.shape[1])
-        terms = (values[:, :, j, None] * at_rows(z, rows[:, j])[:, None] for j in places)
+        # Without the barrier, z would be computed anew for each entry that reads it.
+        z, places = lax.optimization_barrier(z), range(rows.shape[1])
+        terms = (entries(values[:, :, j, None]) * at_rows(z, rows[:, j])[:, None] for j in places)
     return functools.reduce(jnp.add, terms)

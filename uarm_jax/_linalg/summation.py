@@ -11,11 +11,25 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from uarm_jax._utils.precision import in_float64
+from uarm_jax._utils.xla import before_reduction
+
 _MAX_LEVELS = 4  # Enough for a million terms in float32.
 _LEFT_OVER = 0.25  # The terms times the share left over, at which a plain sum errs by ε/16.
 ACCURATE_SHARE = _LEFT_OVER / 16  # That error, over the 4ε that a plain sum is taken to lose.
 _MAX_SLICES = 128  # Their rests, each 2⁻¹¹ of a term in float32, add up with an error below ε/16.
 _LEAST_WIDTH = 16  # Of a slice of the last axis: a cache line.
+
+
+def accurate_total(terms: Array) -> Array:
+    """Returns their sum, rounded once."""
+
+    def total(v: Array) -> Array:
+        if v.dtype != terms.dtype:
+            return jnp.sum(before_reduction(v))
+        return accurate_sum(v, jnp.ones((), v.dtype), jnp.sum, lambda s: s, v.size)[0]
+
+    return in_float64(total, terms.dtype, terms)
 
 
 def accurate_sum(

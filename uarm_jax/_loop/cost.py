@@ -31,6 +31,7 @@ ENTRY_COST = 4  # A step multiplies and adds each entry of its columns twice.
 LOSS_COST = 8  # That of a loss with an exponential or a power, for one row.
 SCATTER_COST = 4  # A sparse entry, over a dense one.
 MATMUL_GAIN = 5  # Products of two matrices do this many more operations in the same time.
+_GRAM_GAIN = 15  # And this many where both lie in the cache.
 CHECK_PRODUCTS = 3  # A check costs about as much as this many Hessian products.
 
 
@@ -62,7 +63,11 @@ def hessian(problem: Any) -> float:
     if problem.structured and problem.objective is None:
         return float(ENTRY_COST * size**2)
     if problem.structured and problem.factors_by_gram:
-        return 2.0 * problem.columns.shape[0] * size * (size // MATMUL_GAIN + ENTRY_COST)
+        (m, n), k = problem.columns.shape, problem.n_rhs
+        if k == 1:
+            return 2.0 * m * n * (n // MATMUL_GAIN + ENTRY_COST)
+        pairs = n * (n + 1) / 2  # See `coupled_gram`, which writes its factors and reads them.
+        return m * (pairs * k * (k + 1) / _GRAM_GAIN + 2 * (pairs + k * k))
     return max(size // MATMUL_GAIN, 1) * hvp(problem)
 
 

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
-from jax import Array
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from uarm_jax._linalg.column_batch import ColumnBatch
-from uarm_jax._linalg.columns import Columns, DenseColumns, scaled_gram, small_product
+from uarm_jax._linalg.columns import Columns, DenseColumns, small_product
+from uarm_jax._linalg.gram import coupled_gram, scaled_gram
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._linalg.summation import ACCURATE_SHARE, two_sum
@@ -44,8 +46,10 @@ from uarm_jax._objectives.zero_weights import (
     weights_of,
     zero_weights,
 )
+from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._tracing.kinks import has_kinks
+from uarm_jax._utils.conditional import when
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, as_parameter
@@ -54,6 +58,10 @@ _TALL = 4  # Rows for each column, from which steps on the Gram matrix pay.
 _LARGEST_GRAM = 512  # Forming it costs an epoch for about every 30 columns.
 # A sparse matrix is made dense if that takes this many times its entries, or is small anyway.
 _DENSIFIED, _SMALL = 12, 2**20
+_ROUGH_GRAM = 2**27  # The multiplications from which float32 saves more than it takes to compile.
+# A Gram matrix errs by about √n units in the last place of its diagonal. Its least eigenvalue must
+# be this many times that, so that a Newton step and its decrement are right to a percent or so.
+_ROUGH_MARGIN = 100
 
 
 class LinearComposite(StructuredObjective):
@@ -238,16 +246,38 @@ class CompositeProblem(StructuredProblem):
     def hessian(self, x: Blocks, Ax: Array, scale: Array) -> Array:
         if not self.factors_by_gram:
             return super().hessian(x, Ax, scale)
+        parts = [part.to_dense() for part in self.columns.parts]
+        if self.n_rhs > 1:
+            gram = coupled_gram(parts, functools.partial(self._row_hessians, Ax), self.n_rhs)
+            return gram * scale[:, None] * scale[None]
         weights = jax.jvp(self.objective._slope, (Ax,), (jnp.ones_like(Ax),))[1]
         roots = jnp.sqrt(jnp.where(weights > 0, weights, 0))
-        return scaled_gram([part.to_dense() for part in self.columns.parts], roots, scale)
+        in_dtype = functools.partial(scaled_gram, parts, roots, scale)
+        if not self._tries_rough_gram:
+            return in_dtype(self.dtype)
+        rough = in_dtype(jnp.float32)
+        ridge = ravel_pytree(self.space.map(_ridge, x))[0] * scale * scale
+        return when(~_is_resolved(rough, ridge), lambda _: in_dtype(self.dtype), rough)
+
+    def _row_hessians(self, Ax: Array, rows: Array) -> Array:
+        """Returns those of the loss on consecutive `rows`, as `(k, k, rows)`."""
+        z = lax.dynamic_slice_in_dim(Ax, rows[0], len(rows), 1)
+        change = jax.linearize(self.objective._on_rows(rows)._slope, z)[1]
+        units = jnp.eye(len(z), dtype=z.dtype)[:, :, None]
+        return jax.vmap(change)(jnp.broadcast_to(units, (len(z), *z.shape)))
+
+    @property
+    def _tries_rough_gram(self) -> bool:
+        """Whether to try float32 first. A constant Hessian proves a modulus, and must be exact."""
+        m, n = self.columns.shape
+        costly = m >= _TALL * n and m * n * n >= _ROUGH_GRAM
+        return costly and self.dtype == jnp.float64 and not self.quadratic
 
     @property
     def factors_by_gram(self) -> bool:
         """Whether the Hessian is formed as one dense product, for which zeros must be few."""
-        dense_size = math.prod(self.columns.shape)
-        diagonal = self.n_rhs == 1 and not self.objective._couples_rows
-        return diagonal and dense_size <= max(_DENSIFIED * self.columns.n_stored, _SMALL)
+        few_zeros = math.prod(self.columns.shape) <= max(_DENSIFIED * self.columns.n_stored, _SMALL)
+        return few_zeros and not self.objective._couples_rows
 
     @functools.cached_property
     def has_hessian(self) -> bool:  # type: ignore[override]
@@ -330,3 +360,17 @@ class CompositeProblem(StructuredProblem):
             return self.objective._on_rows(rows)._slope(mix(u, w))
 
         return self.columns.block_rmatvec(products, group, slope)
+
+
+def _ridge(prox: BlockProx, x: Array) -> Array:
+    """The curvature that a block's penalty is known to add, by entry."""
+    weights = None if prox.penalty is None else prox.penalty._elastic_net
+    return jnp.zeros_like(x) + (0 if weights is None else weights[1])
+
+
+def _is_resolved(gram: Array, ridge: Array) -> Array:
+    """Whether the rounding of float32 is small beside `gram` plus `ridge`, in every direction."""
+    info = jnp.finfo(jnp.float32)
+    error = _ROUGH_MARGIN * len(gram) ** 0.5 * float(info.eps) * jnp.diagonal(gram)
+    lowered = gram + jnp.diag(ridge - error - float(info.tiny) ** 0.5)  # Squares may underflow.
+    return jnp.isfinite(lax.linalg.cholesky(lowered, symmetrize_input=False)).all()

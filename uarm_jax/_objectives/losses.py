@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 from numpy.typing import ArrayLike
 
+from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._objectives.loss import BuiltInLoss, Loss, parameters
 from uarm_jax._tracing.method import trace_off_mesh
 from uarm_jax._utils.module import static
@@ -310,9 +311,7 @@ class Multinomial(BuiltInLoss):
         return jnp.where(balanced, self.weight * x_log_x(shifts + self._one_hot(theta)), jnp.inf)
 
     def _slope(self, z: Array) -> Array:
-        is_own = self._one_hot(z)
-        others = jax.nn.softmax(z, axis=0) * (1 - is_own)
-        return self.weight * (others - is_own * others.sum(0, keepdims=True))
+        return self.weight * _softmax_error(z, self._one_hot(z))
 
     def _curvature(self, z: Array) -> Array:
         p = jax.nn.softmax(z, axis=0)
@@ -376,6 +375,24 @@ class Separable(Loss):
                 "value for each entry as `params`, rather than closing over them."
             )
         return self._replace(params=params, traced=traced, fn=None)
+
+
+@jax.custom_jvp
+def _softmax_error(z: Array, is_own: Array) -> Array:
+    """Returns softmax(z) − `is_own`, without cancellation in the row's own class."""
+    others = jax.nn.softmax(z, axis=0) * (1 - is_own)
+    return others - is_own * others.sum(0, keepdims=True)
+
+
+@_softmax_error.defjvp
+def _softmax_error_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """As products with ones: XLA's library would take a sum anew for each class that reads it."""
+    (z, is_own), change = primals, tangents[0]
+    ones, p = jnp.ones((1, len(z)), z.dtype), jax.nn.softmax(z, axis=0)
+    others = p * (1 - is_own) * (change - einsum_highest("ik,km->im", ones, p * change))
+    return _softmax_error(z, is_own), others - is_own * einsum_highest("ik,km->im", ones, others)
 
 
 def check_classes(labels: AnyArray, classes: int, name: str, checks: Checks) -> None:

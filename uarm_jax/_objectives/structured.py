@@ -18,7 +18,7 @@ from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.sparse import Matrix
 from uarm_jax._linalg.split import Split
 from uarm_jax._linalg.stacked import by_part, stack
-from uarm_jax._linalg.summation import accurate_sum
+from uarm_jax._linalg.summation import accurate_total
 from uarm_jax._objectives.problem import Objective, Problem, build_problem
 from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.space import Space
@@ -151,7 +151,7 @@ class StructuredProblem(Problem):
         """Adds up the terms of the value."""
         if not self.sums_accurately or terms.size <= SHORT_SUM:
             return jnp.sum(terms)
-        return accurate_sum(terms, jnp.ones((), self.dtype), jnp.sum, lambda s: s, terms.size)[0]
+        return accurate_total(terms)
 
     def _long_sum_error(self, size: Array) -> Array | float:
         """Bounds the error of plain sums along the rows of M, whose results have this `size`."""

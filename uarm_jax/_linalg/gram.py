@@ -1,0 +1,73 @@
+"""Products AᵀDA of a dense matrix, slice by slice, so that no temporary has the size of A."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayDType
+from jax import Array, lax
+
+from uarm_jax._linalg.columns import DenseColumns, at_rows, einsum_highest
+
+_SLICE = 2**17  # Entries of the factors of one product, which then stay in the cache.
+_SHORTEST = 32  # With fewer rows, adding up the slices would cost more than multiplying them.
+
+
+def scaled_gram(
+    parts: Sequence[DenseColumns], by_row: Array, by_column: Array, dtype: ArrayDType
+) -> Array:
+    """Returns BᵀB, where B is the `parts` side by side, scaled. Slices multiply in `dtype`."""
+
+    def of_slice(entries: Array, rows: Array, fresh: Array) -> Array:
+        scales = jnp.where(fresh, lax.dynamic_slice_in_dim(by_row, rows[0], len(rows), 1), 0)
+        scaled = (entries * by_column[:, None] * scales).astype(dtype)
+        return einsum_highest("im,jm->ij", scaled, scaled).astype(entries.dtype)
+
+    n = len(by_column)
+    return _sum_over_slices(parts, of_slice, max(_SLICE // n, n), (n, n))
+
+
+def coupled_gram(parts: Sequence[DenseColumns], weigh: Callable[[Array], Array], k: int) -> Array:
+    """Returns Σ a·aᵀ ⊗ W over the rows a, where `weigh(rows)` gives each a symmetric k × k W.
+
+    Both factors are symmetric, so one product of their upper triangles does a quarter of the work.
+    """
+    n = sum(part.shape[1] for part in parts)
+    (i, j, of_columns), (c, d, of_outputs) = _triangle(n), _triangle(k)
+
+    def of_slice(entries: Array, rows: Array, fresh: Array) -> Array:
+        weights = jnp.where(fresh, at_rows(weigh(rows).reshape(k * k, -1), c * k + d), 0)
+        return einsum_highest("pm,qm->pq", at_rows(entries, i) * at_rows(entries, j), weights)
+
+    length = max(_SLICE // (len(i) + len(c)), _SHORTEST)
+    total = _sum_over_slices(parts, of_slice, length, (len(i), len(c)))
+    return at_rows(at_rows(total, of_columns), of_outputs, 2).swapaxes(1, 2).reshape(n * k, n * k)
+
+
+def _triangle(n: int) -> tuple[Array, Array, Array]:
+    """Returns the rows and columns of the upper triangle, and each entry's place in it."""
+    i, j = np.triu_indices(n)
+    places = np.empty((n, n), np.int32)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    return jnp.asarray(i, jnp.int32), jnp.asarray(j, jnp.int32), jnp.asarray(places)
+
+
+def _sum_over_slices(
+    parts: Sequence[DenseColumns],
+    of_slice: Callable[[Array, Array, Array], Array],
+    length: int,
+    shape: tuple[int, int],
+) -> Array:
+    """Adds up `of_slice(entries, rows, fresh)`, where `fresh` marks the rows not yet counted."""
+    m = parts[0].shape[0]
+    count = max(m // length, 1) if any(part.exceeds_cache for part in parts) else 1
+    length = -(-m // count)
+
+    def add_slice(k: Array, total: Array) -> Array:
+        first = jnp.minimum(k * length, m - length)  # The last slice overlaps the one before.
+        rows = first + jnp.arange(length, dtype=jnp.int32)
+        slices = [lax.dynamic_slice_in_dim(part.by_column, first, length, 1) for part in parts]
+        return total + of_slice(jnp.concatenate(slices), rows, rows[None] >= k * length)
+
+    zeros = jnp.zeros(shape, parts[0].values.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_slice, zeros)
