@@ -1,4 +1,4 @@
-"""Products AᵀDA of a dense matrix, slice by slice, so that no temporary has the size of A."""
+"""Products AᵀDA formed slice by slice, so that no temporary has the size of A."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,9 +7,11 @@ import numpy as np
 from chex import ArrayDType
 from jax import Array, lax
 
-from uarm_jax._linalg.columns import DenseColumns, at_rows, einsum_highest
+from uarm_jax._linalg.columns import Columns, DenseColumns, add_at, at_rows, einsum_highest
+from uarm_jax._linalg.two_way import TwoWayColumns
 
 _SLICE = 2**17  # Entries of the factors of one product, which then stay in the cache.
+_SCATTERED = 2**14  # Likewise, of products that are added to the entries of a result.
 _SHORTEST = 32  # With fewer rows, adding up the slices would cost more than multiplying them.
 
 
@@ -42,6 +44,56 @@ def coupled_gram(parts: Sequence[DenseColumns], weigh: Callable[[Array], Array],
     length = max(_SLICE // (len(i) + len(c)), _SHORTEST)
     total = _sum_over_slices(parts, of_slice, length, (len(i), len(c)))
     return at_rows(at_rows(total, of_columns), of_outputs, 2).swapaxes(1, 2).reshape(n * k, n * k)
+
+
+def sparse_products(parts: Sequence[Columns]) -> int | None:
+    """Returns the sparse products that `sparse_gram` takes, or None if it does not apply."""
+    sparse = [part for part in parts if not part.dense]
+    if len(sparse) != 1 or not isinstance(part := sparse[0], TwoWayColumns) or part.pairs is None:
+        return None
+    m, n = part.shape
+    if (others := sum(v.shape[1] for v in parts) - n) * m > part.n_stored:
+        return None
+    return len(part.pairs) * part.transposed.rows.shape[1] ** 2 + others * part.n_stored
+
+
+def sparse_gram(parts: Sequence[Columns], weights: Array) -> Array:
+    """Returns AᵀDA for one sparse part and a few dense columns, and `weights` D as `(1, m)`."""
+
+    def block(a: Columns, b: Columns) -> Array:
+        if isinstance(b, DenseColumns):
+            return a.rmatvec(weights * b.by_column)
+        return _from_pairs(a, weights[0]) if isinstance(a, TwoWayColumns) else block(b, a).T
+
+    parts = [part for part in parts if part.shape[1]]
+    return jnp.block([[block(a, b) for b in parts] for a in parts])
+
+
+def _from_pairs(columns: TwoWayColumns, weights: Array) -> Array:
+    """Adds up the product of each two entries of a row."""
+    by_row, pairs, n = columns.transposed, columns.pairs, columns.shape[1]
+    length = by_row.rows.shape[1]
+    weights = weights if by_row.owner is None else at_rows(weights, by_row.owner)
+    size, side = min(max(_SCATTERED // length**2, 1), len(pairs)), n + length
+
+    def entries(chunks: Array) -> tuple[Array, Array]:
+        # Padding gets places of its own, since additions to one place wait for each other.
+        values, spare = at_rows(by_row.values, chunks)[:, 0], jnp.arange(n, side, dtype=jnp.int32)
+        return values, jnp.where(values != 0, at_rows(by_row.rows, chunks), spare[None])
+
+    def add_slice(k: Array, total: Array) -> Array:
+        first = jnp.minimum(k * size, len(pairs) - size)
+        a, b = lax.dynamic_slice_in_dim(pairs, first, size).T
+        fresh = first + jnp.arange(size, dtype=jnp.int32) >= k * size
+        factor = jnp.where(fresh, at_rows(weights, a), 0) / jnp.where(a == b, 2, 1)
+        (u, i), (v, j) = entries(a), entries(b)
+        u, i, v, j = lax.optimization_barrier((u * factor[:, None], i * side, v, j))
+        terms, places = u[:, :, None] * v[:, None], i[:, :, None] + j[:, None]
+        return add_at(total, places.ravel(), terms.ravel())
+
+    zeros, count = jnp.zeros(side * side, weights.dtype), jnp.int32(-(-len(pairs) // size))
+    half = lax.fori_loop(jnp.int32(0), count, add_slice, zeros).reshape(side, side)[:n, :n]
+    return half + half.T
 
 
 def _triangle(n: int) -> tuple[Array, Array, Array]:

@@ -11,14 +11,24 @@ from jax import Array
 from uarm_jax._linalg.columns import LARGE_SPARSE, Columns, SparseColumns, at_rows
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.sparse import Pattern, Sparse
-from uarm_jax._utils.validation import is_traced
+from uarm_jax._utils.validation import AnyArray, is_traced
 from uarm_jax._utils.xla import kernel_loop
+
+_WIDEST_PAIRED = 512  # Columns. A larger AᵀDA is not factored, and would not stay in the cache.
+_PAIR_COST = 32  # A pair of sparse entries, in entries of a dense AᵀDA that one row adds to.
 
 
 class TwoWayColumns(SparseColumns):
-    """Steps read the columns. A product with all of x reads those of `transposed`."""
+    """Steps read the columns. A product with all of x reads those of `transposed`.
+
+    Attributes:
+        transposed: Aᵀ.
+        pairs: `(count, 2)`, the pairs a ≤ b of its chunks that lie in one row of A. None unless AᵀDA is
+            best formed from them.
+    """
 
     transposed: SparseColumns
+    pairs: AnyArray | None
 
     def _replace(self, **fields: object) -> SparseColumns:  # type: ignore[override]
         """Other entries are stored by columns alone, so the two can never disagree."""
@@ -55,7 +65,23 @@ def stored_both_ways(columns: Columns) -> Columns:
     values = columns.values if is_traced(columns.values) else np.asarray(columns.values)
     pattern = Pattern(places.indices, places.indptr, places.shape)
     transposed = as_columns(Sparse(values.ravel()[places.data], pattern), 1)
-    return TwoWayColumns(**vars(columns), transposed=transposed)  # type: ignore[arg-type]
+    return TwoWayColumns(**vars(columns), transposed=transposed, pairs=_pairs(transposed))  # type: ignore[arg-type]
+
+
+def _pairs(by_row: SparseColumns) -> np.ndarray | None:
+    """See `TwoWayColumns.pairs`."""
+    (n, m), length = by_row.shape, by_row.rows.shape[1]
+    if n > _WIDEST_PAIRED:
+        return None
+    first = np.arange(m + 1) if by_row.owner is None else by_row.first
+    counts = np.diff(first).astype(np.int64)
+    if _PAIR_COST * length**2 * float(counts @ (counts + 1)) / 2 > m * n * n:
+        return None
+    chunks = np.arange(first[-1])
+    later = np.repeat(first[1:], counts) - chunks
+    left = np.repeat(chunks, later)
+    right = left + np.arange(len(left)) - np.repeat(np.cumsum(later) - later, later)
+    return np.stack([left, right], axis=1).astype(np.int32)
 
 
 def _places(columns: SparseColumns) -> scipy.sparse.csr_array:

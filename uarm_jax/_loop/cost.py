@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from uarm_jax._linalg.columns import Columns
+from uarm_jax._linalg.gram import sparse_products
 from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._objectives.problem import Problem
 
@@ -30,6 +31,7 @@ ACCELERATOR_STEP = 2**24
 ENTRY_COST = 4  # A step multiplies and adds each entry of its columns twice.
 LOSS_COST = 8  # That of a loss with an exponential or a power, for one row.
 SCATTER_COST = 4  # A sparse entry, over a dense one.
+_PAIR_COST = 8  # The product of two sparse entries, added to a Hessian in the cache.
 MATMUL_GAIN = 5  # Products of two matrices do this many more operations in the same time.
 _GRAM_GAIN = 15  # And this many where both lie in the cache.
 CHECK_PRODUCTS = 3  # A check costs about as much as this many Hessian products.
@@ -64,6 +66,8 @@ def hessian(problem: Any) -> float:
         return float(ENTRY_COST * size**2)
     if problem.structured and problem.factors_by_gram:
         (m, n), k = problem.columns.shape, problem.n_rhs
+        if k == 1 and (products := sparse_products(problem.columns.parts)):
+            return float(_PAIR_COST * products)
         if k == 1:
             return 2.0 * m * n * (n // MATMUL_GAIN + ENTRY_COST)
         pairs = n * (n + 1) / 2  # See `coupled_gram`, which writes its factors and reads them.

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import Columns, DenseColumns, small_product
-from uarm_jax._linalg.gram import coupled_gram, scaled_gram
+from uarm_jax._linalg.gram import coupled_gram, scaled_gram, sparse_gram, sparse_products
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._linalg.summation import ACCURATE_SHARE, two_sum
@@ -246,13 +246,17 @@ class CompositeProblem(StructuredProblem):
     def hessian(self, x: Blocks, Ax: Array, scale: Array) -> Array:
         if not self.factors_by_gram:
             return super().hessian(x, Ax, scale)
-        parts = [part.to_dense() for part in self.columns.parts]
+        parts = self.columns.parts
         if self.n_rhs > 1:
-            gram = coupled_gram(parts, functools.partial(self._row_hessians, Ax), self.n_rhs)
+            weigh = functools.partial(self._row_hessians, Ax)
+            gram = coupled_gram([part.to_dense() for part in parts], weigh, self.n_rhs)
             return gram * scale[:, None] * scale[None]
         weights = jax.jvp(self.objective._slope, (Ax,), (jnp.ones_like(Ax),))[1]
-        roots = jnp.sqrt(jnp.where(weights > 0, weights, 0))
-        in_dtype = functools.partial(scaled_gram, parts, roots, scale)
+        weights = jnp.where(weights > 0, weights, 0)
+        if sparse_products(parts):
+            return sparse_gram(parts, weights) * scale[:, None] * scale[None]
+        dense = [part.to_dense() for part in parts]
+        in_dtype = functools.partial(scaled_gram, dense, jnp.sqrt(weights), scale)
         if not self._tries_rough_gram:
             return in_dtype(self.dtype)
         rough = in_dtype(jnp.float32)
@@ -275,9 +279,10 @@ class CompositeProblem(StructuredProblem):
 
     @property
     def factors_by_gram(self) -> bool:
-        """Whether the Hessian is formed as one dense product, for which zeros must be few."""
+        """Whether the Hessian is formed from the rows: dense ones if zeros are few, or sparse."""
         few_zeros = math.prod(self.columns.shape) <= max(_DENSIFIED * self.columns.n_stored, _SMALL)
-        return few_zeros and not self.objective._couples_rows
+        by_pairs = self.n_rhs == 1 and bool(sparse_products(self.columns.parts))
+        return (few_zeros or by_pairs) and not self.objective._couples_rows
 
     @functools.cached_property
     def has_hessian(self) -> bool:  # type: ignore[override]

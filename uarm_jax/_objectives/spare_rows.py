@@ -39,11 +39,16 @@ class _Padded(Objective):
         m = len(bound.A[0])
         size = -(-rounded_up(m, _SIZES_PER_DOUBLING) // _LANES) * _LANES
 
-        def padded(v: AnyArray, mode: str = "edge") -> AnyArray:
-            return np.pad(v, ((0, 0), (0, size - m)), mode) if np.ndim(v) else v  # type: ignore[call-overload]
+        def padded(v: AnyArray) -> AnyArray:
+            if not np.ndim(v):
+                return v
+            whole = np.empty((len(v), size), v.dtype)  # `np.pad` takes ten times as long.
+            whole[:, :m], whole[:, m:] = v, np.asarray(v)[:, -1:]
+            return whole
 
         weight = 1 if bound.loss.weight is None else bound.loss.weight  # type: ignore[attr-defined]
-        weight = padded(np.ones((1, m), dtype) * np.asarray(weight), "constant").astype(dtype)
+        weight = padded(np.ones((1, m), dtype) * np.asarray(weight)).astype(dtype)
+        weight[:, m:] = 0
         loss, offset = jax.tree.map(padded, (bound.loss, bound.offset))
         matrices = tuple(with_rows(matrix, size) for matrix in bound.A)
         return bound._replace(A=matrices, loss=loss._replace(weight=weight), offset=offset)
