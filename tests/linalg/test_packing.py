@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from uarm_jax._linalg.packing import as_columns, checked
+from uarm_jax._linalg.packing import as_columns, checked, symmetric_part
 from uarm_jax._linalg.sparse import as_matrix
 from uarm_jax._utils.validation import Checks
 
@@ -48,3 +48,8 @@ def test_a_bcoo_is_arranged_once_and_not_kept_alive():
     del matrix, values
     gc.collect()
     assert alive() is None
+
+
+def test_the_symmetric_part_is_the_same_tile_by_tile():
+    matrix = np.random.default_rng(0).normal(size=(600, 600))
+    assert np.array_equal(symmetric_part(matrix), 0.5 * (matrix + matrix.T))

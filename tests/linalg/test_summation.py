@@ -7,13 +7,17 @@ import scipy.sparse
 
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.sparse import as_matrix
-from uarm_jax._linalg.summation import accurate_dot
+from uarm_jax._linalg.summation import accurate_dot, accurate_total
 
 EPS = float(np.finfo(np.float32).eps)
 
 
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csc_array])
-def test_long_and_cancelling_sums_keep_their_digits(storage, single_precision, optimized):
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])  # With float64, and without.
+def test_long_and_cancelling_sums_keep_their_digits(
+    storage, platform, monkeypatch, single_precision, optimized
+):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
     rng, n = np.random.default_rng(0), 60_000
     A = np.float32([np.full(n, 0.1), rng.normal(size=n), 1e-9 * (2020 + rng.random(n))])
     x = np.float32(np.c_[np.full(n, 0.7), np.resize([1.3, -1.3], n)])
@@ -23,6 +27,7 @@ def test_long_and_cancelling_sums_keep_their_digits(storage, single_precision, o
     assert np.all(np.abs(np.float64(high).T + np.float64(low).T - exact) <= EPS / 16 * size)
     rounded = jax.jit(lambda columns: columns.accurate_rmatvec(x.T))(tall)
     assert np.all(np.abs(np.float64(rounded) - exact) <= EPS * (np.abs(exact) + size / 16))
+    assert jax.jit(lambda v: accurate_total(v))(A[0]) == np.float32(A[0].sum(dtype=float))
 
 
 @pytest.mark.parametrize("axis", [0, 1])

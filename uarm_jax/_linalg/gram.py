@@ -26,7 +26,9 @@ def scaled_gram(
         return einsum_highest("im,jm->ij", scaled, scaled).astype(entries.dtype)
 
     n = len(by_column)
-    return _sum_over_slices(parts, of_slice, max(_SLICE // n, n), (n, n))
+    sliced = any(part.exceeds_cache for part in parts)
+    length = max(_SLICE // n, n) if sliced else parts[0].shape[0]
+    return _sum_over_slices(parts, of_slice, length, (n, n))
 
 
 def coupled_gram(parts: Sequence[DenseColumns], weigh: Callable[[Array], Array], k: int) -> Array:
@@ -111,8 +113,10 @@ def _sum_over_slices(
     shape: tuple[int, int],
 ) -> Array:
     """Adds up `of_slice(entries, rows, fresh)`, where `fresh` marks the rows not yet counted."""
-    m = parts[0].shape[0]
-    count = max(m // length, 1) if any(part.exceeds_cache for part in parts) else 1
+    m, zeros = parts[0].shape[0], jnp.zeros(shape, parts[0].values.dtype)
+    if not m:
+        return zeros
+    count = max(m // length, 1)
     length = -(-m // count)
 
     def add_slice(k: Array, total: Array) -> Array:
@@ -121,5 +125,6 @@ def _sum_over_slices(
         slices = [lax.dynamic_slice_in_dim(part.by_column, first, length, 1) for part in parts]
         return total + of_slice(jnp.concatenate(slices), rows, rows[None] >= k * length)
 
-    zeros = jnp.zeros(shape, parts[0].values.dtype)
+    if count == 1:
+        return add_slice(jnp.int32(0), zeros)
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_slice, zeros)

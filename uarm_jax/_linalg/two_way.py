@@ -23,12 +23,12 @@ class TwoWayColumns(SparseColumns):
 
     Attributes:
         transposed: Aᵀ.
-        pairs: `(count, 2)`, the pairs a ≤ b of its chunks that lie in one row of A. None unless AᵀDA is
-            best formed from them.
+        pairs: `(count, 2)`, the pairs a ≤ b of its chunks that lie in one row of A. None unless
+            AᵀDA is best formed from them.
     """
 
     transposed: SparseColumns
-    pairs: AnyArray | None
+    pairs: AnyArray
 
     def _replace(self, **fields: object) -> SparseColumns:  # type: ignore[override]
         """Other entries are stored by columns alone, so the two can never disagree."""

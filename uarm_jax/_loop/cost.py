@@ -69,7 +69,9 @@ def hessian(problem: Any) -> float:
         if k == 1 and (products := sparse_products(problem.columns.parts)):
             return float(_PAIR_COST * products)
         if k == 1:
-            return 2.0 * m * n * (n // MATMUL_GAIN + ENTRY_COST)
+            return (
+                (1.0 if problem.tries_rough_gram else 2.0) * m * n * (n // MATMUL_GAIN + ENTRY_COST)
+            )
         pairs = n * (n + 1) / 2  # See `coupled_gram`, which writes its factors and reads them.
         return m * (pairs * k * (k + 1) / _GRAM_GAIN + 2 * (pairs + k * k))
     return max(size // MATMUL_GAIN, 1) * hvp(problem)

@@ -146,7 +146,9 @@ def _summarize(columns: Columns, rows: AnyArray | None) -> Summary:
     if not _is_numpy((columns, rows)):
         return _summarize_on_device(columns, rows)
     with np.errstate(all="ignore"):
-        return (_summarize_dense if columns.dense else _summarize_sparse)(columns, rows[0])
+        if isinstance(columns, SparseColumns):
+            return _summarize_sparse(columns, rows[0])
+        return _summarize_dense(columns, rows[0])
 
 
 def _summarize_dense(columns: Columns, rows: np.ndarray) -> Summary:

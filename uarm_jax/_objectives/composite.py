@@ -257,7 +257,7 @@ class CompositeProblem(StructuredProblem):
             return sparse_gram(parts, weights) * scale[:, None] * scale[None]
         dense = [part.to_dense() for part in parts]
         in_dtype = functools.partial(scaled_gram, dense, jnp.sqrt(weights), scale)
-        if not self._tries_rough_gram:
+        if not self.tries_rough_gram:
             return in_dtype(self.dtype)
         rough = in_dtype(jnp.float32)
         ridge = ravel_pytree(self.space.map(_ridge, x))[0] * scale * scale
@@ -271,7 +271,7 @@ class CompositeProblem(StructuredProblem):
         return jax.vmap(change)(jnp.broadcast_to(units, (len(z), *z.shape)))
 
     @property
-    def _tries_rough_gram(self) -> bool:
+    def tries_rough_gram(self) -> bool:
         """Whether to try float32 first. A constant Hessian proves a modulus, and must be exact."""
         m, n = self.columns.shape
         costly = m >= _TALL * n and m * n * n >= _ROUGH_GRAM
