@@ -10,7 +10,7 @@ from jax import Array, lax
 from uarm_jax._linalg.columns import Columns, DenseColumns, add_at, at_rows, einsum_highest
 from uarm_jax._linalg.two_way import TwoWayColumns
 
-_SLICE = 2**17  # Entries of the factors of one product, which then stay in the cache.
+_SLICE = 2**18  # Entries of the factors of one product, which then stay in the cache.
 _SCATTERED = 2**14  # Likewise, of products that are added to the entries of a result.
 _SHORTEST = 32  # With fewer rows, adding up the slices would cost more than multiplying them.
 
@@ -43,7 +43,7 @@ def coupled_gram(parts: Sequence[DenseColumns], weigh: Callable[[Array], Array],
         weights = jnp.where(fresh, at_rows(weigh(rows).reshape(k * k, -1), c * k + d), 0)
         return einsum_highest("pm,qm->pq", at_rows(entries, i) * at_rows(entries, j), weights)
 
-    length = max(_SLICE // (len(i) + len(c)), _SHORTEST)
+    length = max(_SLICE // (2 * (len(i) + len(c))), _SHORTEST)  # Each is gathered, then formed.
     total = _sum_over_slices(parts, of_slice, length, (len(i), len(c)))
     return at_rows(at_rows(total, of_columns), of_outputs, 2).swapaxes(1, 2).reshape(n * k, n * k)
 
