@@ -127,7 +127,7 @@ def test_an_eager_call_compiles_no_steps_that_it_does_not_take():
     def fit(**options):
         with counting("backend_compile") as compiled:
             uarm.minimize(uarm.Quadratic(np.eye(11) + 1, np.arange(11.0)), np.zeros(11), **options)
-        return "_resume_round" in str(compiled)
+        return "take_steps" in str(compiled)
 
     assert not fit()  # A Newton step solves it.
     assert fit(max_steps=0)

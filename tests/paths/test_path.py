@@ -65,11 +65,12 @@ def test_a_wide_lasso_is_screened_and_compiled_once(capsys, caplog):
     # The whole problem was only checked.
     assert np.isnan(path.history.gap[:, 1]).all() and path.steps.any()
 
+    # Only the screened problem was stepped on, by one program for all members.
+    assert caplog.text.count("Compiling jit(take_steps)") == 1
+
     # From a start with no zero, there is nothing to screen out.
-    with jax.log_compiles():
-        path = uarm.regularization_path(objective, x0 + 0.01, penalty=uarm.L1(1), scales=[30, 0.5])
+    path = uarm.regularization_path(objective, x0 + 0.01, penalty=uarm.L1(1), scales=[30, 0.5])
     assert_lasso_gaps_hold(path, X, Y, path.x, 0, 1e-6)
-    assert caplog.text.count("Compiling jit(solve_member)") == 1
 
 
 @pytest.mark.parametrize(

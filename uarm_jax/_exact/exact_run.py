@@ -307,7 +307,12 @@ def _traits(run: ExactRun) -> Traits:
     )
     patience = BACKOFF if stepper.finds_faces and not (newton.dense or space.smooth) else 1
     a_round = sizes.shortest * sizes.step_cost + sizes.check_cost
-    due = max(patience * newton.typical_cost(problem) - a_round, 0)
+    # Without a face to find, Newton's method needs a few steps where the others need hundreds.
+    due = (
+        0
+        if space.smooth and newton.dense
+        else max(patience * newton.typical_cost(problem) - a_round, 0)
+    )
     return Traits(settings, sizes, has_newton, patience, due)
 
 

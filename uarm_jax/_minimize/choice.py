@@ -1,5 +1,6 @@
 """Chooses the run and its steps, for a problem and the devices that it lies on."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from uarm_jax._exact.full_stepper import FullStepper
 from uarm_jax._exact.oracle_stepper import OracleStepper
 from uarm_jax._exact.stepper import Stepper
 from uarm_jax._inexact.inexact_run import InexactRun
+from uarm_jax._linalg.columns import Columns
 from uarm_jax._linalg.two_way import stored_both_ways
 from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ACCELERATOR_STEP, CPU_STEP
@@ -83,15 +85,27 @@ def choose_run(
     stepper = _stepper(problem, oracle, lipschitz is None, restart._adaptive)
     newton = Newton.of(problem, free_hand, _has_sharded_columns(problem))
     if isinstance(problem, CompositeProblem) and _takes_many_products(problem, stepper, newton):
-        parts = list(map(stored_both_ways, problem.columns.parts))
-        problem = problem._replace(columns=problem.columns.with_parts(parts))
+        problem = problem.map_columns(_both_ways())
+        newton = Newton.of(problem, free_hand, _has_sharded_columns(problem))
     return ExactRun(problem, limits, stepper, lipschitz, restart, newton)
 
 
+def _both_ways() -> Callable[[Columns], Columns]:
+    """Adds the second layout. A part that a centred problem shares with the user's gets it once."""
+    done: dict[int, Columns] = {}
+
+    def of_part(part: Columns) -> Columns:
+        if id(part) not in done:
+            done[id(part)] = stored_both_ways(part)
+        return done[id(part)]
+
+    return lambda columns: columns.with_parts(list(map(of_part, columns.parts)))
+
+
 def _takes_many_products(problem: Problem, stepper: Stepper, newton: Newton) -> bool:
-    """Whether whole gradients or Krylov steps do the work. Else only checks multiply with x."""
+    """Whether whole gradients or Newton steps do the work. Else only checks multiply with x."""
     if newton.adopted and problem.space.smooth:
-        return not newton.dense
+        return True
     return not stepper.finds_faces or (
         newton.adopted and not newton.dense and not problem.quadratic
     )

@@ -49,7 +49,7 @@ from uarm_jax._objectives.zero_weights import (
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._tracing.kinks import has_kinks
-from uarm_jax._utils.conditional import when
+from uarm_jax._utils.control_flow import when
 from uarm_jax._utils.numerics import norm
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, as_parameter

@@ -12,7 +12,7 @@ import jax.scipy.linalg
 import numpy as np
 from chex import Numeric
 from jax import Array, lax
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
@@ -22,6 +22,7 @@ from uarm_jax._utils.validation import AnyArray
 
 # What a sparse product costs at the least, and for each nonzero, in dense entries.
 _SPARSE_OVERHEAD, _SPARSE_COST = 10**5, 20
+_THREADED = 4096  # Entries of a factor, below which BLAS uses one thread.
 
 
 @functools.cache
@@ -31,7 +32,21 @@ def _lapack(name: str, dtype: np.dtype) -> Callable[..., tuple[AnyArray, ...]]:
 
 def matmul(a: AnyArray, b: AnyArray) -> Array:
     """Returns a @ b at full precision, which accelerators do not give by default."""
-    return a @ b if is_numpy() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if not is_numpy():
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if not (type(a) is type(b) is np.ndarray) or max(a.size, b.size) < _THREADED or not a.size:
+        return a @ b
+    # NumPy has a BLAS of its own, whose idle threads would spin and hold up those of LAPACK.
+    if b.ndim == 1 or a.ndim == 1:
+        (matrix, transposed), vector = (_by_columns(a), b) if b.ndim == 1 else (_by_columns(b.T), a)
+        return get_blas_funcs("gemv", dtype=a.dtype)(1, matrix, vector, trans=transposed)
+    (left, trans_a), (right, trans_b) = _by_columns(b.T), _by_columns(a.T)
+    return get_blas_funcs("gemm", dtype=a.dtype)(1, left, right, trans_a=trans_a, trans_b=trans_b).T
+
+
+def _by_columns(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Returns the matrix or its transpose, whichever Fortran takes without a copy."""
+    return (matrix, False) if matrix.flags.f_contiguous else (matrix.T, True)
 
 
 def as_sparse(matrix: Array) -> csr_array | None:
@@ -44,15 +59,15 @@ def cholesky(matrix: Array) -> Array:
     """Returns the lower factor, from the lower triangle."""
     if not is_numpy():
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
-    factor, failed = _lapack("potrf", matrix.dtype)(matrix, lower=True)
-    return factor * np.nan if failed else factor
+    factor, failed = _lapack("potrf", matrix.dtype)(matrix.T, lower=False)
+    return factor.T * np.nan if failed else factor.T
 
 
 def cho_solve(factor: Array, b: Array) -> Array:
     """Solves LLᵀx = b for the lower factor L."""
     if not is_numpy():
         return jax.scipy.linalg.cho_solve((factor, True), b)
-    return _lapack("potrs", factor.dtype)(factor, b, lower=True)[0]
+    return _lapack("potrs", factor.dtype)(factor.T, b, lower=False)[0]
 
 
 def triangular_inverse(factor: Array) -> Array:
@@ -60,16 +75,16 @@ def triangular_inverse(factor: Array) -> Array:
     if not is_numpy():
         identity = jnp.eye(len(factor), dtype=factor.dtype)
         return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-    return _lapack("trtri", factor.dtype)(factor, lower=True)[0]
+    return _lapack("trtri", factor.dtype)(factor.T, lower=False)[0].T
 
 
 def lu_solver(matrix: Array) -> Callable[[Array], Array]:
-    """Factors with partial pivoting, and returns b ↦ matrix⁻¹·b."""
+    """Factors a symmetric matrix with partial pivoting, and returns b ↦ matrix⁻¹·b."""
     if (sparse := as_sparse(matrix)) is not None:
         with contextlib.suppress(RuntimeError):  # It is singular, which LAPACK shows by NaN.
             return splu(sparse.tocsc()).solve
     if is_numpy():
-        factors = _lapack("getrf", matrix.dtype)(matrix)[:2]
+        factors = _lapack("getrf", matrix.dtype)(matrix.T)[:2]
         return lambda b: _lapack("getrs", matrix.dtype)(*factors, b)[0]
     lu, _, order = lax.linalg.lu(matrix)
     substitute = jax.scipy.linalg.solve_triangular

@@ -63,16 +63,16 @@ def _by_normal_equations(
 ) -> Solver:
     """Refines each solution, and turns to the other solver once that fails to make it accurate."""
     m, C, failed = len(program.C), program.rows, False
-    lower = cholesky(matrix + (C.T * weights[:m]) @ C)
+    lower = cholesky(matrix + matmul(C.T * weights[:m], C))
 
     def solve(b: Array, shift: Array) -> tuple[Array, Array]:
         nonlocal failed
         dx, dy, wanted = xp.zeros_like(b), shift[:m], b - program.by_entry(shift)
-        left = wanted - dy @ C
+        left = wanted - matmul(dy, C)
         for _ in range(0 if failed else _REFINEMENTS):
             move = cho_solve(lower, left)
-            dx, dy = dx + move, dy + weights[:m] * (C @ move)
-            left = wanted - matrix @ dx - dy @ C
+            dx, dy = dx + move, dy + weights[:m] * matmul(C, move)
+            left = wanted - matmul(matrix, dx) - matmul(dy, C)
             if abs(left).max() <= program.eps**_ACCURATE * max(abs(b).max(), abs(dy).max()):
                 return dx, with_entries(weights * program.matvec(dx) + shift, slice(m), dy)
         failed = True
