@@ -24,11 +24,12 @@ from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.kinked_losses import MulticlassHinge
 from uarm_jax._objectives.loss import BuiltInLoss, Loss
 from uarm_jax._objectives.losses import Squared
+from uarm_jax._objectives.matrix_free import MatrixFree
 from uarm_jax._objectives.offset import OffsetLoss
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.prox_term import LossPenalty
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._objectives.structured import arrange, of_column
+from uarm_jax._objectives.structured import arrange
 from uarm_jax._prox.ball import Ball
 from uarm_jax._prox.base import Domain
 from uarm_jax._prox.block_prox import BlockProx
@@ -37,6 +38,7 @@ from uarm_jax._prox.penalties import L1
 from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._prox.space import Space, build_space
+from uarm_jax._tracing.function import trace
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, concretely, is_traced, namespace
@@ -154,12 +156,13 @@ def dualize(problem: Problem, rows: Rows, term: BoundTerm, uniform: bool) -> Dua
         for v in (linear, start if parts.shift is None else parts.shift)
     )
     if isinstance(operator, FunctionOperator):
-
-        def value(y: Array) -> Array:
-            y = y.reshape(linear.shape)
-            return jnp.sum(loss.value(operator.rmatvec((y - shift).T).T)) + jnp.sum(linear * y)
-
-        dual = Problem(dual_space, of_column(value, start), dtype)
+        transposed = FunctionOperator(
+            trace(lambda y: operator.rmatvec(y.reshape(linear.shape).T), (start,)), (shape,)
+        )
+        shifted = loss if parts.shift is None else OffsetLoss(loss, -operator.rmatvec(shift.T).T)
+        dual = MatrixFree.of(transposed, shifted, linear.reshape(-1, 1), start)._problem(
+            dual_space, dtype
+        )
     else:
         others = [matrix for k, matrix in enumerate(term.map.matrices) if k != intercept]
         columns = arrange((_transposed(others),), dual_space)

@@ -40,7 +40,7 @@ from uarm_jax._loop.status import RUNNING
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Leaf, Space
-from uarm_jax._second_order.line_search import Trial
+from uarm_jax._second_order.line_search import Trial, sampled
 from uarm_jax._second_order.newton import Newton
 from uarm_jax._second_order.schedule import BACKOFF
 from uarm_jax._tracing.one_kernel import as_scalar_kernel
@@ -273,10 +273,11 @@ class ExactRun(Run):
         work, calls = work + schedule.newton_work, report.evaluations.until(limits.max_evaluations)
 
         def sample(modulus: Blocks | None, x: Blocks) -> tuple[Trial, Array, Secant]:
-            if is_numpy():  # The check is compiled already, and the first trial usually passes.
+            # A check of a matrix costs little more than its value, and is compiled already.
+            if is_numpy() and self.problem.structured:
                 checked = self._check(state._replace(modulus=modulus), x, np.True_)
                 return Trial(x, checked), checked[1].measures.value, checked[1].path
-            return Trial(x), *evaluate(self.problem, x, state.best, control.best.finite)[1]
+            return Trial(x), *sampled(self.problem, x, state.best)[1]
 
         trial, outcome, modulus = self.newton.step(
             self.problem, state.best, control.best, limits.tol, work, calls, sample

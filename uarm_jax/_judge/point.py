@@ -168,12 +168,17 @@ def evaluate(
     interior = _interior_point(problem, x, last, warm) if problem.has_kinks else None
     found, penalty = problem.check(interior or x), problem.penalty(x)
     smooth = found.value if interior is None else problem.accurate_value(x)
+    path = secant(last, x, found.gradient)
+    return Evaluated(x, interior, found, smooth, penalty), (smooth + penalty, path)
+
+
+def secant(last: Point, x: Blocks, gradient: Blocks) -> Secant:
+    """Compares two points."""
     sums = []
-    for old, g, new, new_g in zip(last.x, last.gradient, x, found.gradient, strict=True):
+    for old, g, new, new_g in zip(last.x, last.gradient, x, gradient, strict=True):
         s = new - old
         sums.append(_sums(g * s, (new_g - g) * s, (jnp.abs(g) + jnp.abs(new_g)) * jnp.abs(s)))
-    secant = Secant(*sum(sums[1:], sums[0]))
-    return Evaluated(x, interior, found, smooth, penalty), (smooth + penalty, secant)
+    return Secant(*sum(sums[1:], sums[0]))
 
 
 def assess(

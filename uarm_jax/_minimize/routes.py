@@ -31,7 +31,7 @@ from uarm_jax._objectives.matrix_tree import expanded
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.quadratic import Quadratic
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._oracles.oracles import Oracle
+from uarm_jax._oracles.oracles import Full, Oracle
 from uarm_jax._second_order.model import has_model
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks, namespace
@@ -70,9 +70,11 @@ class RunInputs(NamedTuple):
         limits = self.limits._replace(tol=0 * self.limits.tol, atol=0 * self.limits.atol)
         dual, dtype = self.dual, self.problem.dtype
         y = None if dual.rows is None else np.zeros(dual.rows.size, dtype)
-        return RunInputs(
-            dual.problem, None, (dual.shift,), None, self.restart, limits, dual.rows, y
-        )
+        # Behind a function the dual is one of images or signals, whose face never settles for
+        # Krylov steps.
+        oracle = None if dual.problem.structured else Full()
+        start = (dual.shift,)
+        return RunInputs(dual.problem, oracle, start, None, self.restart, limits, dual.rows, y)
 
     @property
     def stepped(self) -> Problem | None:

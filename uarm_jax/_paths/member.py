@@ -11,7 +11,7 @@ from uarm_jax._exact.exact_run import ExactRun, State
 from uarm_jax._judge.point import Point
 from uarm_jax._loop.driver import last_report, resume
 from uarm_jax._loop.result import Result
-from uarm_jax._loop.run import Limits
+from uarm_jax._loop.run import Limits, Report
 from uarm_jax._minimize.choice import choose_run
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import StructuredProblem
@@ -70,14 +70,8 @@ def solve_member(
     if screened:
         assert isinstance(problem, StructuredProblem)
         before = last.state.best, last.scale, last.earlier, last.earlier_scale
-        (small, start, selection), fits = _screened(run, scale, *before)
-        small = small._replace(limits=_screened_limits(run.limits))
-        fits &= valid & (Count.of(0).until(small.limits.max_evaluations) > 0)
-        first = last_report(small, small.start(start, last.state.seed), fits)
-        x = _scattered(small.problem, x, selection, first.x, xp.isfinite(first.value))[0]
+        (x, selection), first = _solve_screened(run, scale, before, last.state.seed, valid)
         problem = screening.expecting(problem, selection)
-        share = small.problem.space.n_blocks / problem.space.n_blocks
-        first = first._replace(epochs=share * first.epochs)
     run = run._replace(problem=problem)
     state, result = resume(run, run.warm_start(last.state, x, first), valid)
     return PathState(state, scale, last.state.best.x, last.scale), result
@@ -89,29 +83,35 @@ def _scaled_space(space: Space, scale: Array) -> tuple[Space, None]:
 
 
 @phase
-def _screened(
-    run: ExactRun, scale: Array, last: Point, last_scale: Array, earlier: Blocks, its_scale: Array
-) -> tuple[tuple[ExactRun, Blocks, screening.Selection], Array]:
-    """Keeps the run on the selected blocks, and its start. Reads whether they hold the support."""
-    selection, fits = screening.select(run.problem, scale, last)
-    problem = scaled(run.problem, scale)
-    assert isinstance(problem, StructuredProblem)
-    ahead = safe_divide(scale - last_scale, last_scale - its_scale)
-    start = _extrapolated(*(screening.gather(v, selection) for v in (last.x, earlier)), ahead)
-    small = choose_run(
-        screening.restrict(problem, selection), None, start, None, run.restart, run.limits
+def _solve_screened(
+    run: ExactRun,
+    scale: Array,
+    before: tuple[Point, Array, Blocks, Array],
+    seed: Array,
+    valid: Array,
+) -> tuple[tuple[Blocks, screening.Selection], Report]:
+    """Solves on the selected blocks, and reads the work in the epochs of the whole problem.
+
+    Its rounds are many and short, so it is compiled whole.
+    """
+    last, last_scale, earlier, earlier_scale = before
+    (selection, fits), whole = (
+        screening.select(run.problem, scale, last),
+        scaled(run.problem, scale),
     )
-    assert isinstance(small, ExactRun)
-    if isinstance(small.stepper, BlockStepper):
+    assert isinstance(whole, StructuredProblem)
+    ahead = safe_divide(scale - last_scale, last_scale - earlier_scale)
+    start = _extrapolated(*(screening.gather(v, selection) for v in (last.x, earlier)), ahead)
+    limits = _screened_limits(run.limits)
+    small = choose_run(screening.restrict(whole, selection), None, start, None, run.restart, limits)
+    if isinstance(small, ExactRun) and isinstance(small.stepper, BlockStepper):
         small = small._replace(stepper=small.stepper._replace(warm=True))
-    return (small._replace(limits=None), start, selection), fits
-
-
-@phase
-def _scattered(
-    small: Problem, x: Blocks, selection: screening.Selection, found: Blocks, usable: Array
-) -> tuple[Blocks, None]:
-    return select(usable, screening.scatter(x, selection, small.to_user(found)), x), None
+    valid &= fits & (Count.of(0).until(limits.max_evaluations) > 0)
+    found = last_report(small, small.start(start, seed), valid)
+    x = screening.scatter(last.x, selection, small.problem.to_user(found.x))
+    share = small.problem.space.n_blocks / whole.space.n_blocks
+    work = found._replace(x=(), epochs=share * found.epochs)
+    return (select(jnp.isfinite(found.value), x, last.x), selection), work
 
 
 def _extrapolated(x: Blocks, earlier: Blocks, ahead: Array) -> Blocks:

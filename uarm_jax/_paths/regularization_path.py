@@ -159,6 +159,7 @@ def _prepared_path(
         member = on_host()(functools.partial(solve_member, screened=screened))
         with on_host():
             run, start = on_device(run, start)
+            # The whole problem of a screened path may never be stepped on.
             state = run.start(start, key) if screened else first_state(run, start, key)
             state = first_path_state(run, state, screened)
     if count:

@@ -19,7 +19,7 @@ _FIRST_ACCURACY = 0.45  # Of the interior point that first shows a face. The sec
 FEASIBLE = 0.7  # The residual at which an interior point solves the program.
 _DIVERGED = 0.65  # Multipliers beyond its inverse have met conflicting rows, and now prove it.
 
-EXCHANGES = 4  # Of the active-set method. If it needs more, it is likely to cycle.
+_EXCHANGES = 4  # Of the active-set method. If it needs more, it is likely to cycle.
 _MARGIN = 100.0  # Of a second start, over the size that the first path reached.
 
 
@@ -51,7 +51,7 @@ def solve_program(
 
     def attempt(carry: Carry) -> Carry:
         count, start, inner, residual = carry
-        tries = xp.where(least_mu > 0, 0, xp.where(warm | (count > 0), EXCHANGES, 1))
+        tries = xp.where(least_mu > 0, 0, xp.where(warm | (count > 0), _EXCHANGES, 1))
         face = solve_on_face(program, start.d, start.y, xp.minimum(tries, budget - start.steps))
         face = face._replace(steps=start.steps + face.steps)
         again = ~face.verified & (count < xp.where(least_mu > 0, 1, 2)) & (face.steps < budget)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from uarm_jax._judge.point import Measures, Point, Secant, evaluate
+from uarm_jax._judge.point import Measures, Point, Secant, evaluate, secant
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
@@ -105,6 +105,13 @@ def search_by_values(
     shortened = (first < 1) & (end.trials == 1)
     gain = xp.where(shortened, xp.maximum(end.gain, model.decrement), end.gain)
     return end.best, gain, end.trials
+
+
+@phase
+def sampled(problem: Problem, x: Blocks, last: Point) -> tuple[None, tuple[Array, Secant]]:
+    """Reads the value at x and the secant to it, without what only a check needs."""
+    value = problem.accurate_value(x) + problem.penalty(x)
+    return None, (value, secant(last, x, problem.value_and_grad(x)[1]))
 
 
 @phase

@@ -9,9 +9,8 @@ from typing import NamedTuple
 from jax import Array
 
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
-from uarm_jax._second_order.active_set import solve_on_face
 from uarm_jax._second_order.conditioning import least_damping
-from uarm_jax._second_order.crossover import EXCHANGES, FEASIBLE, solve_program
+from uarm_jax._second_order.crossover import FEASIBLE, solve_program
 from uarm_jax._second_order.dense import cho_solve, cholesky
 from uarm_jax._second_order.interior_point import InteriorPoint
 from uarm_jax._second_order.program import NOISE_ULPS, Program, plus_diagonal, product
@@ -26,7 +25,7 @@ _MAX_STEPS, _MAX_NEWTON_STEPS = 150, 50  # Factorizations: for a minimum, and fo
 # the entries that are barely held by a bound from those that are barely off it.
 _NEWTON_ACCURACY, _NEWTON_GAP = 0.75, 1.1
 # With more rows, the steps gain enough from being fused to be worth compiling in an eager call.
-_MOST_HOST_ROWS = 4000
+_MOST_HOST_ROWS = 10_000
 _HELD_BY_DAMPING = 0.25  # The share of the fall that it takes. With no other curvature that is 1.
 
 
@@ -86,7 +85,7 @@ _compiled_minimum = phase(_minimum)
 
 
 def newton_step(model: Model, fall: Array, *, soft: bool) -> tuple[Array, Array, Array, Array]:
-    """Minimizes a model without rows by one interior path, which compiles in half the time.
+    """Minimizes a model without rows; traced, by one path, which compiles in half the time.
 
     Args:
         model: Its x is in the domain.
@@ -109,25 +108,30 @@ def _newton_step(
     scaled = scale(model, soft, data_eps, xp.maximum(fall, info.tiny / info.eps**3))
     program, zero = scaled.program, xp.zeros_like(fall)
     y = _first_multipliers(program, xp.zeros(len(model.C), fall.dtype))
-    accuracy, steps = data_eps**_NEWTON_ACCURACY, xp.int32(0)
-
-    def ending_at(d: Array, y: Array, left: Array) -> tuple[Array, Array, Array]:
-        change = xp.sum(d * (program.g + product(program.H, d) / 2))
-        change += program.soft_change(program.matvec(d)) if soft else 0
-        reach = accuracy**0.5 * (1 + xp.abs(d).max())
-        x = _snapped(model, program, model.x + scaled.by_column * d, d, y, reach)
-        return x, scaled.by_value * (xp.maximum(-change, 0) + left), left <= 1 + xp.abs(change)
-
-    if is_numpy():  # A second method costs no compilation here, and the face is often nearly right.
-        face = solve_on_face(program, xp.zeros_like(program.g), y, xp.int32(EXCHANGES))
-        if face.verified:
-            return *ending_at(face.d, face.y, zero), face.steps
-        steps = face.steps
-    method, budget = InteriorPoint.of(program), xp.int32(_MAX_NEWTON_STEPS)
-    first, weight = method.start(y, 1, 1), accuracy / data_eps**_NEWTON_GAP
-    end, residual, more = method.run(first, zero + accuracy, zero, budget, weight)
-    x, fall, closed = ending_at(end.d, method.face(end), xp.sum(end.slacks * end.duals))
-    return x, fall, closed & (residual <= data_eps**0.5), steps + more
+    accuracy, budget = data_eps**_NEWTON_ACCURACY, xp.int32(_MAX_NEWTON_STEPS)
+    if is_numpy():  # Faces save steps of the path, and here they cost no compilation.
+        (d, y, solved, steps), left = solve_program(program, y, xp.bool_(True), budget, zero), zero
+    else:
+        method, weight = InteriorPoint.of(program), accuracy / data_eps**_NEWTON_GAP
+        end, residual, steps = method.run(
+            method.start(y, 1, 1), zero + accuracy, zero, budget, weight
+        )
+        d, y, left, solved = (
+            end.d,
+            method.face(end),
+            xp.sum(end.slacks * end.duals),
+            residual <= data_eps**0.5,
+        )
+    change = xp.sum(d * (program.g + product(program.H, d) / 2))
+    change += program.soft_change(program.matvec(d)) if soft else 0
+    x, reach = model.x + scaled.by_column * d, accuracy**0.5 * (1 + xp.abs(d).max())
+    fall = scaled.by_value * (xp.maximum(-change, 0) + left)
+    return (
+        _snapped(model, program, x, d, y, reach),
+        fall,
+        solved & (left <= 1 + xp.abs(change)),
+        steps,
+    )
 
 
 def _free_newton_step(model: Model, data_eps: float) -> tuple[Array, Array, Array, Array]:
