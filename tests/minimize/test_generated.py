@@ -30,6 +30,15 @@ def assert_solved(instance, form=None):
     return outcome.result
 
 
+# These may fail, if they say so. Krylov steps drift along the null space of a wide exact fit, and
+# Newton steps meet the corners of a steep loss one by one, until the rounding of x hides the rest.
+BEYOND_FLOAT32 = {
+    ("wide", "float32", "PRECISION_LIMIT"),
+    ("nearly straight", "float32", "PRECISION_LIMIT"),
+    ("nearly straight", "float32", "STALLED"),
+}
+
+
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("hazard", HAZARDS)
 @pytest.mark.quick_every(3)
@@ -38,12 +47,7 @@ def test_default_settings_solve_each_hazard(hazard, dtype):
     kind = draw_kind(choices, hazard)._replace(oracle="default", dtype=dtype)
     for _ in range(2 if kind.long else 6):
         outcome = examine(draw_instance(kind, choices))
-        # Krylov steps drift along the null space of a wide exact fit, until x's rounding hides it.
-        limited = (hazard, dtype, outcome.result.status.name) == (
-            "wide",
-            "float32",
-            "PRECISION_LIMIT",
-        )
+        limited = (hazard, dtype, outcome.result.status.name) in BEYOND_FLOAT32
         assert outcome.broken == [] and (limited or not outcome.unsolved), outcome.result
 
 

@@ -13,6 +13,7 @@ from uarm_jax._linalg.split import Split
 from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ENTRY_COST, ROUND_BUDGET, operand_size
 from uarm_jax._objectives.problem import Problem
+from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.module import static
 from uarm_jax._utils.tree import Blocks, PerBlock
 
@@ -53,7 +54,10 @@ class FullStepper(Stepper):
         return stage._replace(state=uarm_backtracking.start(problem, *stage.state.x, scale))
 
     def candidate(self, problem: Problem, stage: FullStage, swept: Array) -> Blocks:
-        return problem.project(stage.state.u[0])
+        def mend(prox: BlockProx, u: Array) -> Array:
+            return prox.restore(u) if prox.polyhedral else prox.project(u)
+
+        return problem.space.map(mend, stage.state.u[0])
 
     def specs(self, split: Split) -> FullStage:
         blocks, whole = split.by_block, PartitionSpec()

@@ -129,6 +129,13 @@ class BlockProx(Module):
         """Restores a simplex's total, within its caps. Tiny entries keep their digits."""
         return self.domain._renormalize(x)
 
+    def restore(self, x: Array) -> Array:
+        """Removes the rounding from a point of a polyhedral block, at less cost than `project`."""
+        x = jnp.clip(x, *(box := self.bounding_box(x)))
+        if self.is_simplex:  # No factor would bring zeros to its total.
+            x = jnp.where(x.any() | ~box[1].any(), x, jnp.nan)
+        return self.renormalize(x if self.penalty is None else self.penalty._pin(x))
+
     def truncate(self, x: Array, to: Array) -> Array:
         """Projects the end of a move from x, and stops it at the kinks of the L1 penalty."""
         l1 = None if self.is_simplex or self.penalty is None else self.penalty._l1

@@ -26,6 +26,7 @@ _BACKTRACKING = 0.1, 0.5  # The usual safeguards on the factor from one trial to
 # looks straight, and the parabola tells nothing.
 _EXTENSION = 2.0, 100.0
 _STEEPEST = 10  # The change of slope along a step, over its gain. A parabola has 2.
+_TO_BARRIER = 0.9  # The next trial after a whole step that was only too steep.
 _LONGEST_MOVE = 1e3  # In units of max(|x|, 1). Curvature that vanishes would allow any.
 
 _MAX_BISECTIONS = 60
@@ -82,18 +83,19 @@ def search_by_values(
         x = cond(t == 1, lambda: to, lambda: on_the_way()[0]) if smooth else on_the_way()[0]
         trial, value, path = sample(x)
         gain = measures.value - value
-        enough = gain >= _ARMIJO * t * model.decrement - measures.noise
+        enough = fell = gain >= _ARMIJO * t * model.decrement - measures.noise
         if not problem.convex and not problem.quadratic:
             # At a barrier, such as a logarithm's, no step could leave the point that was reached.
             steepest = _STEEPEST * (xp.abs(gain) + model.decrement + measures.noise)
-            enough &= ~(path.curvature > steepest)
+            enough = fell & ~(path.curvature > steepest)
         enough &= ~search.found | (gain > search.gain)
         trial, best = select(enough, (trial, gain), (search.best, search.gain))
         found = search.found | enough
         # The minimum of the parabola through this value, with the slope that the model has.
         factor = xp.fmax(1 / (2 - gain / (t * model.decrement)), 0)
         extends = enough & (t == 1) & (factor > _EXTENSION[0]) & (factor < _EXTENSION[1])
-        t = xp.where(extends, factor, t * xp.clip(factor, *_BACKTRACKING))
+        shorter = xp.where(fell & (t == 1), _TO_BARRIER, t * xp.clip(factor, *_BACKTRACKING))
+        t = xp.where(extends, factor, shorter)
         return _Search((extends | ~found) & (trials < most_trials), trials, t, found, trial, best)
 
     zero, no = xp.zeros((), problem.dtype), xp.bool_(False)
@@ -118,9 +120,8 @@ def sampled(problem: Problem, x: Blocks, last: Point) -> tuple[None, tuple[Array
 def _on_the_way(
     space: Space, x: Blocks, to: Blocks, t: Array, *, feasible: bool
 ) -> tuple[Blocks, None]:
-    to = space.map(BlockProx.renormalize, to) if feasible else to
     to = tuple(jnp.where(t == 1, b, a + t * (b - a)) for a, b in zip(x, to, strict=True))
-    to = space.map(BlockProx.project, to) if feasible else space.map(BlockProx.truncate, x, to)
+    to = space.map(BlockProx.restore, to) if feasible else space.map(BlockProx.truncate, x, to)
     return space.lifted(to), None
 
 

@@ -110,7 +110,7 @@ def _newton_step(
     y = _first_multipliers(program, xp.zeros(len(model.C), fall.dtype))
     accuracy, budget = data_eps**_NEWTON_ACCURACY, xp.int32(_MAX_NEWTON_STEPS)
     if is_numpy():  # Faces save steps of the path, and here they cost no compilation.
-        (d, y, solved, steps), left = solve_program(program, y, xp.bool_(True), budget, zero), zero
+        (d, y, solved, steps), left = solve_program(program, y, xp.bool_(False), budget, zero), zero
     else:
         method, weight = InteriorPoint.of(program), accuracy / data_eps**_NEWTON_GAP
         end, residual, steps = method.run(
