@@ -159,7 +159,9 @@ def dualize(problem: Problem, rows: Rows, term: BoundTerm, uniform: bool) -> Dua
         transposed = FunctionOperator(
             trace(lambda y: operator.rmatvec(y.reshape(linear.shape).T), (start,)), (shape,)
         )
-        shifted = loss if parts.shift is None else OffsetLoss(loss, -operator.rmatvec(shift.T).T)
+        shifted = loss
+        if parts.shift is not None:
+            shifted = OffsetLoss(loss, -operator.rmatvec(jnp.transpose(shift)).T)
         dual = MatrixFree.of(transposed, shifted, linear.reshape(-1, 1), start)._problem(
             dual_space, dtype
         )

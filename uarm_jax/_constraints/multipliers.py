@@ -9,75 +9,30 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from uarm_jax._constraints import multiplier_updates as updates
 from uarm_jax._constraints.augmented import AugmentedProblem
 from uarm_jax._constraints.blockwise import BlockwiseProblem
 from uarm_jax._constraints.constrained_run import FALL, ConstrainedRun, Progress
-from uarm_jax._constraints.first_penalties import first_penalties
+from uarm_jax._constraints.multiplier_updates import AtRows, Constants, Penalties
 from uarm_jax._constraints.penalty import RowPenalty
-from uarm_jax._estimation.probing import Curvature
 from uarm_jax._exact.exact_run import ExactRun, State
 from uarm_jax._judge import evidence
-from uarm_jax._judge.feasibility import Feasibility, measure, recedes
-from uarm_jax._judge.point import Point
+from uarm_jax._judge.feasibility import Feasibility, recedes
 from uarm_jax._judge.tolerances import ULPS, default_tolerance
-from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict, rounding_of_terms
+from uarm_jax._judge.verdict import COST_SHARE, Proposal, Verdict
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._tracing.phases import phase
 from uarm_jax._utils.control_flow import cond, select, when
 from uarm_jax._utils.host import xp
-from uarm_jax._utils.numerics import norm, safe_divide
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
 _INEXACT = 0.1  # Rockafellar's rule: the inner error over the multipliers' squared step.
-_STALE = 100  # A first σ this far above what the present curvature asks for is replaced.
 _DUAL_RESIDUAL = 2  # In tolerances: the share of Cᵀy that may be left unbalanced.
-_NOISE = 0.01  # The share of y that may be σ times the rounding of Cx.
-_FAST = 0.05  # The share of the residual that an update should leave.
-_GROWTH = 4.0  # Of σ, where nothing tells a better factor. One update may take its square.
 # An inner run that ends with one of these has merely done what it could.
 _FINISHED = Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED
-
-
-class AtRows(NamedTuple):
-    """The augmented Lagrangian's term φ at a point.
-
-    Attributes:
-        feasibility: How well the rows are kept.
-        envelope: φ.
-        size: That of its terms.
-        value: That of the user's terms.
-        rounding: Its error, but for the multipliers' part, which the inner run's check counts.
-        pull_sq: ‖y‖²/σ for the next multipliers.
-        step_sq: Likewise, for their change.
-    """
-
-    feasibility: Feasibility
-    envelope: Array
-    size: Array
-    value: Array
-    rounding: Array
-    pull_sq: Array
-    step_sq: Array
-
-
-class Penalties(NamedTuple):
-    """What an update changes.
-
-    Attributes:
-        y: The multipliers.
-        sigma: σ, which is `growth` times `unit`.
-        unit: The first σ of each row.
-        origin: Where the inner run began.
-    """
-
-    y: Array
-    sigma: Array
-    unit: Array
-    origin: Blocks
 
 
 class MultiplierState(NamedTuple):
@@ -85,8 +40,6 @@ class MultiplierState(NamedTuple):
 
     Attributes:
         inner: That of the exact run.
-        constants: What block steps need of f: its gradient if it is linear, and its curvature if
-            that is constant.
         best: The next multipliers and φ, at the inner run's best point.
         growth: The factor that all σ have grown by.
         residual: The norm of the last change of the multipliers, over σ.
@@ -99,7 +52,7 @@ class MultiplierState(NamedTuple):
 
     inner: State
     penalties: Penalties
-    constants: tuple[Array | None, Curvature | None]
+    constants: Constants
     best: tuple[Array, AtRows]
     growth: Array
     residual: Array
@@ -140,22 +93,25 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         bare = inner._replace(problem=None)
         return cls(problem.base, inner.limits, problem.rows, multipliers, bare, form)
 
-    def _run(
-        self, penalties: Penalties, constants: tuple[Array | None, Curvature | None]
-    ) -> ExactRun:
-        base, rows, (linear, fixed) = self.problem, self.rows, constants
-        penalty = RowPenalty(rows.lower, rows.upper, *penalties[:2], rows.least, rows.most)
-        problem = self.form._replace(space=base.space, objective=penalty, base=base, rows=rows)
-        if problem.structured:
-            problem = problem._replace(fixed=fixed, **{} if linear is None else {"linear": linear})
-        return self.inner._replace(problem=problem)
+    def _subproblem(self, penalties: Penalties, constants: Constants) -> AugmentedProblem:
+        base, rows = self.problem, self.rows
+        phi = RowPenalty(
+            rows.lower, rows.upper, penalties.y, penalties.sigma, rows.least, rows.most
+        )
+        problem = self.form._replace(space=base.space, objective=phi, base=base, rows=rows)
+        if not problem.structured:
+            return problem
+        if constants.linear is None:
+            return problem._replace(fixed=constants.curvature)
+        return problem._replace(linear=constants.linear)
 
     def begin(self, x: Blocks, key: AnyArray) -> tuple[MultiplierState, Blocks]:
         base, by_blocks = self.problem, self.form.structured
-        penalties, constants = _prepare(base, self.rows, x, self.multipliers, by_blocks=by_blocks)[
-            0
-        ]
-        inner = self._run(penalties, constants).start(penalties.origin, key)
+        penalties, constants = updates.prepare(
+            base, self.rows, x, self.multipliers, by_blocks=by_blocks
+        )[0]
+        run = self.inner._replace(problem=self._subproblem(penalties, constants))
+        inner = run.start(penalties.origin, key)
         zero, no = xp.zeros((), base.dtype), xp.bool_(False)
         best = penalties.y, AtRows(Feasibility._make([zero] * 6), *[zero] * 6)
         scalars = zero + 1, zero + xp.inf, zero, zero + xp.inf, no, no, no
@@ -163,24 +119,25 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
 
     def propose(self, method: MultiplierState) -> tuple[MultiplierState, Proposal]:
         state, base, limits = method, self.problem, self.limits
-        run, eps = self._run(state.penalties, state.constants), float(xp.finfo(base.dtype).eps)
+        problem = self._subproblem(state.penalties, state.constants)
+        eps = float(xp.finfo(base.dtype).eps)
 
         # While the rows are broken the tolerance must not end the inner run: x would not follow y.
-        candidate = _at_rows(run.problem, state.inner.candidate.x, limits.tol)
+        candidate = updates.at_rows(problem, state.inner.candidate.x, limits.tol)
         before = candidate[1].feasibility
         near = (before.excess <= 1) & (before.cost <= COST_SHARE * limits.target(state.value))
         near &= state.tight | (not self.rows.penalized)
         near |= xp.abs(state.value) <= ULPS * eps * before.magnitude
         share = xp.where(near, _INNER_SHARE, xp.zeros_like(state.value))
         tighter = limits._replace(tol=share * limits.tol, atol=share * limits.atol)
-        inner = run._replace(limits=tighter).advance(state.inner)
-        report, measures = run.report(inner), inner.control.best
+        inner = self.inner._replace(problem=problem, limits=tighter).advance(state.inner)
+        report, measures = self.inner.report(inner), inner.control.best
         y, phi = best = select(inner.control.kept, candidate, state.best)
 
         # The accurate value holds φ, which may swallow it.
         value = phi.value + cond(
             phi.size > xp.abs(report.value) / 2,
-            lambda: _without_rows(run.problem, inner.best)[1] - measures.constant,
+            lambda: updates.without_rows(problem, inner.best)[1] - measures.constant,
             lambda: measures.value - phi.envelope,
         )
         above = value - measures.value
@@ -242,14 +199,15 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
 
     def step(self, method: MultiplierState, new: Proposal, verdict: Verdict) -> MultiplierState:
         """Moves the multipliers, and starts the inner run again."""
-        state, inner, run = method, method.inner, self._run(method.penalties, method.constants)
+        state, inner = method, method.inner
+        problem = self._subproblem(state.penalties, state.constants)
         kept, done = verdict.kept & (state.tight | (not self.rows.penalized)), inner.control.report
         ceiling = done.value + inner.control.best.noise
         points = inner.best.x, new.y, inner.candidate.x, ceiling
         last = state.penalties.unit, state.growth, state.residual
-        penalties, (growth, residual) = _updated(run.problem, *points, *last, kept, state.stale)
+        penalties, (growth, residual) = updates.update(problem, *points, *last, kept, state.stale)
         return state._replace(
-            inner=run.warm_start(inner, penalties.origin, done),
+            inner=self.inner._replace(problem=problem).warm_start(inner, penalties.origin, done),
             penalties=penalties,
             growth=growth,
             residual=residual,
@@ -257,18 +215,15 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         )
 
     def rehearse_method(self, method: MultiplierState, *, whole: bool) -> MultiplierState:
-        run, x, tol = (
-            self._run(method.penalties, method.constants),
-            method.penalties.origin,
-            self.limits.tol,
-        )
+        problem = self._subproblem(method.penalties, method.constants)
+        run, x, tol = self.inner._replace(problem=problem), method.penalties.origin, self.limits.tol
         method = method._replace(inner=run.rehearse(method.inner, whole=whole))
-        (y, phi), measures = _at_rows(run.problem, x, tol), method.inner.control.best
-        _without_rows(run.problem, method.inner.best)
+        (y, phi), measures = updates.at_rows(problem, x, tol), method.inner.control.best
+        updates.without_rows(problem, method.inner.best)
         if whole and self._may_go_stale:
             self._reviewed(method.penalties.unit, x)
         new = Proposal(x, y, measures, phi.feasibility, tol, tol)
-        return self.step(method, new, Verdict(new.rows, tol, *[np.False_] * 3))
+        return self.step(method, new, Verdict(new.rows, tol, *[xp.bool_(False)] * 3))
 
     @property
     def _may_go_stale(self) -> bool:
@@ -277,83 +232,8 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
     def _reviewed(self, unit: Array, x: Blocks) -> tuple[Array, tuple[Array, Array]]:
         """Measures f's curvature anew, and replaces the first σ if f has become much flatter."""
         by_blocks = self.form.structured
-        (fresh, _), concave = _prepare(
+        (fresh, _), concave = updates.prepare(
             self.problem, self.rows, x, self.multipliers, by_blocks=by_blocks
         )
-        unit, stale = _replaced(unit, fresh.unit)
+        unit, stale = updates.replace_stale(unit, fresh.unit)
         return unit, (stale, concave)
-
-
-@phase
-def _prepare(
-    base: Problem, rows: Rows, x: Blocks, y: Array, *, by_blocks: bool
-) -> tuple[tuple[Penalties, tuple[Array | None, Curvature | None]], Array]:
-    """Keeps the first penalties and f's constants. Reads whether f is concave somewhere."""
-    x = base.project(x)
-    unit, curvature = first_penalties(base, rows, x, by_blocks)
-    fixed = curvature if by_blocks and base.quadratic else None
-    linear = None
-    if by_blocks and not base.structured:
-        linear = base.value_and_grad(x)[1][0].reshape(-1, 1)
-    return (Penalties(rows.signed(y), unit, unit, x), (linear, fixed)), curvature.concave
-
-
-@phase
-def _replaced(unit: Array, fresh: Array) -> tuple[Array, Array]:
-    stale = (fresh > 0) & (unit > _STALE * fresh)
-    return xp.where(stale, fresh, unit), stale.any()
-
-
-@phase
-def _at_rows(problem: AugmentedProblem, x: Blocks, tol: Array) -> tuple[Array, AtRows]:
-    """Keeps the next multipliers."""
-    rows, last = problem.rows, problem.objective
-    z = rows.accurate_matvec(x)
-    y, terms = problem.multipliers(z), problem.envelope(z)
-    step = y - last.y
-    by_row = terms, xp.abs(terms), rows.values(z), y * (y / last.sigma), step * (step / last.sigma)
-    envelope, size, value, pull_sq, step_sq = xp.stack(by_row).sum(axis=1)
-    rounding = rounding_of_terms(rows, x, z, xp.zeros_like(z))
-    return y, AtRows(measure(rows, x, z, y, tol), envelope, size, value, rounding, pull_sq, step_sq)
-
-
-@phase
-def _without_rows(problem: AugmentedProblem, point: Point) -> tuple[None, Array]:
-    value = problem.base.evaluate(point.x, problem.separate(point.Ax)[0])[0]
-    return None, value + problem.penalty(point.x)
-
-
-@phase
-def _updated(
-    problem: AugmentedProblem,
-    x: Blocks,
-    y: Array,
-    candidate: Blocks,
-    ceiling: Array,
-    unit: Array,
-    growth: Array,
-    last_residual: Array,
-    kept: Array,
-    stale: Array,
-) -> tuple[Penalties, tuple[Array, Array]]:
-    """Goes on from x and y, or from the `candidate` if its value is below the `ceiling`.
-
-    The round has stepped there since its check. Reads the new growth and residual.
-    """
-    rows, last = problem.rows, problem.objective
-    better = problem.value(candidate) + problem.penalty(candidate) <= ceiling
-    x, y = select(better, (candidate, problem.multipliers(rows.accurate_matvec(candidate))), (x, y))
-    residual = xp.sqrt(xp.sum((y - last.y) ** 2 / unit)) / growth
-    # An update divides the residual by 1 + σ·c, which tells c, and so the σ for `_FAST`.
-    rate = safe_divide(residual, last_residual, 1)
-    factor = safe_divide(rate, xp.abs(1 - rate), xp.inf) * (1 - _FAST) / _FAST
-    factor = xp.where(rate < 1 + _FAST, xp.clip(factor, 1, _GROWTH**2), _GROWTH)
-    eps, roots = float(xp.finfo(problem.dtype).eps), xp.sqrt(growth * unit)
-    noise = norm(xp.where(y != 0, eps * roots * rows.sizes(x), 0))
-    factor = xp.minimum(factor, _NOISE * safe_divide(norm(y / roots), noise, xp.inf))
-    # Once the rows are kept, a large σ only slows the steps and amplifies rounding.
-    growth *= xp.maximum(xp.where(kept, 0, factor), 1 / _GROWTH)
-    growth = xp.clip(growth, eps, eps**-2)  # The first σ may have misjudged the units of x.
-    # The multipliers of a stale σ are as large as its rounding.
-    y, growth = xp.where(stale, 0, y), xp.where(stale, 1, growth)
-    return Penalties(y, growth * unit, unit, x), (growth, residual)

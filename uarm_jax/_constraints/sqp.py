@@ -8,7 +8,6 @@ search on its own value serves, and then takes a few models.
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from uarm_jax._constraints.constrained_run import ConstrainedRun, Progress
@@ -150,7 +149,7 @@ class SQPRun(ConstrainedRun[SQPState]):
         method, new = self.propose(method)
         # A move inside the rows skips the line search.
         new = new._replace(rows=new.rows._replace(excess=xp.zeros_like(new.rows.excess)))
-        return self.step(method, new, Verdict(new.rows, new.above, *[np.False_] * 3))
+        return self.step(method, new, Verdict(new.rows, new.above, *[xp.bool_(False)] * 3))
 
     def review(self, method: SQPState, new: Proposal, verdict: Verdict) -> Progress:
         state, last, measures = method, method.last, new.measures

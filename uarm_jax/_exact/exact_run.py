@@ -189,15 +189,23 @@ class ExactRun(Run):
     def rehearse(self, state: State, *, whole: bool) -> State:
         traits, state = state.traits, self._checked(state)
         newton_first = traits.settings.adopted and not traits.newton_due
-        state = state._replace(control=state.control._replace(restart=np.True_))
+        state = state._replace(control=state.control._replace(restart=xp.bool_(True)))
         if whole or not newton_first:
             state = self._accelerated_round(state)
         if traits.has_newton and (whole or newton_first):
             state = self._newton_round(state)
         if whole:
-            _elsewhere(self.problem.space, state.best.x, np.False_)
-            _boosted(state.boosts, state.best.lipschitz, state.stage.lipschitz, np.True_, np.True_)
+            _elsewhere(self.problem.space, state.best.x, xp.bool_(False))
+            _boosted(
+                state.boosts,
+                state.best.lipschitz,
+                state.stage.lipschitz,
+                xp.bool_(True),
+                xp.bool_(True),
+            )
             _ones(state.boosts)
+        if whole and traits.has_newton:
+            self.newton.rehearse(self.problem, state.best)
         return state
 
     def specs(self) -> State:
@@ -275,9 +283,10 @@ class ExactRun(Run):
         def sample(modulus: Blocks | None, x: Blocks) -> tuple[Trial, Array, Secant]:
             # A check of a matrix costs little more than its value, and is compiled already.
             if is_numpy() and self.problem.structured:
-                checked = self._check(state._replace(modulus=modulus), x, np.True_)
+                checked = self._check(state._replace(modulus=modulus), x, xp.bool_(True))
                 return Trial(x, checked), checked[1].measures.value, checked[1].path
-            return Trial(x), *sampled(self.problem, x, state.best)[1]
+            value, path = sampled(self.problem, x, state.best)[1]
+            return Trial(x), value, path
 
         trial, outcome, modulus = self.newton.step(
             self.problem, state.best, control.best, limits.tol, work, calls, sample

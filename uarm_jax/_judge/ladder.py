@@ -1,10 +1,8 @@
 """The one order in which the findings of a run become its status."""
 
-import numpy as np
 from jax import Array
 
 from uarm_jax._loop.status import RUNNING, Status
-from uarm_jax._utils.control_flow import select
 from uarm_jax._utils.host import is_numpy, xp
 
 Finding = Array | bool
@@ -49,5 +47,5 @@ def first_true(*cases: tuple[Finding, int]) -> Array:
     chosen = xp.int32(RUNNING)
     for condition, outcome in reversed(cases):
         if condition is not False:
-            chosen = select(condition, np.int32(outcome), chosen)
+            chosen = xp.where(condition, xp.int32(outcome), chosen)
     return chosen

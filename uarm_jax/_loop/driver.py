@@ -46,6 +46,11 @@ def drive(run: Run, x: Blocks, key: AnyArray, valid: AnyArray, progress: bool) -
         return (_solve_with_bar if progress else _solve)(run, x, key, valid)
     with on_host(), contextlib.closing(Bar()) as bar:
         run, x = on_device(run, x)
+        divided = (
+            not v.is_fully_replicated for v in jax.tree.leaves((run, x)) if isinstance(v, Array)
+        )
+        if not run.in_phases or run.problem.split.axes or any(divided):
+            run = _InWholeRounds(run.problem, run.limits, run)
         state = first_state(run, x, key)
         return resume(run, state, valid, bar if progress else None)[1]
 
@@ -62,9 +67,7 @@ def on_device(run: AnyRun, x: Blocks) -> tuple[AnyRun, Blocks]:
     moved = _copied(small) | (jax.device_put(large, device) if large else {})
     leaves = [moved.get(*pair) for pair in enumerate(leaves)]
     read = functools.partial(jax.tree.map, lambda v: np.asarray(v)[()])
-    run, x = structure.unflatten([read(v) if isinstance(v, Limits) else v for v in leaves])
-    whole = len(devices) > 1 or not run.in_phases
-    return (_InWholeRounds(run.problem, run.limits, run) if whole else run), x  # type: ignore[return-value]
+    return jax.tree.unflatten(structure, [read(v) if isinstance(v, Limits) else v for v in leaves])
 
 
 @jax.jit
@@ -183,11 +186,11 @@ def _pinned(run: Run, state: Any) -> Any:
 def _report(run: Run, loop: _Loop) -> Report:
     report = run.report(loop.state)
     nan, never = (xp.full((), v, run.problem.dtype) for v in (np.nan, np.inf))
-    figures = report.value, report.gap, report.residual, report.violation, report.status
-    unknown = nan, never, nan, None if report.violation is None else nan
-    figures = select(loop.valid, figures, (*unknown, xp.int32(Status.INVALID_INPUT)))
-    names = "value", "gap", "residual", "violation", "status"
-    return report._replace(**dict(zip(names, figures, strict=True)))
+    violation, status = None if report.violation is None else nan, xp.int32(Status.INVALID_INPUT)
+    invalid = report._replace(
+        value=nan, gap=never, residual=nan, violation=violation, status=status
+    )
+    return select(loop.valid, report, invalid)
 
 
 def _result(run: Run, loop: _Loop) -> Result:

@@ -101,7 +101,8 @@ def _solve_screened(
     )
     assert isinstance(whole, StructuredProblem)
     ahead = safe_divide(scale - last_scale, last_scale - earlier_scale)
-    start = _extrapolated(*(screening.gather(v, selection) for v in (last.x, earlier)), ahead)
+    now, then = (screening.gather(v, selection) for v in (last.x, earlier))
+    start = _extrapolated(now, then, ahead)
     limits = _screened_limits(run.limits)
     small = choose_run(screening.restrict(whole, selection), None, start, None, run.restart, limits)
     if isinstance(small, ExactRun) and isinstance(small.stepper, BlockStepper):

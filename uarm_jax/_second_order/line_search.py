@@ -77,10 +77,8 @@ def search_by_values(
 
     def attempt(search: _Search) -> _Search:
         t, trials = search.t, search.trials + 1
-        on_the_way = functools.partial(
-            _on_the_way, problem.space, point.x, to, t, feasible=feasible
-        )
-        x = cond(t == 1, lambda: to, lambda: on_the_way()[0]) if smooth else on_the_way()[0]
+        at_t = functools.partial(on_the_way, problem.space, point.x, to, t, feasible=feasible)
+        x = cond(t == 1, lambda: to, lambda: at_t()[0]) if smooth else at_t()[0]
         trial, value, path = sample(x)
         gain = measures.value - value
         enough = fell = gain >= _ARMIJO * t * model.decrement - measures.noise
@@ -117,9 +115,10 @@ def sampled(problem: Problem, x: Blocks, last: Point) -> tuple[None, tuple[Array
 
 
 @phase
-def _on_the_way(
+def on_the_way(
     space: Space, x: Blocks, to: Blocks, t: Array, *, feasible: bool
 ) -> tuple[Blocks, None]:
+    """Keeps the point of the domain at that share of the way."""
     to = tuple(jnp.where(t == 1, b, a + t * (b - a)) for a, b in zip(x, to, strict=True))
     to = space.map(BlockProx.restore, to) if feasible else space.map(BlockProx.truncate, x, to)
     return space.lifted(to), None

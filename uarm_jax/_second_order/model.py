@@ -84,10 +84,19 @@ def has_l1(space: Space) -> bool:
 
 def expand(space: Space, x: Blocks, gradient: Blocks) -> Expansion:
     """Asks the domains and the penalties for their parts."""
-    parts = map(ravel, zip(*space.map(_expand, x, gradient), strict=True))
+    lower, upper, slope, l1, l2 = map(ravel, zip(*space.map(_expand, x, gradient), strict=True))
     simplices = (leaf for leaf in space.leaves if leaf.prox.is_simplex)
     totals = [jnp.broadcast_to(v.prox.domain.total, v.n) for v in simplices]  # type: ignore[attr-defined]
-    return Expansion(ravel(x), ravel(gradient), *parts, ravel([jnp.zeros(0, x[0].dtype), *totals]))
+    return Expansion(
+        ravel(x),
+        ravel(gradient),
+        lower,
+        upper,
+        slope,
+        l1,
+        l2,
+        ravel([jnp.zeros(0, x[0].dtype), *totals]),
+    )
 
 
 def build_model(
@@ -161,12 +170,10 @@ def _expand(prox: BlockProx, x: Array, g: Array) -> tuple[Array, ...]:
 
 def _simplex_rows(space: Space, dtype: np.dtype) -> Array:
     """Returns a row of ones for each simplex."""
-    starts, ends, first = [], [], 0
+    spans, first = [np.zeros((2, 0), np.int32)], 0
     for leaf in space.leaves:
-        if leaf.prox.is_simplex:
-            starts += range(first, first + leaf.n * leaf.p, leaf.p)
-            ends += range(first + leaf.p, first + leaf.n * leaf.p + 1, leaf.p)
+        starts = first + leaf.p * np.arange(leaf.n if leaf.prox.is_simplex else 0, dtype=np.int32)
+        spans.append(np.array([starts, starts + leaf.p]))
         first += leaf.n * leaf.p
-    begin, end = (np.array(places, np.int32)[:, None] for places in (starts, ends))
-    entries = xp.arange(first, dtype=np.int32)[None]
-    return ((begin <= entries) & (entries < end)).astype(dtype)
+    (begin, end), entries = np.hstack(spans)[:, :, None], xp.arange(first, dtype=np.int32)[None]
+    return ((entries >= begin) & (entries < end)).astype(dtype)

@@ -14,7 +14,7 @@ from uarm_jax._judge.point import Measures, Point, Secant
 from uarm_jax._loop import cost
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._second_order.dense import matmul
-from uarm_jax._second_order.line_search import Trial, search_by_values
+from uarm_jax._second_order.line_search import Trial, on_the_way, search_by_values
 from uarm_jax._second_order.model import (
     Expansion,
     ModelSolution,
@@ -82,6 +82,13 @@ class Newton(Module):
         if problem.structured:
             return math.ceil(self.hessian_cost / self.product_cost)
         return problem.space.size
+
+    def rehearse(self, problem: Problem, point: Point) -> None:
+        """Calls the phases that only some steps need."""
+        polyhedral, one = self.dense and problem.space.polyhedral, xp.ones((), problem.dtype)
+        on_the_way(problem.space, point.x, point.x, one, feasible=polyhedral)
+        if polyhedral and not problem.space.smooth:
+            _fallback_curvature(problem, point, one)
 
     def step(
         self,

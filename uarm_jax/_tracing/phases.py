@@ -10,20 +10,20 @@ import functools
 import inspect
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
 from uarm_jax._tracing.memory_maps import sparing_caches
 from uarm_jax._utils.host import is_numpy, off_host
 from uarm_jax._utils.module import Module, static
 
 P = ParamSpec("P")
-Kept, Read = TypeVar("Kept"), TypeVar("Read")
+Kept = TypeVar("Kept")
+Read = TypeVar("Read")
 
 _COMPILERS = 3  # Threads. Tracing cannot keep more of them busy.
 
@@ -100,7 +100,7 @@ class _Packed(Module, Generic[Read]):
     vector: Array | None
     others: list[Array]
     kinds: tuple[type[np.generic] | None, ...] = static()
-    structure: PyTreeDef = static()
+    structure: Any = static()
 
     @classmethod
     def of(cls, tree: Read) -> "_Packed[Read]":

@@ -1,5 +1,6 @@
-"""NumPy for scalars and short vectors, on which its own functions spend most of their time
-in dispatch. No result is an array without axes, which would be slow and could be changed.
+"""NumPy for scalars and short vectors, where its own functions spend their time on dispatch.
+
+No result is an array without axes, which would be slow and could be changed in place.
 """
 
 import functools
@@ -24,7 +25,8 @@ def _where(condition: AnyArray, a: AnyArray, b: AnyArray) -> AnyArray:
             return type(other)(chosen)
         if isinstance(chosen, np.floating) and type(other) in _LITERALS:
             return chosen
-    return np.where(condition, a, b)[()]
+    found: AnyArray = np.where(condition, a, b)
+    return found[()]
 
 
 def _extreme(general: np.ufunc, sign: int) -> Callable[[AnyArray, AnyArray], AnyArray]:
