@@ -234,9 +234,56 @@ def sharded_memory() -> None:
     )
 
 
+def _tall_logistic() -> tuple[float, float]:
+    """Returns the seconds, and the growth of the process over the size of its data."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((10**6, 100), dtype=np.float32)
+    loss = uarm.losses.Logistic(X[:, 0] > rng.logistic(size=len(X)))
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    with jax.enable_x64(False):
+        model = uarm.LinearComposite({"w": X, "b": 1}, loss)
+        start, penalty = {"w": np.zeros(100), "b": 0.0}, {"w": uarm.SquaredL2(1.0), "b": None}
+        seconds, result = median_time(lambda: uarm.minimize(model, start, penalty=penalty), 1)
+    assert result.success, result.message
+    return seconds, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / X.nbytes
+
+
+def tall_data() -> None:
+    """Logistic regression on 10⁶ × 100 numbers in float32, in a fresh process."""
+    seconds, memory = _alone(_tall_logistic)
+    print(f"tall logistic regression: {seconds:.1f} s, and {memory:.1f} times its data beside it")
+
+
+def capped_layer() -> None:
+    """The gradient through a batch of capped sparsemaxes, beside jaxopt's projection."""
+    warnings.simplefilter("ignore")
+    from jaxopt.projection import projection_box_section
+
+    scores, ones = jnp.asarray(np.random.default_rng(0).normal(size=(256, 50))), jnp.ones(50)
+
+    def seconds(project: Callable[[jax.Array], jax.Array]) -> float:
+        gradient = jax.jit(jax.grad(lambda v: jnp.sum(jax.vmap(project)(v) * scores[::-1])))
+        gradient(scores)
+        return median_time(lambda: gradient(scores), 20)[0]
+
+    ours = seconds(uarm.Simplex(upper=0.1).project)
+    theirs = seconds(lambda v: projection_box_section(v, (0 * ones, ones / 10, ones, 1.0)))
+    print(f"a capped sparsemax with its gradient: {ours / theirs:.2g} times jaxopt's time")
+
+
 def main() -> None:
     """Runs the chosen measurements."""
-    measures = calls, step, scaling, many_simplices, progress, interrupt, sharded_memory
+    measures = (
+        calls,
+        step,
+        scaling,
+        many_simplices,
+        progress,
+        interrupt,
+        sharded_memory,
+        tall_data,
+        capped_layer,
+    )
     parts = {part.__name__: part for part in measures}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")

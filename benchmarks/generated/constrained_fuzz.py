@@ -42,7 +42,7 @@ def _of_textbooks(seed: int, count: int) -> Batch:
     for number in range(seed * count, (seed + 1) * count):
         family = textbook.FAMILIES[number % len(textbook.FAMILIES)]
         program = textbook.draw_program(family, ("float32", "float64")[seed % 2], number)
-        result, broken = textbook.examine(program)
+        result, broken = textbook.examine(program, traced=seed % 4 > 1)
         if result.success and textbook.derivative_error(program, result) > 1:
             broken.append("wrong derivative")
         yield Outcome(result, program.optimum, broken), 1, (family.__name__, number)

@@ -175,12 +175,16 @@ def draw_program(family: Family, dtype: str, seed: int) -> Program:
     return Program(padded, x0.astype(dtype), y.astype(dtype), float(scale * optimum), *factors)
 
 
-def examine(program: Program) -> tuple[uarm.Result, list[str]]:
+def examine(program: Program, *, traced: bool = False) -> tuple[uarm.Result, list[str]]:
     """Solves a program, with x64 off for float32, and lists the promises that were broken."""
     qp, dtype, optimum = program.qp, program.x0.dtype, program.optimum
     with jax.enable_x64(dtype == np.float64):
-        start = {"x0": program.x0, "multipliers": program.multipliers}
-        result = jax.device_get(uarm.minimize(**qp.arguments() | start))
+        if traced:
+            result = _traced(qp, program.x0, program.multipliers)
+        else:
+            start = {"x0": program.x0, "multipliers": program.multipliers}
+            result = uarm.minimize(**qp.arguments() | start)
+        result = jax.device_get(result)
     exact, tol = QP(*(part.astype(np.longdouble) for part in qp)), TOLERANCES[dtype.name]
     x = np.asarray(result.x, np.longdouble)
     z, value = exact.A @ x, x @ exact.P @ x / 2 + exact.q @ x
@@ -216,12 +220,17 @@ def derivative_error(program: Program, result: uarm.Result) -> float:
 
 
 @jax.jit
+def _traced(qp: QP, x0: np.ndarray, multipliers: np.ndarray) -> uarm.Result:
+    rows = uarm.LinearConstraint(qp.A, qp.row_lower, qp.row_upper)
+    options = {"domain": uarm.Box(qp.lower, qp.upper), "constraints": rows}
+    return uarm.minimize(uarm.Quadratic(qp.P, qp.q), x0, multipliers=multipliers, **options)
+
+
+@jax.jit
 def _derivative(
     qp: QP, x0: np.ndarray, multipliers: np.ndarray, slope: np.ndarray, shift: np.ndarray
 ) -> jax.Array:
     def solve(q: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        rows, box = uarm.LinearConstraint(qp.A, lower, upper), uarm.Box(qp.lower, qp.upper)
-        objective = uarm.Quadratic(qp.P, q)
-        return uarm.minimize(objective, x0, domain=box, constraints=rows, multipliers=multipliers).x
+        return _traced(qp._replace(q=q, row_lower=lower, row_upper=upper), x0, multipliers).x
 
     return jax.jvp(solve, (qp.q, qp.row_lower, qp.row_upper), (slope, shift, shift))[1]

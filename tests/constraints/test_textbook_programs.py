@@ -13,11 +13,14 @@ from benchmarks.generated.textbook import FAMILIES, derivative_error, draw_progr
 pytestmark = pytest.mark.usefixtures("optimized")
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
-def test_every_family_is_solved(dtype):
+@pytest.mark.parametrize(
+    ("dtype", "traced"),
+    [("float32", False), ("float64", False), pytest.param("float32", True, marks=pytest.mark.slow)],
+)
+def test_every_family_is_solved(dtype, traced):
     for family in FAMILIES:
         for seed in range(8):
-            result, broken = examine(draw_program(family, dtype, seed))
+            result, broken = examine(draw_program(family, dtype, seed), traced=traced)
             assert result.success and not broken, (family.__name__, seed, result.status, broken)
 
 

@@ -131,3 +131,15 @@ def test_a_negative_value_is_remembered_when_rounding_swallows_it(value, expecte
 )
 def test_confirmed(gain, value, expected):
     assert evidence.confirms(LIMITS, point(value=value), step(gain=gain)) == expected
+
+
+@pytest.mark.parametrize(
+    ("value", "curvature", "expected"),
+    [(-1e16, 0.0, True), (-1e14, 0.0, False), (-1e16, 1e16, False)],
+)
+def test_rounding_far_down_a_line_is_no_sign_of_concavity(value, curvature, expected):
+    state, old = evidence.TerminationState.init(jnp.float64), point()
+    for best in old, point(value=value):
+        path = Secant(value, curvature, 1.0)
+        state = evidence.observe(state, LIMITS, old, best, path, 1.0, jnp.bool_(True))
+    assert evidence.has_run_away(state, best) == expected

@@ -32,13 +32,64 @@ def function():
     return uarm.minimize(fun, np.ones(31) / 31, domain=uarm.Simplex())
 
 
-# Each budget is a tenth above the larger count of the oldest and the newest JAX.
-@pytest.mark.parametrize(("solve", "budget"), [(lasso, 310), (logistic, 530), (function, 565)])
-@pytest.mark.quick_every(3)
-def test_a_first_call_compiles_few_kernels(solve, budget, single_precision, optimized):
+def small_program():
+    objective = uarm.Quadratic(np.cov(TALL[:83].T), TALL[0])
+    return uarm.minimize(
+        objective, np.zeros(31), constraints=uarm.LinearConstraint(TALL[:7], -1, 1)
+    )
+
+
+def quantiles():
+    objective = uarm.LinearComposite(TALL[:503, 1:], losses.Quantile(TALL[:503, 0], 0.8))
+    return uarm.minimize(objective, np.zeros(30))
+
+
+def path():
+    objective = uarm.LinearComposite(WIDE[:, :491], losses.Squared(WIDE[:, :3] @ [2.0, -3, 1]))
+    return uarm.regularization_path(objective, np.zeros(491), penalty=uarm.L1(1.0), scales=10)
+
+
+def dual_svm():
+    labels = np.sign(TALL[:, 0] + TALL[::-1, 1])
+    objective = uarm.LinearComposite(TALL.T * labels, losses.Squared(0.0), linear=-1.0)
+    bias = uarm.LinearConstraint(labels, 0, 0)
+    return uarm.minimize(objective, np.zeros(3989), domain=uarm.Box(0, 1), constraints=bias)
+
+
+def compiled_by(solve):
     client = jax.devices()[0].client
     before = client.live_executables()
-    assert solve().success
-    programs = [program for program in client.live_executables() if program not in before]
-    kernels = sum(program.hlo_modules()[0].to_string().count(" fusion(") for program in programs)
-    assert budget / 2 < kernels <= budget
+    result = solve()
+    return result, [v.hlo_modules()[0] for v in client.live_executables() if v not in before]
+
+
+# Each budget is a tenth above the larger count of the oldest and the newest JAX.
+BUDGETS = {lasso: 1, logistic: 1, function: 1, small_program: 1, quantiles: 1, path: 1, dual_svm: 1}
+
+
+@pytest.mark.parametrize("solve", BUDGETS)
+@pytest.mark.quick_every(3)
+def test_a_first_call_compiles_few_kernels(solve, single_precision, optimized):
+    result, programs = compiled_by(solve)
+    assert np.all(result.success)
+    kernels = sum(program.to_string().count(" fusion(") for program in programs)
+    assert BUDGETS[solve] / 2 < kernels <= BUDGETS[solve]
+    # What was compiled ahead is what then ran.
+    assert sum("check" in program.name for program in programs) <= 1
+
+
+@pytest.mark.parametrize(
+    "oracle", [None, pytest.param(uarm.oracles.Full(), marks=pytest.mark.slow)]
+)
+def test_no_steps_compile_all_that_a_later_call_with_rows_needs(oracle):
+    def solve(total, **options):
+        row = uarm.LinearConstraint(np.ones(13), total, total)
+        arguments = {"domain": uarm.Box(0, 1), "constraints": row, "oracle": oracle} | options
+        return uarm.minimize(
+            lambda x: jax.nn.logsumexp(TALL[:9, :13] @ x), np.zeros(13), **arguments
+        )
+
+    solve(1.0, max_steps=0)
+    results, programs = compiled_by(lambda: [solve(total) for total in (2.0, 20.0)])
+    assert [result.status.name for result in results] == ["CONVERGED", "INFEASIBLE"]
+    assert [program.name for program in programs] == []

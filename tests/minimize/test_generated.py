@@ -32,7 +32,7 @@ def assert_solved(instance, form=None):
 
 # These may fail, if they say so. Krylov steps drift along the null space of a wide exact fit, and
 # Newton steps meet the corners of a steep loss one by one, until the rounding of x hides the rest.
-BEYOND_FLOAT32 = {
+MAY_FAIL = {
     ("wide", "float32", "PRECISION_LIMIT"),
     ("nearly straight", "float32", "PRECISION_LIMIT"),
     ("nearly straight", "float32", "STALLED"),
@@ -47,7 +47,7 @@ def test_default_settings_solve_each_hazard(hazard, dtype):
     kind = draw_kind(choices, hazard)._replace(oracle="default", dtype=dtype)
     for _ in range(2 if kind.long else 6):
         outcome = examine(draw_instance(kind, choices))
-        limited = (hazard, dtype, outcome.result.status.name) in BEYOND_FLOAT32
+        limited = (hazard, dtype, outcome.result.status.name) in MAY_FAIL
         assert outcome.broken == [] and (limited or not outcome.unsolved), outcome.result
 
 

@@ -30,7 +30,9 @@ from uarm_jax._utils.validation import AnyArray
 
 _INNER_SHARE = 0.5  # Of the tolerance. The rest is left to φ.
 _INEXACT = 0.1  # Rockafellar's rule: the inner error over the multipliers' squared step.
-_DUAL_RESIDUAL = 2  # In tolerances: the share of Cᵀy that may be left unbalanced.
+# In tolerances: the share of Cᵀy that may be left unbalanced. Without curvature in f, the error of
+# the value is of first order in it.
+_DUAL_RESIDUAL, _LINEAR_DUAL_RESIDUAL = 2, 0.25
 # An inner run that ends with one of these has merely done what it could.
 _FINISHED = Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED
 
@@ -155,8 +157,9 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         # One that has grown shrinks the residual and ‖y‖²/σ alike, so their ratio still tells.
         tol = xp.maximum(limits.tol, default_tolerance(base.dtype))
         unbalanced_sq = xp.maximum(measures.residual_sq, measures.resolution)
-        balanced = unbalanced_sq <= (_DUAL_RESIDUAL * tol) ** 2 * phi.pull_sq
-        evident &= balanced | ((state.growth <= 1) & (degree(base) > 1))
+        curved = degree(base) > 1
+        allowed = tol * (_DUAL_RESIDUAL if curved else _LINEAR_DUAL_RESIDUAL)
+        evident &= (unbalanced_sq <= allowed**2 * phi.pull_sq) | ((state.growth <= 1) & curved)
         above, never = above / (1 - _INNER_SHARE), xp.full_like(value, xp.inf)
         state = state._replace(
             inner=inner,

@@ -220,6 +220,15 @@ def is_sliding(state: TerminationState, point: Measures) -> Array:
     return (state.straight_checks >= _STRAIGHT_CHECKS) & fell
 
 
+def has_run_away(state: TerminationState, point: Measures) -> Array:
+    """Whether a line has led so far down that a last place of the value exceeds all of the first.
+
+    Inside f, rounding then exceeds the scale of its curvature, which may come out with any sign.
+    """
+    far = ULPS * _eps(point) * point.value < -state.first
+    return (state.straight_checks > 0) & (state.first > 0) & far
+
+
 def is_nonconvex(first: Array, old: Measures, new: Measures, path: Secant) -> Array:
     """Whether f fell below a tangent plane, by far more than rounding explains.
 

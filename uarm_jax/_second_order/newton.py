@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from uarm_jax._estimation.lipschitz import fallback_lipschitz
 from uarm_jax._judge.evidence import Outcome
 from uarm_jax._judge.point import Measures, Point, Secant
 from uarm_jax._loop import cost
@@ -26,7 +25,6 @@ from uarm_jax._second_order.model import (
 from uarm_jax._second_order.newton_face import solve_factored, solve_truncated, step_on_face
 from uarm_jax._second_order.polyhedral import newton_step
 from uarm_jax._tracing.phases import phase
-from uarm_jax._utils.control_flow import either
 from uarm_jax._utils.host import xp
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.numerics import safe_divide
@@ -84,11 +82,9 @@ class Newton(Module):
         return problem.space.size
 
     def rehearse(self, problem: Problem, point: Point) -> None:
-        """Calls the phases that only some steps need."""
+        """Calls the phase that only a shortened step needs."""
         polyhedral, one = self.dense and problem.space.polyhedral, xp.ones((), problem.dtype)
         on_the_way(problem.space, point.x, point.x, one, feasible=polyhedral)
-        if polyhedral and not problem.space.smooth:
-            _fallback_curvature(problem, point, one)
 
     def step(
         self,
@@ -111,8 +107,7 @@ class Newton(Module):
             # One factorization compiles quickly. The interior-point method is left to the host.
             minimize = _compiled_over_polyhedra if space.smooth else _over_polyhedra
             fall = xp.maximum(measures.residual_sq, measures.resolution)
-            known, certifies = xp.array([measures.smooth, fall]), self.certifies(problem)
-            (to, modulus), model = minimize(problem, point, known, certifies=certifies)
+            (to, modulus), model = minimize(problem, point, fall, certifies=self.certifies(problem))
         elif self.dense:
             to, model = _factored_on_face(problem, point)
         else:
@@ -145,20 +140,20 @@ class Newton(Module):
 
 
 def _over_polyhedra(
-    problem: Problem, point: Point, known: Array, *, certifies: bool
+    problem: Problem, point: Point, fall: Array, *, certifies: bool
 ) -> tuple[tuple[Blocks, Blocks | None], ModelSolution]:
-    """Minimizes the model, given f(x) and about how far it can fall. Keeps the modulus too."""
-    space, (value, fall), (at, hessian, units) = problem.space, known, _expanded(problem, point)[1]
+    """Minimizes the model, given about how far it can `fall`. Keeps the modulus too."""
+    space, (at, hessian, units) = problem.space, _expanded(problem, point)[1]
     model = build_model(space, at, hessian, units)
-    diagonal = xp.diagonal(model.H)
-    lacking = (diagonal <= 0) & (model.g != 0)  # Entries with a slope, but no curvature.
-
-    def with_fallback() -> Array:
-        fallback = _fallback_curvature(problem, point, value)[1] * units * units
-        return model.H + xp.diag(xp.where(lacking, fallback - diagonal, 0))
-
-    model = model._replace(H=either(lacking.any(), with_fallback, model.H))
-    flat, *found = newton_step(model, fall, soft=has_l1(space))
+    # An entry with a slope but no curvature is given one that moves it far beyond its own size.
+    diagonal, root_eps = xp.diagonal(model.H), float(xp.finfo(problem.dtype).eps) ** 0.5
+    lacking = (diagonal <= 0) & (model.g != 0)
+    given = root_eps * xp.abs(model.g * units) * (units / xp.maximum(xp.abs(at.x), 1))
+    model = model._replace(H=model.H + xp.diag(xp.where(lacking, given - diagonal, 0)))
+    flat, decrement, solved, steps = newton_step(model, fall, soft=has_l1(space))
+    # Unless a bound or a kink then stops it, the model does not tell how much is left.
+    held = (flat <= at.lower) | (flat >= at.upper) | ((flat == 0) & (at.l1 > 0))
+    found = decrement, solved & ~(lacking & ~held).any(), steps
     to, modulus = space.unravel(flat), None
     if certifies:
         modulus = space.unravel(convexity_modulus(hessian, point.Ax.shape[1]) / units / units)
@@ -184,12 +179,6 @@ def _by_entry(problem: Problem, per_block: PerBlock) -> Array:
 @phase
 def _expanded(problem: Problem, point: Point) -> tuple[None, tuple[Expansion, Array, Array]]:
     return None, (expand(problem.space, point.x, point.gradient), *_scaled_hessian(problem, point))
-
-
-@phase
-def _fallback_curvature(problem: Problem, point: Point, value: Array) -> tuple[None, Array]:
-    fallback = fallback_lipschitz(problem, point.x, value, point.gradient)
-    return None, jnp.finfo(problem.dtype).eps ** 0.5 * _by_entry(problem, fallback)
 
 
 @phase

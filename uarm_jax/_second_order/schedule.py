@@ -10,6 +10,7 @@ from uarm_jax._utils.host import xp
 
 BACKOFF = 8  # After a poor Newton step, accelerated ones get this many times its cost.
 _SETBACK = 0.25  # Of what accelerated steps would have gained for the same work.
+_MANY_STEPS = 200  # Beyond these, Newton steps get no more work than the others, however they pay.
 _MANY_TRIALS = 3  # A line search that needs more has a poor model: try the other steps.
 
 
@@ -51,7 +52,8 @@ class NewtonSchedule(NamedTuple):
         by_value &= (step.trials <= _MANY_TRIALS) | (self.work > 0)
         by_residual = (log_fall > 1) & (log_fall * self.work >= self.log_fall * step.cost)
         later = self.work + xp.maximum(self.work / 2, BACKOFF * step.cost)
-        due = xp.where(by_value | by_residual, 0, later)
+        crawling = self.newton_work > self.work + _MANY_STEPS * step.cost
+        due = xp.where((by_value | by_residual) & ~crawling, 0, later)
         return self._replace(newton_work=self.newton_work + step.cost, due=due)
 
 
