@@ -17,6 +17,7 @@ CASES = {
     "rounding beside a kink": (1, (5, 8, 17), False),
     "a penalty that outgrows the inner runs": (10, (4, 19), True),
     "a linear program whose slopes a penalty hides": (201, (3, 5, 17, 29), False),
+    "rounding between two classes": (7009, (37,), False),
     "variables in tiny units": (213, (8,), True),
     "entropy beside zero": (306, (1, 4, 7, 16), True),
 }

@@ -99,7 +99,7 @@ def at_rows(problem: AugmentedProblem, x: Blocks, tol: Array) -> tuple[Array, At
     step = y - last.y
     by_row = terms, jnp.abs(terms), rows.values(z), y * (y / last.sigma), step * (step / last.sigma)
     envelope, size, value, pull_sq, step_sq = jnp.stack(by_row).sum(axis=1)
-    rounding = rounding_of_terms(rows, x, z, jnp.zeros_like(z))
+    rounding = rounding_of_terms(rows, x, z, y, with_y=False)
     return y, AtRows(measure(rows, x, z, y, tol), envelope, size, value, rounding, pull_sq, step_sq)
 
 

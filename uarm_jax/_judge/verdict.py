@@ -106,15 +106,21 @@ def assess_with_rows(
     return point, (own, measures, measure(rows, x, z, y, tol))
 
 
-def rounding_of_terms(rows: Rows, x: Blocks, z: Array, y: Array) -> Array:
-    """Returns the likely error in the value of the terms that are no constraints."""
+def rounding_of_terms(rows: Rows, x: Blocks, z: Array, y: Array, *, with_y: bool = True) -> Array:
+    """Returns the likely error in the value of the terms that are no constraints.
+
+    It counts the part that the multipliers y explain only `with_y`.
+    """
     if not rows.penalized:
         return jnp.zeros((), z.dtype)
     unit = ULPS * jnp.finfo(z.dtype).eps
     errors, values = unit * rows.sizes(x), rows.values(z)
     # At a kink, rounding meets a slope that may be far steeper than y.
-    rises = lax.map(rows.values, jnp.stack([z - errors, z + errors])).max(axis=0) - values
-    effects = jnp.maximum(jnp.where(rows.against_walls(y) != 0, 0, jnp.abs(y)) * errors, rises)
+    # The signs of y keep it from cancelling in a difference, as between two classes.
+    shift = jnp.where(y < 0, -errors, errors)
+    rises = lax.map(rows.values, jnp.stack([z - shift, z + shift])).max(axis=0) - values
+    slopes = jnp.where(rows.against_walls(y) != 0, 0, jnp.abs(y)) if with_y else 0
+    effects = jnp.maximum(slopes * errors, rises)
     # The errors of many rows partly cancel, but those of one long sum may not.
     of_rows = jnp.minimum(_INDEPENDENT * norm(effects), effects.sum())
     return of_rows + unit * _LONG_SUM * jnp.abs(values).sum()
