@@ -64,7 +64,15 @@ def compiled_by(solve):
 
 
 # Each budget is a tenth above the larger count of the oldest and the newest JAX.
-BUDGETS = {lasso: 1, logistic: 1, function: 1, small_program: 1, quantiles: 1, path: 1, dual_svm: 1}
+BUDGETS = {
+    lasso: 162,
+    logistic: 223,
+    function: 151,
+    small_program: 65,
+    quantiles: 79,
+    path: 182,
+    dual_svm: 376,
+}
 
 
 @pytest.mark.parametrize("solve", BUDGETS)
