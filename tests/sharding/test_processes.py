@@ -1,4 +1,4 @@
-"""The script of docs/devices.md, as two processes in a network of their own."""
+"""The example of a sharded lasso, as two processes in a network of their own."""
 
 import os
 import re
@@ -54,8 +54,7 @@ def test_two_processes_with_half_the_data_each_resume_and_reach_the_optimum(tmp_
     A = rng.normal(size=(200, 1000)) * (rng.random((200, 1000)) < 0.03)
     A[:, 7] = rng.normal(size=200)  # Only the first process has a long column.
     target, weight = rng.normal(size=200), 0.5
-    page = (ROOT / "docs" / "devices.md").read_text()
-    (tmp_path / "solve.py").write_text(re.search(r'"solve.py"\n(.*?)```', page, re.DOTALL)[1])
+    (tmp_path / "solve.py").write_text((ROOT / "examples" / "sharded_lasso.py").read_text())
     folders = {0: tmp_path / "0", 500: tmp_path / "1"}
     for start, folder in folders.items():
         folder.mkdir()
