@@ -135,11 +135,10 @@ def test_confirmed(gain, value, expected):
 
 @pytest.mark.parametrize(
     ("value", "curvature", "expected"),
-    [(-1e16, 0.0, True), (-1e14, 0.0, False), (-1e16, 1e16, False)],
+    [(-1e16, 0.0, False), (-1e14, 0.0, True), (-1e16, -1e16, True)],
 )
-def test_rounding_far_down_a_line_is_no_sign_of_concavity(value, curvature, expected):
-    state, old = evidence.TerminationState.init(jnp.float64), point()
-    for best in old, point(value=value):
-        path = Secant(value, curvature, 1.0)
-        state = evidence.observe(state, LIMITS, old, best, path, 1.0, jnp.bool_(True))
-    assert evidence.has_run_away(state, best) == expected
+def test_far_below_the_start_only_a_secant_shows_concavity(value, curvature, expected):
+    old, new = point(), point(value=value)
+    new = new._replace(concave=jnp.bool_(True))
+    path = Secant(new.smooth - old.smooth, curvature, 1.0)
+    assert evidence.is_nonconvex(jnp.array(1.0), old, new, path) == expected

@@ -66,7 +66,8 @@ def test_a_wide_lasso_is_screened_and_compiled_once(capsys, caplog):
     assert np.isnan(path.history.gap[:, 1]).all() and path.steps.any()
 
     # Only the screened problem was stepped on, by one program for all members.
-    assert caplog.text.count("Compiling jit(take_steps)") == 1
+    assert caplog.text.count("Compiling jit(_solve_screened)") == 1
+    assert "Compiling jit(take_steps)" not in caplog.text
 
     # From a start with no zero, there is nothing to screen out.
     path = uarm.regularization_path(objective, x0 + 0.01, penalty=uarm.L1(1), scales=[30, 0.5])

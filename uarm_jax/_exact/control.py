@@ -186,10 +186,7 @@ def decide(settings: Settings, control: ControlState, limits: Limits, check: Che
         confirmations=xp.where(negligible, control.confirmations + 1, 0),
         report=control.report._replace(evaluations=control.report.evaluations.plus(1)),
     )
-    nonconvex = not settings.convex and both(
-        evidence.is_nonconvex(memory.first, old, new, path),
-        lambda: ~evidence.has_run_away(memory, best),
-    )
+    nonconvex = not settings.convex and evidence.is_nonconvex(memory.first, old, new, path)
     control = _conclude(settings, control, limits, old, best, nonconvex, check)
 
     moved = keep & ~stepped & (settings.adopted | ~after_newton)

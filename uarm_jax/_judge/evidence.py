@@ -220,15 +220,6 @@ def is_sliding(state: TerminationState, point: Measures) -> Array:
     return (state.straight_checks >= _STRAIGHT_CHECKS) & fell
 
 
-def has_run_away(state: TerminationState, point: Measures) -> Array:
-    """Whether a line has led so far down that a last place of the value exceeds all of the first.
-
-    Inside f, rounding then exceeds the scale of its curvature, which may come out with any sign.
-    """
-    far = ULPS * _eps(point) * point.value < -state.first
-    return (state.straight_checks > 0) & (state.first > 0) & far
-
-
 def is_nonconvex(first: Array, old: Measures, new: Measures, path: Secant) -> Array:
     """Whether f fell below a tangent plane, by far more than rounding explains.
 
@@ -244,7 +235,9 @@ def is_nonconvex(first: Array, old: Measures, new: Measures, path: Secant) -> Ar
     below = (path.curvature < -allowance) | (rise < path.slope - margin) | (rise > after + margin)
     # Where a loss has fallen until its terms cancel to nothing, their curvatures cancel too.
     vanished = (xp.abs(new.smooth) <= new.noise) & (first > _ACCUSATION * new.noise)
-    return new.finite & ((new.concave & ~vanished) | below)
+    # So they do where it has plunged until a last place of the value exceeds all of the first.
+    plunged = (first > 0) & (ULPS * eps * new.value < -first)
+    return new.finite & ((new.concave & ~vanished & ~plunged) | below)
 
 
 def _eps(point: Measures) -> float:
