@@ -226,7 +226,7 @@ class MultiplierRun(ConstrainedRun[MultiplierState]):
         if whole and self._may_go_stale:
             self._reviewed(method.penalties.unit, x)
         new = Proposal(x, y, measures, phi.feasibility, tol, tol)
-        return self.step(method, new, Verdict(new.rows, tol, *[xp.bool_(False)] * 3))
+        return self.step(method, new, Verdict.rejecting(new.rows, tol))
 
     @property
     def _may_go_stale(self) -> bool:

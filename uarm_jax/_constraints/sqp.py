@@ -149,7 +149,7 @@ class SQPRun(ConstrainedRun[SQPState]):
         method, new = self.propose(method)
         # A move inside the rows skips the line search.
         new = new._replace(rows=new.rows._replace(excess=xp.zeros_like(new.rows.excess)))
-        return self.step(method, new, Verdict(new.rows, new.above, *[xp.bool_(False)] * 3))
+        return self.step(method, new, Verdict.rejecting(new.rows, new.above))
 
     def review(self, method: SQPState, new: Proposal, verdict: Verdict) -> Progress:
         state, last, measures = method, method.last, new.measures

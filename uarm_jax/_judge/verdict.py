@@ -63,6 +63,11 @@ class Verdict(NamedTuple):
     certified: Array
     accepted: Array
 
+    @classmethod
+    def rejecting(cls, rows: Feasibility, target: Array) -> "Verdict":
+        """Returns one that grants nothing, for a rehearsal of the step that follows."""
+        return cls(rows, target, *[xp.bool_(False)] * 3)
+
 
 def assess_with_rows(
     problem: Problem,
