@@ -18,6 +18,7 @@ from benchmarks.generated.kinds import draw_kind
 from benchmarks.generated.posing import arguments
 from benchmarks.generated.promises import TOLERANCES
 from benchmarks.generated.recipes import draw_instance
+from benchmarks.generated.solving import solve
 
 _REFERENCE_ERROR = 1e-9  # Clarabel's point breaks the rows a little, so its value may be too low.
 _PROOF_ULPS = 32  # The package's allowance, and as much for the rounding of what it returns.
@@ -109,7 +110,7 @@ def _pattern(shape: Shape) -> np.ndarray:
     return np.random.default_rng(size).random(size) < (0.5 if shape.sparse else 1)
 
 
-def examine(problem: Constrained) -> Outcome:
+def examine(problem: Constrained, compute_dtype: str | None = None) -> Outcome:
     """Solves the problem, with x64 off for float32, and holds the result against Clarabel's."""
     shape, instance, kind = problem.shape, problem.instance, problem.shape.kind
     units = np.broadcast_to(instance.units, (kind.n, kind.p))
@@ -120,7 +121,8 @@ def examine(problem: Constrained) -> Outcome:
     bounds = [problem.factors * bound for bound in (problem.lower, problem.upper)]
     rows = uarm.LinearConstraint(A, *(v if shape.by_rows else v[:, 0] for v in bounds))
     with jax.enable_x64(kind.dtype == "float64"):
-        result = jax.device_get(uarm.minimize(**arguments(instance, kind.form), constraints=rows))
+        posed = arguments(instance, kind.form) | {"constraints": rows}
+        result = jax.device_get(solve(dict, posed, compute_dtype=compute_dtype))
     optimum = _optimum(problem)
     return Outcome(result, optimum, broken_promises(problem, result, optimum))
 

@@ -8,12 +8,14 @@ import random
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from benchmarks.generated import constrained, kinked, textbook
 from benchmarks.generated.constrained import Outcome
+from benchmarks.generated.runs import add_shared_options, print_work
 
 _TRUTHS = {None: "Clarabel is unsure", np.inf: "infeasible", -np.inf: "unbounded"}
 _RIGHT = {"has an optimum": "CONVERGED", "infeasible": "INFEASIBLE", "unbounded": "UNBOUNDED"}
@@ -22,28 +24,36 @@ _RIGHT = {"has an optimum": "CONVERGED", "infeasible": "INFEASIBLE", "unbounded"
 Batch = Iterator[tuple[Outcome, float, object]]
 
 
-def _with_rows(seed: int, count: int) -> Batch:
+class _Record(NamedTuple):
+    ending: tuple[str, str, str]
+    broken: bool
+    success: bool
+    epochs: float
+
+
+def _with_rows(seed: int, count: int, compute_dtype: str | None) -> Batch:
     shape = constrained.draw_shape(random.Random(seed))
     for number in range(count):
         problem = constrained.draw_constrained(shape, random.Random(f"{seed}-{number}"))
-        yield constrained.examine(problem), problem.instance.scale, shape.kind[:6]
+        yield constrained.examine(problem, compute_dtype), problem.instance.scale, shape.kind[:6]
     jax.clear_caches()
 
 
-def _with_kinks(seed: int, count: int) -> Batch:
+def _with_kinks(seed: int, count: int, compute_dtype: str | None) -> Batch:
     shape = kinked.draw_shape(random.Random(seed))
     for number in range(count):
         problem = kinked.draw_kinked(shape, random.Random(f"{seed}-{number}"))
-        yield kinked.examine(problem), problem.instance.scale, (*shape.kind[:6], *shape[1:])
+        outcome = kinked.examine(problem, compute_dtype)
+        yield outcome, problem.instance.scale, (*shape.kind[:6], *shape[1:])
     jax.clear_caches()
 
 
-def _of_textbooks(seed: int, count: int) -> Batch:
+def _of_textbooks(seed: int, count: int, compute_dtype: str | None) -> Batch:
     for number in range(seed * count, (seed + 1) * count):
         family = textbook.FAMILIES[number % len(textbook.FAMILIES)]
         program = textbook.draw_program(family, ("float32", "float64")[seed % 2], number)
-        result, broken = textbook.examine(program, traced=seed % 4 > 1)
-        if result.success and textbook.derivative_error(program, result) > 1:
+        result, broken = textbook.examine(program, compute_dtype)
+        if result.success and textbook.derivative_error(program, result, compute_dtype) > 1:
             broken.append("wrong derivative")
         yield Outcome(result, program.optimum, broken), 1, (family.__name__, number)
 
@@ -58,36 +68,43 @@ def main() -> None:
     parser.add_argument("--problems", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first shape")
     parser.add_argument("--each", type=int, default=50, help="problems that share a compilation")
-    parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
-    parser.add_argument("--verbose", action="store_true", help="also report unsolved problems")
+    add_shared_options(parser)
     options, began = parser.parse_args(), time.perf_counter()
     seeds = range(options.first, options.first - (-options.problems // options.each))
-    solve = functools.partial(_solve_batch, options.generator, options.each, options.verbose)
+    solve = functools.partial(_solve_batch, options, time.time() + options.seconds)
     # JAX's threads do not survive a fork.
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         records = [record for batch in pool.map(solve, seeds) for record in batch]
-    faults, seconds = sum(broken for _, broken in records), time.perf_counter() - began
+    faults, seconds = sum(record.broken for record in records), time.perf_counter() - began
     print(f"\n{len(records):,} problems in {seconds:.0f} s, {faults} broke a promise")
-    for (truth, dtype, ending), count in sorted(collections.Counter(e for e, _ in records).items()):
+    endings = collections.Counter(record.ending for record in records)
+    for (truth, dtype, ending), count in sorted(endings.items()):
         print(f"{truth:23}{dtype:9}{ending:28}{count:6}")
+    print_work(
+        (r.ending[1], r.success, r.epochs) for r in records if r.ending[0] == "has an optimum"
+    )
     if faults:
         raise SystemExit(1)
 
 
-def _solve_batch(
-    generator: str, count: int, verbose: bool, seed: int
-) -> list[tuple[tuple[str, str, str], bool]]:
-    records = []
-    for number, (outcome, scale, kind) in enumerate(_GENERATORS[generator](seed, count)):
+def _solve_batch(options: argparse.Namespace, deadline: float, seed: int) -> list[_Record]:
+    records: list[_Record] = []
+    if time.time() > deadline:
+        return records
+    batch = _GENERATORS[options.generator](seed, options.each, options.compute_dtype)
+    for number, (outcome, scale, kind) in enumerate(batch):
         result, optimum, broken = outcome
         truth, status = _TRUTHS.get(optimum, "has an optimum"), result.status.name
         ending = status + (" with a gap" if result.success and result.gap < np.inf else "")
-        records.append(((truth, result.value.dtype.name, ending), bool(broken)))
-        if broken or (verbose and status != _RIGHT.get(truth, status)):
+        verdicts = bool(broken), bool(result.success), float(result.epochs)
+        records.append(_Record((truth, result.value.dtype.name, ending), *verdicts))
+        if broken or (options.verbose and status != _RIGHT.get(truth, status)):
             value, gap = (float(v) / scale for v in (result.value, result.gap))
             numbers = f"value {value:.9g}, gap {gap:.2g}, optimum {optimum}"
             work = f"{result.epochs:.0f} epochs"
             print(f"{seed}-{number}", *broken, status, numbers, work, kind, sep=", ", flush=True)
+        if time.time() > deadline:
+            break
     return records
 
 

@@ -19,6 +19,7 @@ from benchmarks.generated.instances import Instance, Kind
 from benchmarks.generated.kinds import HAZARDS, draw_kind
 from benchmarks.generated.promises import Outcome, examine
 from benchmarks.generated.recipes import draw_instance
+from benchmarks.generated.runs import add_shared_options, print_work
 
 # The problems of one kind share a compilation, which costs as much as dozens of small ones.
 _INSTANCES, _LONG_INSTANCES = 50, 5
@@ -35,6 +36,8 @@ class _Record(NamedTuple):
     ending: tuple[str, str, str]
     broken: bool
     unsolved: bool
+    success: bool
+    epochs: float
 
 
 def main() -> None:
@@ -43,13 +46,13 @@ def main() -> None:
     parser.add_argument("--problems", type=int, default=3000)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first kind")
     parser.add_argument("--hazard", choices=HAZARDS, nargs="+", help="take these in turn")
-    parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
-    parser.add_argument("--verbose", action="store_true", help="also report unsolved problems")
+    add_shared_options(parser)
     parser.add_argument("--save", type=Path, help="a folder for the problems that are reported")
     parser.add_argument("--replay", type=Path, nargs="+", help="solve saved problems instead")
     options = parser.parse_args()
     began = time.perf_counter()
-    records = list(map(_replay, options.replay) if options.replay else _fuzz(options))
+    replay = functools.partial(_replay, options.compute_dtype)
+    records = list(map(replay, options.replay) if options.replay else _fuzz(options))
     _print_tally(records, time.perf_counter() - began)
     if any(record.broken for record in records):
         raise SystemExit(1)
@@ -58,7 +61,7 @@ def main() -> None:
 def _fuzz(options: argparse.Namespace) -> Iterator[_Record]:
     if options.save:
         options.save.mkdir(parents=True, exist_ok=True)
-    solve = functools.partial(_solve_batch, verbose=options.verbose, folder=options.save)
+    solve = functools.partial(_solve_batch, options, time.time() + options.seconds)
     batches = _batches(options.first, options.problems, options.hazard or [None])
     # JAX's threads do not survive a fork.
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
@@ -74,24 +77,26 @@ def _batches(seed: int, problems: int, hazards: list[str | None]) -> Iterator[_B
         seed, problems = seed + 1, problems - size
 
 
-def _solve_batch(batch: _Batch, verbose: bool, folder: Path | None) -> list[_Record]:
+def _solve_batch(options: argparse.Namespace, deadline: float, batch: _Batch) -> list[_Record]:
     records = []
     for number in range(batch.size):
+        if time.time() > deadline:
+            break
         name = f"{batch.seed}-{number}"
         instance = draw_instance(batch.kind, random.Random(name))
-        outcome = examine(instance)
+        outcome = examine(instance, compute_dtype=options.compute_dtype)
         records.append(_record(batch.kind, outcome))
-        if outcome.broken or (verbose and outcome.unsolved):
+        if outcome.broken or (options.verbose and outcome.unsolved):
             _report(name, instance, outcome)
-            if folder:
-                instance.save(folder / f"{name}.npz")
+            if options.save:
+                instance.save(options.save / f"{name}.npz")
     jax.clear_caches()
     return records
 
 
-def _replay(path: Path) -> _Record:
+def _replay(compute_dtype: str | None, path: Path) -> _Record:
     instance = Instance.load(path)
-    outcome = examine(instance)
+    outcome = examine(instance, compute_dtype=compute_dtype)
     _report(path.stem, instance, outcome)
     return _record(instance.kind, outcome)
 
@@ -101,7 +106,8 @@ def _record(kind: Kind, outcome: Outcome) -> _Record:
     truth = "has an optimum" if optimum.attained else "may have no minimizer"
     truth = {None: "Clarabel failed", -np.inf: "unbounded"}.get(optimum.value, truth)
     ending = result.status.name + (" with a gap" if result.gap < np.inf else "")
-    return _Record(kind.hazard, (truth, kind.dtype, ending), bool(outcome.broken), outcome.unsolved)
+    verdicts = bool(outcome.broken), outcome.unsolved, bool(result.success)
+    return _Record(kind.hazard, (truth, kind.dtype, ending), *verdicts, float(result.epochs))
 
 
 def _report(name: str, instance: Instance, outcome: Outcome) -> None:
@@ -122,6 +128,9 @@ def _print_tally(records: list[_Record], seconds: float) -> None:
     for hazard, group in itertools.groupby(sorted(records), lambda record: record.hazard):
         counts = np.sum([(1, record.broken, record.unsolved) for record in group], axis=0)
         print(f"{hazard:23}" + "".join(f"{count:9}" for count in counts))
+    print_work(
+        (r.ending[1], r.success, r.epochs) for r in records if r.ending[0] == "has an optimum"
+    )
 
 
 if __name__ == "__main__":

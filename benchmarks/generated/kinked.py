@@ -21,6 +21,7 @@ from benchmarks.generated.kinds import draw_kind
 from benchmarks.generated.posing import arguments
 from benchmarks.generated.promises import TOLERANCES
 from benchmarks.generated.recipes import draw_instance
+from benchmarks.generated.solving import solve
 from uarm_jax import losses
 from uarm_jax._minimize import routes
 
@@ -140,16 +141,19 @@ def _composed(problem: Kinked, piece: str, form: str, term: Term) -> uarm.Compos
     maps = {
         "dense": A,
         "sparse": scipy.sparse.coo_array((A[stored], np.nonzero(stored)), A.shape),
-        "function": lambda x: A @ x,
+        "function": A,  # `_arguments` makes it a function, once it is traced.
         "scalar": A[0, 0],
     }
     return uarm.Composed(pieces[piece](), maps[form], term.offset.astype(dtype))
 
 
-def _arguments(problem: Kinked) -> dict[str, Any]:
-    shape, posed = problem.shape, arguments(problem.instance, problem.shape.kind.form)
-    pairs = zip(shape.terms, problem.terms, strict=True)
-    terms = [_composed(problem, piece, form, term) for (piece, form, _), term in pairs]
+def _as_function(term: uarm.Composed) -> uarm.Composed:
+    return uarm.Composed(term.piece, lambda x: term.A @ x, term.offset)
+
+
+def _arguments(shape: Shape, posed: dict[str, Any], terms: list[uarm.Composed]) -> dict[str, Any]:
+    pairs = zip(shape.terms, terms, strict=True)
+    terms = [_as_function(term) if form == "function" else term for (_, form, _), term in pairs]
     if shape.objective == "kinked":
         first = terms.pop(0)
         posed["fun"] = uarm.LinearComposite(first.A, first.piece, posed["fun"].linear, first.offset)
@@ -184,7 +188,7 @@ def _in_cvxpy(piece: str, term: Term, x: Any) -> Any:
     return forms[piece]() if piece in _DOMAINS else term.weight * cp.sum(forms[piece]())
 
 
-def examine(problem: Kinked) -> Outcome:
+def examine(problem: Kinked, compute_dtype: str | None = None) -> Outcome:
     """Solves the problem, with x64 off for float32, and lists the promises that were broken."""
     shape, instance, kind = problem.shape, problem.instance, problem.shape.kind
     largest = routes._LARGEST_MATRIX if shape.factored else 0
@@ -192,7 +196,9 @@ def examine(problem: Kinked) -> Outcome:
         jax.enable_x64(kind.dtype == "float64"),
         mock.patch.object(routes, "_LARGEST_MATRIX", largest),
     ):
-        result = jax.device_get(uarm.minimize(**_arguments(problem)))
+        posed, pairs = arguments(instance, kind.form), zip(shape.terms, problem.terms, strict=True)
+        terms = [_composed(problem, piece, form, term) for (piece, form, _), term in pairs]
+        result = jax.device_get(solve(_arguments, shape, posed, terms, compute_dtype=compute_dtype))
     x, values, rules = cp.Variable((kind.n, kind.p)), [], []
     for (piece, *_), term in zip(shape.terms, problem.terms, strict=True):
         (rules if piece in _DOMAINS else values).append((_in_cvxpy(piece, term, x), term))

@@ -7,11 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.tree_util import Partial
 
 import uarm_jax as uarm
 from benchmarks.generated.formulas import formula
 from benchmarks.generated.instances import Instance, Kind
 from uarm_jax import losses, oracles
+from uarm_jax._linalg.sparse import as_matrix
 
 # A long problem that fails would take minutes to reach the default limit.
 _LONG_STEPS = {"function": 20_000, "dense": 2_000_000, "sparse": 2_000_000}
@@ -28,7 +30,7 @@ def arguments(instance: Instance, form: str) -> dict[str, Any]:
     if form == "formula":
         data = instance.data | {"scale": instance.scale, "units": instance.units}
         data = {name: np.asarray(value, kind.dtype) for name, value in data.items()}
-        fun, args = functools.partial(formula, kind), (data,)
+        fun, args = Partial(formula, kind), (data,)
     elif form == "function":
         fun, args = _call, (_objective(instance, sparse=False),)
     else:
@@ -78,7 +80,8 @@ def _objective(instance: Instance, sparse: bool) -> Any:
     if sparse:
         A = scipy.sparse.coo_array((A[stored], np.nonzero(stored)), A.shape)
     if kind.loss == "quadratic":
-        return uarm.Quadratic(A, linear)
+        # A is symmetric already. Symmetrizing would drop stored zeros, and so change the pattern.
+        return uarm.Quadratic(as_matrix(A, "P"), linear)
     target = copied(data["target"]).astype(kind.dtype) if "target" in data else None
     loss = {
         "squared": lambda: losses.Squared(target, scale),

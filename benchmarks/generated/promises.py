@@ -9,6 +9,7 @@ import uarm_jax as uarm
 from benchmarks.generated import reference
 from benchmarks.generated.instances import Instance, made_feasible
 from benchmarks.generated.posing import arguments
+from benchmarks.generated.solving import solve
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 _ACCUSATIONS = ("NONCONVEX", "INVALID_INPUT", "DIVERGED")
@@ -34,12 +35,14 @@ class Outcome(NamedTuple):
     unsolved: bool
 
 
-def examine(instance: Instance, form: str | None = None) -> Outcome:
+def examine(
+    instance: Instance, form: str | None = None, compute_dtype: str | None = None
+) -> Outcome:
     """Solves in the instance's own form unless another is given. float32 runs with x64 off."""
     with jax.enable_x64(instance.kind.dtype == "float64"):
         posed = arguments(instance, form or instance.kind.form)
         before = [np.array(leaf) for leaf in jax.tree.leaves(posed) if isinstance(leaf, np.ndarray)]
-        result = jax.device_get(uarm.minimize(**posed))
+        result = jax.device_get(solve(dict, posed, compute_dtype=compute_dtype))
     after = [leaf for leaf in jax.tree.leaves(posed) if isinstance(leaf, np.ndarray)]
     optimum = reference.optimum(instance)
     broken = broken_promises(instance, result, optimum.value)

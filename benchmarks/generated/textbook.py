@@ -4,8 +4,9 @@ All are padded to one shape, and so share a compilation. Their optima come from 
 from HiGHS and Clarabel on a form that is well conditioned, after the data has been rounded.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax
@@ -16,6 +17,7 @@ import uarm_jax as uarm
 from benchmarks.constrained.problems import QP
 from benchmarks.generated.kkt import exact_derivative
 from benchmarks.generated.promises import TOLERANCES
+from benchmarks.generated.solving import solve
 
 N, M, INF = 16, 24, np.inf
 _DERIVATIVE_ERRORS = {"float64": 1e-4, "float32": 0.02}
@@ -175,15 +177,11 @@ def draw_program(family: Family, dtype: str, seed: int) -> Program:
     return Program(padded, x0.astype(dtype), y.astype(dtype), float(scale * optimum), *factors)
 
 
-def examine(program: Program, *, traced: bool = False) -> tuple[uarm.Result, list[str]]:
+def examine(program: Program, compute_dtype: str | None = None) -> tuple[uarm.Result, list[str]]:
     """Solves a program, with x64 off for float32, and lists the promises that were broken."""
     qp, dtype, optimum = program.qp, program.x0.dtype, program.optimum
     with jax.enable_x64(dtype == np.float64):
-        if traced:
-            result = _traced(qp, program.x0, program.multipliers)
-        else:
-            start = {"x0": program.x0, "multipliers": program.multipliers}
-            result = uarm.minimize(**qp.arguments() | start)
+        result = solve(_arguments, qp, program.x0, program.multipliers, compute_dtype=compute_dtype)
         result = jax.device_get(result)
     exact, tol = QP(*(part.astype(np.longdouble) for part in qp)), TOLERANCES[dtype.name]
     x = np.asarray(result.x, np.longdouble)
@@ -203,7 +201,9 @@ def examine(program: Program, *, traced: bool = False) -> tuple[uarm.Result, lis
     return result, [name for name, holds in promises.items() if not holds]
 
 
-def derivative_error(program: Program, result: uarm.Result) -> float:
+def derivative_error(
+    program: Program, result: uarm.Result, compute_dtype: str | None = None
+) -> float:
     """Returns the error of a derivative of x, over what is allowed. NaN if either has none."""
     qp, rng, dtype = program.qp, np.random.default_rng(0), program.x0.dtype
     bounds = np.where(np.isfinite(qp.row_upper), qp.row_upper, qp.row_lower)
@@ -214,23 +214,26 @@ def derivative_error(program: Program, result: uarm.Result) -> float:
     if (right := exact_derivative(qp, result.x, result.multipliers, slope, shift)) is None:
         return np.nan
     with jax.enable_x64(dtype == np.float64):
-        found = np.asarray(_derivative(qp, program.x0, program.multipliers, slope, shift))
+        start = program.x0, program.multipliers
+        found = np.asarray(_derivative(qp, start, slope, shift, compute_dtype))
     error, *sizes = (abs(v * program.units).max() for v in (found - right, right, result.x))
     return error / (_DERIVATIVE_ERRORS[dtype.name] * max(*sizes, np.finfo(dtype).eps))
 
 
-@jax.jit
-def _traced(qp: QP, x0: np.ndarray, multipliers: np.ndarray) -> uarm.Result:
-    rows = uarm.LinearConstraint(qp.A, qp.row_lower, qp.row_upper)
-    options = {"domain": uarm.Box(qp.lower, qp.upper), "constraints": rows}
-    return uarm.minimize(uarm.Quadratic(qp.P, qp.q), x0, multipliers=multipliers, **options)
+def _arguments(qp: QP, x0: np.ndarray, multipliers: np.ndarray) -> dict[str, Any]:
+    return qp.arguments() | {"x0": x0, "multipliers": multipliers}
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="compute_dtype")
 def _derivative(
-    qp: QP, x0: np.ndarray, multipliers: np.ndarray, slope: np.ndarray, shift: np.ndarray
+    qp: QP,
+    start: tuple[np.ndarray, np.ndarray],
+    slope: np.ndarray,
+    shift: np.ndarray,
+    compute_dtype: str | None,
 ) -> jax.Array:
-    def solve(q: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        return _traced(qp._replace(q=q, row_lower=lower, row_upper=upper), x0, multipliers).x
+    def solution(q: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        moved = qp._replace(q=q, row_lower=lower, row_upper=upper)
+        return solve(_arguments, moved, *start, compute_dtype=compute_dtype).x
 
-    return jax.jvp(solve, (qp.q, qp.row_lower, qp.row_upper), (slope, shift, shift))[1]
+    return jax.jvp(solution, (qp.q, qp.row_lower, qp.row_upper), (slope, shift, shift))[1]

@@ -20,14 +20,11 @@ from benchmarks.generated.textbook import (
 pytestmark = pytest.mark.usefixtures("optimized")
 
 
-@pytest.mark.parametrize(
-    ("dtype", "traced"),
-    [("float32", False), ("float64", False), pytest.param("float32", True, marks=pytest.mark.slow)],
-)
-def test_every_family_is_solved(dtype, traced):
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_every_family_is_solved(dtype):
     for family in FAMILIES:
         for seed in range(8):
-            result, broken = examine(draw_program(family, dtype, seed), traced=traced)
+            result, broken = examine(draw_program(family, dtype, seed))
             assert result.success and not broken, (family.__name__, seed, result.status, broken)
 
 
@@ -91,4 +88,4 @@ def test_derivatives_agree_with_the_exact_kkt_system():
 def test_the_rounding_of_a_slope_holds_no_entry_at_a_near_bound():
     """An entry is 4e-11 inside its bound, in units a million apart."""
     program = draw_program(dust, "float64", 4000355)
-    assert derivative_error(program, examine(program, traced=True)[0]) <= 1
+    assert derivative_error(program, examine(program)[0]) <= 1
