@@ -24,6 +24,13 @@ class Pattern:
         self.shape = shape
         self.layouts: dict[int, Any] = {}  # By block width, so that a path of solves packs once.
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out the layouts, a cache whose form is private to a release."""
+        return {name: value for name, value in vars(self).items() if name != "layouts"}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, layouts={})  # Versions 1 to 3 stored theirs.
+
     @functools.cached_property
     def _digest(self) -> bytes:
         return hashlib.sha256(self.rows.data).digest() + hashlib.sha256(self.starts.data).digest()

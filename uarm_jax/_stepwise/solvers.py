@@ -55,8 +55,12 @@ class _Solver(Module):
         self._set(fun=as_pytree(fun), domain=domain, penalty=penalty)
         self._set(oracle=oracle, lipschitz=lipschitz)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out the cache, whose classes are private to a release."""
+        return {name: value for name, value in vars(self).items() if name != "_posed"}
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(fields, _posed={})  # A cache, whose layout is private to a release.
+        vars(self).update(fields, _posed={})  # Versions 1 to 3 stored their cache.
 
     def _default_oracle(self, fun: object) -> Oracle:
         return Block()
