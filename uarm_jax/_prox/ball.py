@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from uarm_jax._prox.base import Domain, Penalty
+from uarm_jax._prox.batches import is_batch, project_blocks, total_support
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum, is_uniform, or_zero
 from uarm_jax._utils.numerics import alignment_gap, follow_root, largest_where, norm, safe_divide
@@ -36,7 +37,9 @@ class Ball(Domain):
         self._set(radius=as_parameter(radius, "Ball.radius"), center=center)
 
     def project(self, v: Array) -> Array:
-        """Returns the nearest point of the ball, for one block."""
+        """Projects each vector along the last axis onto its ball."""
+        if is_batch(self, v):
+            return project_blocks(self, v)
         offset = self._offset(v)
         length = norm(offset)
         on_sphere = self.radius * safe_divide(offset, length)
@@ -45,7 +48,9 @@ class Ball(Domain):
         )
 
     def support(self, g: Array) -> Array:
-        """Returns the maximum of ⟨g, s⟩ over the ball, for one block."""
+        """Returns the maximum of ⟨g, s⟩ over the ball, summed over the blocks."""
+        if is_batch(self, g):
+            return total_support(self, g)
         return self.radius * norm(g) + jnp.sum(g * or_zero(self.center))
 
     def _offset(self, v: Array) -> Array:

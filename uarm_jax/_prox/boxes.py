@@ -33,11 +33,11 @@ class Intervals(Domain):
         return True
 
     def project(self, v: Array) -> Array:
-        """Returns the nearest point of the set, for one block."""
+        """Clips each entry to its interval."""
         return clip(v, *self._bounds)
 
     def support(self, g: Array) -> Array:
-        """Returns the maximum of ⟨g, s⟩ over the set, for one block."""
+        """Returns the maximum of ⟨g, s⟩ over the set, summed over the entries."""
         return jnp.sum(jnp.where(g == 0, 0, g * self.project(jnp.where(g > 0, jnp.inf, -jnp.inf))))
 
     def _inward(self, x: Array, share: float) -> Array:

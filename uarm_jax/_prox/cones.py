@@ -8,6 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from uarm_jax._prox.base import Domain
+from uarm_jax._prox.batches import is_batch, project_blocks, total_support
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.spectral import nearest_semidefinite, symmetric
 from uarm_jax._utils.numerics import as_floats, norm, safe_divide
@@ -40,13 +41,17 @@ class PSD(Domain):
         return 2
 
     def project(self, v: Array) -> Array:
-        """Returns the nearest matrix of the set, for one matrix or its raveled entries."""
+        """Projects each matrix on the last two axes. A vector is read as one raveled matrix."""
+        if is_batch(self, v, 2):
+            return project_blocks(self, v)
         v = as_floats(v)
         trace = None if self.trace is None else jnp.asarray(self.trace, v.dtype)
         return nearest_semidefinite(_symmetric_part(v), trace).reshape(v.shape)
 
     def support(self, g: Array) -> Array:
-        """Returns the maximum of ⟨g, s⟩ over the set, rounded up, for one matrix."""
+        """Returns the maximum of ⟨g, s⟩ over the set, rounded up and summed over the matrices."""
+        if is_batch(self, g, 2):
+            return total_support(self, g)
         values = jnp.linalg.eigvalsh(_symmetric_part(as_floats(g)))
         largest = values[-1] + _ROUNDING * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
         return _of_a_cone(largest <= 0, values) if self.trace is None else self.trace * largest
@@ -84,7 +89,9 @@ class SecondOrderCone(Domain):
     """
 
     def project(self, v: Array) -> Array:
-        """Returns the nearest point of the cone, for one block."""
+        """Projects each vector along the last axis onto the cone."""
+        if is_batch(self, v):
+            return project_blocks(self, v)
         v = as_floats(v)
         height, length = v[0], norm(v[1:])
         ray = jnp.concatenate([jnp.ones(1, v.dtype), safe_divide(v[1:], length)])
@@ -92,7 +99,9 @@ class SecondOrderCone(Domain):
         return jnp.where(length < height, v, on_boundary)
 
     def support(self, g: Array) -> Array:
-        """Returns the maximum of ⟨g, s⟩ over the cone, for one block."""
+        """Returns the maximum of ⟨g, s⟩ over the cone, summed over the blocks."""
+        if is_batch(self, g):
+            return total_support(self, g)
         g = as_floats(g)
         return _of_a_cone(norm(g[1:]) <= -g[0], g)
 
@@ -107,7 +116,7 @@ class SecondOrderCone(Domain):
 def _symmetric_part(v: Array) -> Array:
     n = math.isqrt(v.size)
     if v.shape not in ((n, n), (n * n,)):
-        raise ValueError(f"`PSD` acts on one square matrix, not on an array of shape {v.shape}.")
+        raise ValueError(f"`PSD` acts on square matrices, not on an array of shape {v.shape}.")
     return symmetric(v.reshape(n, n))
 
 

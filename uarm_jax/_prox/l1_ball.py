@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from uarm_jax._prox import thresholds
 from uarm_jax._prox.base import Domain, Penalty
+from uarm_jax._prox.batches import is_batch, project_blocks, total_support
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum, as_sum, or_zero
 from uarm_jax._utils.validation import as_parameter
@@ -32,12 +33,16 @@ class L1Ball(Domain):
         self._set(radius=as_parameter(radius, "L1Ball.radius"))
 
     def project(self, v: Array) -> Array:
-        """Returns the nearest point of the ball, for one block."""
+        """Projects each vector along the last axis onto its ball."""
+        if is_batch(self, v):
+            return project_blocks(self, v)
         v = jnp.asarray(v, jnp.result_type(v, float))
         return self._prox(v, jnp.zeros_like(v), jnp.zeros((), v.dtype), None)
 
     def support(self, g: Array) -> Array:
-        """Returns the maximum of ⟨g, s⟩ over the ball, for one block."""
+        """Returns the maximum of ⟨g, s⟩ over the ball, summed over the blocks."""
+        if is_batch(self, g):
+            return total_support(self, g)
         return self.radius * jnp.max(jnp.abs(g))
 
     def _lay_out(self, layout: Layout) -> Self:

@@ -8,6 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from uarm_jax._prox.base import Penalty
+from uarm_jax._prox.batches import is_batch, prox_blocks, total_value
 from uarm_jax._prox.labelled_groups import LabelledSum, leaders, weights_by_entry
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.nuclear import NuclearSum
@@ -47,11 +48,15 @@ class _BuiltIn(Penalty):
         return max(part._block_ndim for part in self._parts())
 
     def value(self, x: Array) -> Array:
-        """Returns h(x) for one block."""
+        """Returns h(x), summed over the blocks."""
+        if _has_many_norms(self, x):
+            return total_value(self, x)
         return self._for_block(x).value(x)
 
     def prox(self, v: Array, step: Array) -> Array:
-        """Returns the minimizer of ½‖x − v‖² + step·h(x) for one block."""
+        """Returns the minimizer of ½‖x − v‖² + step·h(x). Each block may have its own `step`."""
+        if _has_many_norms(self, v):
+            return prox_blocks(self, v, step)
         return self._for_block(v).prox(v, step)
 
     def _lay_out(self, layout: Layout) -> Any:
@@ -65,6 +70,11 @@ class _BuiltIn(Penalty):
             weights.append(weight)
             layout.checks.nonnegative(weights[-1], name)
         return self._merged(weights, layout, layout.block)
+
+
+def _has_many_norms(penalty: _BuiltIn, x: Array) -> bool:
+    """Whether x must be cut into blocks. A sum over entries acts on any shape as it stands."""
+    return any(is_batch(part, x, part._block_ndim) for part in penalty._parts() if part._block_ndim)
 
 
 class _Single(_BuiltIn):

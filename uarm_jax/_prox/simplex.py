@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from uarm_jax._prox import thresholds
 from uarm_jax._prox.base import Domain, Penalty
+from uarm_jax._prox.batches import is_batch, project_blocks, total_support
 from uarm_jax._prox.capped_simplex import CappedSimplex
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum, or_zero
@@ -38,6 +39,8 @@ class Simplex(Domain):
         [0.75, 0.25, 0.0]
         >>> uarm.Simplex(upper=0.5).project(jnp.array([2.0, 0.5, 0.25])).tolist()
         [0.5, 0.375, 0.125]
+        >>> uarm.Simplex([1.0, 2.0]).project(jnp.array([[1.0, 0.5], [4.0, 0.0]])).tolist()
+        [[0.75, 0.25], [2.0, 0.0]]
     """
 
     total: Array
@@ -70,14 +73,18 @@ class Simplex(Domain):
         return CappedSimplex(jnp.asarray(self.total, dtype), upper)
 
     def project(self, v: Array) -> Array:
-        """Returns the nearest point of the simplex in the Euclidean norm, for one block."""
+        """Projects each vector along the last axis onto its simplex, in the Euclidean norm."""
+        if is_batch(self, v):
+            return project_blocks(self, v)
         v = as_floats(v)
         if self.upper is not None:
             return self._capped(v.dtype).project(v)
         return thresholds.quadratic(v, None, jnp.asarray(self.total, v.dtype), self.mask)[0]
 
     def support(self, g: Array) -> Array:
-        """Returns the maximum of ⟨g, s⟩ over the simplex, for one block."""
+        """Returns the maximum of ⟨g, s⟩ over the simplex, summed over the blocks."""
+        if is_batch(self, g):
+            return total_support(self, g)
         if self.upper is not None:
             return self._capped((g := as_floats(g)).dtype).support(g)
         return self.total * jnp.max(masked(self.mask, g, -jnp.inf))
