@@ -10,10 +10,15 @@ import numpy as np
 import scipy.sparse
 
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.validation import AnyArray, as_array, is_traced
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_traced, namespace
 from uarm_jax._utils.weak_cache import cached
 
 MAX_INDEX = 2**31 - 1
+_TRIANGULAR = (
+    "`{0}` is triangular, which may mean either of two problems. If it stores one triangle of a "
+    "symmetric matrix, as for OSQP, pass `{0} + {0}.T - diag({0})`, where diag({0}) is the matrix "
+    "of its diagonal. If it stands for the form xᵀ{0}x as written, pass `({0} + {0}.T) / 2`."
+)
 
 
 class Pattern:
@@ -80,7 +85,8 @@ Matrix = Any
 def as_matrix(matrix: Any, name: str, *, symmetric: bool = False) -> Matrix:
     """Converts a matrix to an array, `Sparse` or `Triplets`, and leaves the caller's unchanged.
 
-    With `symmetric`, a sparse matrix is replaced by its symmetric part.
+    With `symmetric`, a sparse matrix is replaced by its symmetric part, and a triangular one is
+    refused. A dense one that is traced is left for the caller to pass to `refuse_triangle`.
     """
     if isinstance(matrix, Module):
         return matrix
@@ -94,6 +100,8 @@ def as_matrix(matrix: Any, name: str, *, symmetric: bool = False) -> Matrix:
     if symmetric and matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"`{name}` must be square, but has shape {matrix.shape}.")
     if not is_bcoo and not scipy.sparse.issparse(matrix):
+        if symmetric and not is_traced(matrix):
+            refuse_triangle(matrix, name, Checks())
         return matrix
     if max(*matrix.shape, (matrix.nse if is_bcoo else matrix.nnz) << symmetric) > MAX_INDEX:
         raise ValueError(f"`{name}` is too large: rows, columns and nonzeros must be below 2³¹.")
@@ -103,12 +111,34 @@ def as_matrix(matrix: Any, name: str, *, symmetric: bool = False) -> Matrix:
     return cached(convert, (matrix.data, matrix.indices), (tuple(matrix.shape), symmetric))
 
 
+def refuse_triangle(matrix: AnyArray, name: str, checks: Checks) -> None:
+    """Requires that a dense square matrix is diagonal, or has entries on both sides of it."""
+
+    # On a device, one compiled pass spares the copies that separate operations would make.
+    holds = jax.jit(_is_no_triangle) if isinstance(matrix, jax.Array) else _is_no_triangle
+    checks.require(holds, matrix, message=_TRIANGULAR.format(name))
+
+
+def _is_no_triangle(matrix: AnyArray) -> AnyArray:
+    places = namespace(matrix).arange(len(matrix), dtype=np.int32)
+    return ~_lie_on_one_side(matrix, places[:, None], places[None])
+
+
+def _lie_on_one_side(values: AnyArray, rows: AnyArray, columns: AnyArray) -> AnyArray:
+    """Whether there are nonzeros above the diagonal or below it, but not both."""
+    nonzero = (values > 0) | (values < 0)  # NaN does not count, since it has a check of its own.
+    return (nonzero & (rows < columns)).any() != (nonzero & (rows > columns)).any()
+
+
 def _from_scipy(matrix: Any, name: str, symmetric: bool) -> Sparse:
     # The pattern and its layouts are kept, so they share no memory that the user can change.
     matrix = scipy.sparse.csc_array(matrix, copy=matrix.format == "csc")
     as_array(matrix.data, name)
     matrix.sum_duplicates()
     if symmetric:
+        columns = np.repeat(np.arange(matrix.shape[1], dtype=np.int32), np.diff(matrix.indptr))
+        if _lie_on_one_side(matrix.data, matrix.indices, columns):
+            raise ValueError(_TRIANGULAR.format(name))
         half = (matrix if matrix.dtype.kind == "f" else matrix.astype(float)) * 0.5
         matrix = scipy.sparse.csc_array(half + half.T, dtype=half.dtype)
         matrix.sort_indices()
@@ -131,6 +161,8 @@ def _from_bcoo(matrix: Any, name: str, symmetric: bool) -> Sparse | Triplets:
     values = jnp.where(stored, values, 0)
     rows, columns = xp.where(stored, rows, 0), xp.where(stored, columns, 0)
     if symmetric:
+        # Once mirrored, a triangle cannot be recognized. As NaN, it fails the check for finiteness.
+        values = jnp.where(_lie_on_one_side(values, rows, columns), jnp.nan, values)
         values = jnp.concatenate([values, values]) / 2
         rows, columns = xp.concatenate([rows, columns]), xp.concatenate([columns, rows])
     if xp is jnp:

@@ -20,7 +20,7 @@ from uarm_jax._linalg.operators import (
     identity,
 )
 from uarm_jax._linalg.packing import checked, symmetric_part
-from uarm_jax._linalg.sparse import as_matrix
+from uarm_jax._linalg.sparse import as_matrix, refuse_triangle
 from uarm_jax._linalg.summation import ACCURATE_SHARE
 from uarm_jax._objectives.local_problem import diagonal_offset
 from uarm_jax._objectives.problem import Evaluation
@@ -45,9 +45,13 @@ class Quadratic(StructuredObjective):
 
     Args:
         P: A positive semidefinite matrix that acts on `x.ravel()`: a NumPy or JAX array, any SciPy
-            sparse format, or a BCOO. Only its symmetric part counts, so give both triangles.
-            Or a linear JAX function of x, or a scalar for a multiple of the identity.
+            sparse format, or a BCOO. Only its symmetric part counts. Or a linear JAX function of
+            x, or a scalar for a multiple of the identity.
         q: A scalar, or an array shaped like x or like `x.ravel()`.
+
+    Raises:
+        ValueError: If `P` is triangular and not diagonal, since it may then be meant as one stored
+            half of a symmetric matrix, as in OSQP. A traced one sets the status `INVALID_INPUT`.
 
     Examples:
         >>> import numpy as np, uarm_jax as uarm
@@ -91,6 +95,7 @@ class Quadratic(StructuredObjective):
             raise ValueError(f"`P` has shape {np.shape(P)}, but `x0` has {size} entries.")
         matrix = checked(P, "P", dtype, checks)
         if not isinstance(matrix, Module):  # Sparse matrices are symmetric from the start.
+            refuse_triangle(matrix, "P", checks)
             matrix = symmetric_part(matrix)
         elif isinstance(matrix, Columns):
             message = "`P` comes from `shard_sparse`, so it must be symmetric."
