@@ -6,16 +6,32 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # These two settings would slow the peers.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test test-slow lint docs notebooks bench bench-everyday bench-hard bench-constrained
+.PHONY: demo test test-slow test-long test-compat fuzz lint docs notebooks bench bench-everyday bench-hard bench-constrained
 
 demo: $(VENV)/.base
 	$(BIN)/python -m uarm_jax
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not long"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not long"
+
+test-long: $(VENV)/.test
+	$(PYTEST) -m long
+
+# What leans most on the version of JAX.
+test-compat: $(VENV)/.test
+	$(PYTEST) -m "not slow and not long" tests/tracing tests/stored tests/derivatives \
+		tests/minimize/test_jit_and_vmap.py tests/minimize/test_shard_map.py \
+		tests/sharding/test_sharded_solves.py tests/constraints/test_textbook_programs.py
+
+# For example: make fuzz ARGS="--first 5000 --compute-dtype float32"
+fuzz: $(VENV)/.test
+	$(BIN)/python -m benchmarks.generated.fuzz --problems 2000 $(ARGS)
+	for generator in rows kinks textbook; do \
+		$(BIN)/python -m benchmarks.generated.constrained_fuzz $$generator $(ARGS) || exit 1; \
+	done
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

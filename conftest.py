@@ -33,13 +33,12 @@ def optimized():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Applies `quick_every`, before `-m` selects."""
+    """Applies `ci_every`, before `-m` selects."""
     cases = collections.Counter()
     for item in items:
-        mark = item.get_closest_marker("quick_every")
-        if mark and not item.get_closest_marker("slow"):
+        if mark := item.get_closest_marker("ci_every"):
             if cases[item.function] % mark.args[0]:
-                item.add_marker(pytest.mark.slow)
+                item.add_marker(pytest.mark.long)
             cases[item.function] += 1
 
 

@@ -35,6 +35,7 @@ def assert_matches_libsvm(result, tol=1e-6):
     assert_allclose(result.multipliers, model.intercept_[0], rtol=10 * tol**0.5)
 
 
+@pytest.mark.slow
 def test_the_multiplier_of_an_svm_is_its_bias_and_an_impossible_total_is_proved_so():
     objective = uarm.LinearComposite(scipy.sparse.csc_array(X.T * Y), Squared(0.0), -1.0)
     result = svm(objective)
@@ -98,6 +99,7 @@ def test_a_loss_that_is_not_quadratic_on_a_pytree_with_a_penalty():
     assert_allclose(result.multipliers, -order.dual_value, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_an_exponential_in_small_units_or_from_a_steep_start():
     counts = np.array([1.0, 2.0, 5.0, 9.0])
     solution = np.log(counts + 1)  # For a multiplier of −1.

@@ -7,7 +7,7 @@ import scipy.optimize
 import uarm_jax as uarm
 
 
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
 @pytest.mark.parametrize(
     ("shape", "A", "bounds", "solution"),
     [
@@ -16,6 +16,7 @@ import uarm_jax as uarm
         ((2, 2), np.eye(4), [1, 2, 3, 4], [[1, 2], [3, 4]]),
     ],
 )
+@pytest.mark.slow
 def test_bounds_belong_to_the_rows_where_x_is_a_matrix(shape, A, bounds, solution):
     rows = scipy.optimize.LinearConstraint(A, ub=bounds)
     result = uarm.minimize(lambda x: ((x - 5) ** 2).sum(), np.zeros(shape), constraints=rows)

@@ -53,6 +53,7 @@ def clarabel(qp):
 
 
 @pytest.mark.parametrize("rank", [N, 2, 0])
+@pytest.mark.slow
 def test_value_gap_and_multipliers_agree_with_clarabel(rank):
     for seed in range(5):
         qp = program(seed, rank)
@@ -142,6 +143,7 @@ def test_the_violation_is_shown_and_stored(capfd):
     assert uarm.plot_convergence(result).lines[1].get_ydata()[-1] == result.violation
 
 
+@pytest.mark.slow
 def test_single_precision_under_vmap_with_one_invalid_member():
     qps = [program(0), program(1), program(2, row_lower=[9, 0, 0, 0], row_upper=np.ones(M))]
     with jax.enable_x64(False):
@@ -170,6 +172,7 @@ def test_a_pytree_with_a_list_of_constraints_ours_and_scipys():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_generated_problems_keep_every_promise(seed):
     shape = draw_shape(random.Random(seed))
     outcomes = [examine(draw_constrained(shape, random.Random(k))) for k in range(12)]
@@ -185,6 +188,7 @@ def test_problems_that_once_broke_a_promise(path):
 
 
 @pytest.mark.parametrize("bound", [0.0, 1.0])
+@pytest.mark.slow
 def test_a_huge_entry_excuses_no_row_that_it_is_not_in(bound):
     objective = uarm.Quadratic(np.diag([1e-36, 1.0]), [-1e-18, 1.0])
     row = uarm.LinearConstraint(np.array([0.0, 1.0]), lower=bound)
@@ -218,6 +222,7 @@ def stored(load, name):
     """infeasible_galenet infeasible_itest6 infeasible_woodinfe mpc_lipmwalk0 mpc_quadcmpc3
     mpc_whlipbal0 qp_dualc2 qp_qpcblend qp_qshare2b qp_tame""".split(),  # noqa: SIM905
 )
+@pytest.mark.ci_every(3)
 def test_published_programs(name):
     qp, optimum = stored(stored_qp, name)
     result = solve(qp)
@@ -240,3 +245,16 @@ def test_the_published_nikkei_frontier():
     results = jax.vmap(least_variance)(data["frontier_return"][::40])
     assert results.success.all()
     assert_allclose(results.value, data["frontier_variance"][::40], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "numbers"),
+    [(31011, (1, 28)), (31014, (3, 15)), (47004, (0, 39)), (47015, (6,))],
+    ids=["saturated in a ball", "saturated", "exploding inside", "a tie in tiny units"],
+)
+def test_generated_problems_that_once_broke_a_promise(shape, numbers):
+    for number in numbers:
+        choices = random.Random(f"{shape}-{number}")
+        outcome = examine(draw_constrained(draw_shape(random.Random(shape)), choices))
+        assert outcome.result.success and not outcome.broken, outcome

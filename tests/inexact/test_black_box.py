@@ -64,6 +64,7 @@ SOLVABLE = {
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
+@pytest.mark.slow
 def test_reaches_the_optimum(name):
     fn, optimum, options = SOLVABLE[name]
     result = solve(fn, **options)
@@ -264,6 +265,7 @@ def test_one_noisy_variable_ends_near_the_optimum_and_does_not_drift():
 @pytest.mark.parametrize(
     ("transform", "name"), [(jax.vmap, "vmap"), (jax.jacrev, "grad"), (jax.jacfwd, "jvp")]
 )
+@pytest.mark.slow
 def test_refuses_other_transformations_by_name(transform, name):
     box = uarm.black_box(lambda x, shift: np.sum((x - shift) ** 2))
     with pytest.raises(TypeError, match=f"black_box.*{name}"):

@@ -41,23 +41,16 @@ def test_both_layouts_multiply_as_scipy_does(matrix):
         np.testing.assert_allclose(ours, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("store", [stored_both_ways, lambda columns: columns])
-def test_accurate_products_have_twice_the_digits_of_float32(store, single_precision):
-    matrix, x, z = (array.astype(np.float32) for array in (RAGGED, X, Z))
-    columns, wide = store(arranged(matrix)), matrix.astype(float)
-    high, low = jax.jit(jax.vmap(columns.accurate_matvec))(x[None])
-    assert high.dtype == low.dtype == np.float32
-    np.testing.assert_allclose(np.float64(high[0]) + np.float64(low[0]), (wide @ x).T, atol=1e-12)
-    np.testing.assert_allclose(jax.jit(columns.accurate_rmatvec)(z), wide.T @ z.T, rtol=1e-7)
-
-
-def test_a_large_scatter_is_taken_in_parts(single_precision):
-    matrix = scipy.sparse.random_array((500, 60_001), density=0.02, dtype=np.float32, rng=0)
-    columns, x = arranged(matrix), np.float32(np.cos(np.arange(60_001)))[:, None]
-    product = jax.jit(type(columns).accurate_matvec).lower(columns, x).compile()
-    high, low = map(np.float64, product(columns, x))
-    np.testing.assert_allclose(high + low, (matrix.astype(float) @ x).T, atol=1e-11)
-    assert product.memory_analysis().temp_size_in_bytes < columns.values.nbytes
+@pytest.mark.parametrize("storage", ["both ways", "by columns", "tall", "wide"])
+def test_a_float32_matrix_is_widened_as_it_is_read(storage):
+    matrix = np.float32(np.tile(RAGGED, (10, 1)) if storage == "tall" else RAGGED)
+    columns = as_columns(matrix, 1) if storage in ("tall", "wide") else arranged(matrix)
+    columns = stored_both_ways(columns) if storage == "both ways" else columns
+    z = np.resize(Z, (3, len(matrix)))
+    program = jax.jit(lambda own: (own.matvec(X), own.rmatvec(z))).lower(columns).compile()
+    for found, right in zip(program(columns), ((matrix @ X).T, matrix.T @ z.T), strict=True):
+        np.testing.assert_allclose(found, right, atol=1e-11)
+    assert program.memory_analysis().temp_size_in_bytes < matrix.nbytes
 
 
 def test_the_program_does_not_grow_with_the_width_of_a_block():

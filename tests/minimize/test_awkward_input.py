@@ -152,6 +152,7 @@ def on_simplex(x, which):
 @pytest.mark.parametrize(
     "which, best", [(0, [0, 1, 0]), (1, COSTS / 6), (2, np.exp(-COSTS) / np.exp(-COSTS).sum())]
 )
+@pytest.mark.slow
 def test_linear_and_singular_objectives_from_a_vertex_or_a_rounded_start(geometry, x0, which, best):
     result = uarm.minimize(on_simplex, x0, which, domain=uarm.Simplex(geometry=geometry))
     assert result.success

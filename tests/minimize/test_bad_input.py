@@ -89,6 +89,7 @@ def test_limits_are_checked(name, value):
         uarm.minimize(jnp.sum, X0, **{name: value})
 
 
+@pytest.mark.slow
 def test_traced_faults_set_the_status_and_spoil_no_other_member():
     def solve(numbers):
         entry, label, start, lower, weight, constant, tol = numbers

@@ -72,6 +72,7 @@ def assert_certified(result, problem):
 
 
 @pytest.mark.parametrize("oracle", [None, Neighbours()])
+@pytest.mark.slow
 def test_a_domain_a_loss_and_an_oracle(oracle):
     radii, x = np.array([0.1, 0.2, 5]), cp.Variable(6)
     result = uarm.minimize(OBJECTIVE, np.ones((3, 2)), domain=Diamond(radii), oracle=oracle)

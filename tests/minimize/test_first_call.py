@@ -1,4 +1,4 @@
-"""The wait for a first call is about 14 ms for each kernel, so common programs have a budget."""
+"""The wait for a first call is about 12 ms for each kernel, so common programs have a budget."""
 
 import re
 
@@ -41,16 +41,6 @@ def small_program():
     )
 
 
-def quantiles():
-    objective = uarm.LinearComposite(TALL[:503, 1:], losses.Quantile(TALL[:503, 0], 0.8))
-    return uarm.minimize(objective, np.zeros(30))
-
-
-def path():
-    objective = uarm.LinearComposite(WIDE[:, :491], losses.Squared(WIDE[:, :3] @ [2.0, -3, 1]))
-    return uarm.regularization_path(objective, np.zeros(491), penalty=uarm.L1(1.0), scales=10)
-
-
 def dual_svm():
     labels = np.sign(TALL[:, 0] + TALL[::-1, 1])
     objective = uarm.LinearComposite(TALL.T * labels, losses.Squared(0.0), linear=-1.0)
@@ -68,26 +58,15 @@ def compiled_by(solve):
 # A lone matrix product is not counted: JAX 0.12.2 prints it as a fusion, and others do not.
 KERNEL = re.compile(r" fusion\((?!.*calls=%wrapped_dot_)")
 # Each budget is a tenth above the larger count of the oldest and the newest JAX.
-BUDGETS = {
-    lasso: 162,
-    logistic: 223,
-    function: 151,
-    small_program: 65,
-    quantiles: 79,
-    path: 182,
-    dual_svm: 376,
-}
+BUDGETS = {lasso: 280, logistic: 235, function: 370, small_program: 415, dual_svm: 500}
 
 
 @pytest.mark.parametrize("solve", BUDGETS)
-@pytest.mark.quick_every(3)
-def test_a_first_call_compiles_few_kernels(solve, single_precision, optimized):
-    result, programs = compiled_by(solve)
-    assert np.all(result.success)
-    kernels = sum(len(KERNEL.findall(program.to_string())) for program in programs)
-    assert BUDGETS[solve] / 2 < kernels <= BUDGETS[solve]
-    # What was compiled ahead is what then ran.
-    assert sum("check" in program.name for program in programs) <= 1
+@pytest.mark.ci_every(3)
+def test_a_first_call_under_jit_compiles_few_kernels(solve, single_precision, optimized):
+    program = jax.jit(solve).lower().compile()
+    assert program().success
+    assert BUDGETS[solve] / 2 < len(KERNEL.findall(program.as_text())) <= BUDGETS[solve]
 
 
 @pytest.mark.parametrize(

@@ -14,13 +14,6 @@ pytestmark = pytest.mark.usefixtures("optimized")
 
 # Written by `python -m benchmarks.generated.fuzz --save FOLDER`, and named after what went wrong.
 REGRESSIONS = sorted((Path(__file__).parent / "regressions").glob("*.npz"))
-SLOW = {"a-slow-approach-to-an-infimum", "a-ray-whose-slope-is-lost-in-rounding"}
-BEYOND_FLOAT32 = {  # These may end unsolved.
-    "a-value-below-its-rounding-that-still-falls",
-    "a-value-that-starts-near-its-rounding",
-    "a-valley-that-damping-hides",
-    "a-valley-whose-slope-is-lost-in-rounding",
-}
 
 
 def assert_solved(instance, form=None):
@@ -30,29 +23,20 @@ def assert_solved(instance, form=None):
     return outcome.result
 
 
-# These may fail, if they say so. Krylov steps drift along the null space of a wide exact fit, and
-# Newton steps meet the corners of a steep loss one by one, until the rounding of x hides the rest.
-MAY_FAIL = {
-    ("wide", "float32", "PRECISION_LIMIT"),
-    ("nearly straight", "float32", "PRECISION_LIMIT"),
-    ("nearly straight", "float32", "STALLED"),
-}
-
-
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("hazard", HAZARDS)
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(7)
+@pytest.mark.slow
 def test_default_settings_solve_each_hazard(hazard, dtype):
     choices = random.Random(f"{hazard} in {dtype}")
     kind = draw_kind(choices, hazard)._replace(oracle="default", dtype=dtype)
     for _ in range(2 if kind.long else 6):
-        outcome = examine(draw_instance(kind, choices))
-        limited = (hazard, dtype, outcome.result.status.name) in MAY_FAIL
-        assert outcome.broken == [] and (limited or not outcome.unsolved), outcome.result
+        assert_solved(draw_instance(kind, choices))
 
 
 @pytest.mark.parametrize("oracle", ["full", "block", "batch", "differences"])
-@pytest.mark.quick_every(4)
+@pytest.mark.ci_every(4)
+@pytest.mark.slow
 def test_each_oracle_solves_ordinary_problems(oracle):
     choices = random.Random(oracle)
     kind = draw_kind(choices, "none")._replace(oracle=oracle)
@@ -62,6 +46,7 @@ def test_each_oracle_solves_ordinary_problems(oracle):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.slow
+@pytest.mark.long
 def test_sparse_equals_dense(seed):
     choices = random.Random(seed)
     kind = draw_kind(choices, "none")._replace(form="sparse", oracle="default", dtype="float64")
@@ -74,15 +59,24 @@ def test_sparse_equals_dense(seed):
             assert float(sparse.value) == pytest.approx(float(dense.value), 2e-6, zero)
 
 
+@pytest.mark.parametrize("path", REGRESSIONS, ids=lambda path: path.stem)
+@pytest.mark.slow
+def test_problems_that_once_broke_a_promise(path):
+    assert_solved(Instance.load(path))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
-        for path in REGRESSIONS
+    ("seed", "numbers"),
+    [(31006, (3, 10)), (31009, (17, 45)), (31046, (9,))],
+    ids=[
+        "a damped step that x swallows",
+        "flat entries of a simplex",
+        "a flat entry in huge units",
     ],
 )
-@pytest.mark.quick_every(3)
-def test_problems_that_once_broke_a_promise(path):
-    outcome = examine(Instance.load(path))
-    assert outcome.broken == []
-    assert not outcome.unsolved or path.stem in BEYOND_FLOAT32, outcome.result
+def test_generated_problems_that_once_failed(seed, numbers):
+    for number in numbers:
+        assert_solved(
+            draw_instance(draw_kind(random.Random(seed)), random.Random(f"{seed}-{number}"))
+        )

@@ -58,7 +58,7 @@ def test_the_counter_sees_a_new_program(event):
 
 
 @both_kinds
-@pytest.mark.quick_every(2)
+@pytest.mark.ci_every(2)
 def test_vmap_over_every_number_under_strict_checks(solve):
     def member(matrix, target, start, upper, weight, tol, max_steps, key):
         pieces = {"domain": uarm.Box(-0.1, upper), "penalty": uarm.SquaredL2(weight)}
@@ -96,6 +96,7 @@ def true_path():
 
 
 @both_kinds
+@pytest.mark.slow
 def test_a_path_with_warm_starts_is_one_scan_with_no_host_call(solve):
     def step(x, weight):
         x = solve(A[0], B[0], x, penalty=uarm.L1(weight), tol=1e-12).x
@@ -107,6 +108,7 @@ def test_a_path_with_warm_starts_is_one_scan_with_no_host_call(solve):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_an_eager_path_compiles_once(solve):
     def fit(k, x):
         return solve(A[0], B[0], x, penalty=uarm.L1(WEIGHTS[k]), tol=1e-12 / (1 + k % 2), key=k).x
@@ -123,16 +125,7 @@ def test_an_eager_path_compiles_once(solve):
     assert_allclose(path, true_path(), atol=1e-5)
 
 
-def test_an_eager_call_compiles_no_steps_that_it_does_not_take():
-    def fit(**options):
-        with counting("backend_compile") as compiled:
-            uarm.minimize(uarm.Quadratic(np.eye(11) + 1, np.arange(11.0)), np.zeros(11), **options)
-        return "take_steps" in str(compiled)
-
-    assert not fit()  # A Newton step solves it.
-    assert fit(max_steps=0)
-
-
+@pytest.mark.slow
 def test_eager_gradients_compile_once():
     def size(weight, target):
         return jnp.sum(plain(A[0], target, np.zeros(6), penalty=uarm.L1(weight)).x ** 2)

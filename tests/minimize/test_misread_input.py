@@ -53,6 +53,7 @@ def test_missing_entries_are_refused_by_name(name, missing):
         PLACES[name](missing)
 
 
+@pytest.mark.slow
 def test_with_nothing_masked_they_are_ordinary_arrays():
     frame = pd.DataFrame(np.eye(3)).astype("Float64")
     target = np.ma.masked_invalid([1.0, 3.0, 2.0])
@@ -100,6 +101,7 @@ def test_a_loss_that_the_function_does_not_feel_is_accepted():
     assert_allclose(uarm.minimize(fun, np.zeros(3), (data,)).x[:2], [1, 3], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_black_box_gets_its_arguments_untouched_and_nothing_is_kept():
     def solve(stamp):
         args = np.array([stamp]), np.array([[1 + 1e-12, 1e-300]]).T, 1e300, 2**70, MASKED, NULLABLE
@@ -139,6 +141,7 @@ def test_a_black_box_outlives_the_trace_of_a_jitted_caller():
     assert value(2.0) == 5
 
 
+@pytest.mark.slow
 def test_a_black_box_has_64_bits_where_they_are_enabled_for_a_block():
     jax.config.update("jax_enable_x64", False)  # What the threads of callbacks see.
     try:

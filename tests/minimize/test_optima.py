@@ -31,7 +31,8 @@ def load(name):
 
 
 @pytest.mark.parametrize("name", QUICK)
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
+@pytest.mark.slow
 def test_the_optimum_is_reached_and_the_gap_holds(name):
     problem = load(name)
     result = problem.solve()

@@ -46,13 +46,15 @@ def assert_solved(result, best):
     ],
     ids=["direction", "batch", "block-direction"],
 )
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
+@pytest.mark.slow
 def test_exact_oracles_are_certified_where_the_domain_is_bounded(oracle, domain):
     result = uarm.minimize(fun, X0, domain=domain, oracle=oracle)
     assert_solved(result, BOXED if domain else FREE)
     assert np.isfinite(result.gap) == (domain is not None)
 
 
+@pytest.mark.slow
 def test_an_exact_gradient_of_the_user_replaces_autodiff_and_keeps_the_certificate():
     oracle = oracles.Coordinate(derivative=gradient)
     result = uarm.minimize(
@@ -62,6 +64,7 @@ def test_an_exact_gradient_of_the_user_replaces_autodiff_and_keeps_the_certifica
     assert np.isfinite(result.gap)
 
 
+@pytest.mark.slow
 def test_a_value_and_a_gradient_that_are_both_black_boxes():
     oracle = oracles.Full(derivative=uarm.black_box(gradient))
     values = uarm.black_box(lambda x: np.sum((MATRIX @ x.ravel() - TARGET) ** 2) / 2)
@@ -102,6 +105,7 @@ def test_a_controlled_function_is_asked_for_the_level_that_reaches_the_target():
     assert result.status == Status.DIVERGED and fun(result.x) <= fun(X0)
 
 
+@pytest.mark.slow
 def test_an_uncontrolled_derivative_stops_at_its_floor_however_it_errs():
     def wrong(x, block, bias, key):
         error = jnp.where(bias, jnp.ones(3), jax.random.rademacher(key, (3,), x.dtype))

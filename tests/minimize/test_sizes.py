@@ -80,9 +80,10 @@ RUNS = {
 LONGEST = dict.fromkeys(["intercept", "many rows", "path", "UARM", "NRBCD"], 2**23)
 
 
-@pytest.mark.quick_every(5)
+@pytest.mark.ci_every(5)
 @pytest.mark.parametrize("tall", [True, False], ids=["tall", "wide"])
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_runs_trace_on_huge_shapes(name, tall):
     m, n = (LONGEST.get(name, LIMIT), 500)[:: 1 if tall else -1]
     arguments = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,), (n,)])

@@ -62,6 +62,7 @@ def positive_part_prox(self, v, step):
 
 
 @pytest.mark.parametrize(("parent", "argument"), LOSSES)
+@pytest.mark.slow
 def test_a_changed_loss_keeps_nothing_that_was_known_of_its_parent(parent, argument):
     tilted = subclass(parent, value=lambda self, z: 7 * parent.value(self, z))(argument)
     x = (
@@ -192,6 +193,7 @@ class Weighted(uarm.Penalty):
     value, prox = positive_part, positive_part_prox
 
 
+@pytest.mark.slow
 def test_a_loss_reads_its_settings_as_they_are_now(monkeypatch):
     objective = uarm.LinearComposite(scipy.sparse.eye_array(2), Shifted(TARGET))
     solver = uarm.UARM(objective, lipschitz=1.0)

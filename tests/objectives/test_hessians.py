@@ -22,7 +22,7 @@ def bound(objective, x0, penalty=None):
 
 @jax.jit
 def hessian(problem, x, scale):
-    return problem.hessian(x, problem.matvec(x), scale)
+    return problem.hessian(x, problem.matvec(x)) * jnp.outer(scale, scale)
 
 
 def logistic_hessian(A, x):
@@ -57,35 +57,7 @@ def test_sparse_rows_beside_an_intercept(longest):
     assert_allclose(hessian(problem, x, np.ones(n + 1)), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", ["plain", "collinear", "tiny", "huge"])
-def test_float32_stands_in_only_where_it_resolves_every_direction(kind):
-    m, n = 9001, 128
-    A = rng.normal(size=(m, n))
-    A[:, 0] = {"collinear": A[:, 1] + 1e-4 * A[:, 0]}.get(kind, A[:, 0])
-    A[:, 0] *= {"tiny": 1e-25, "huge": 1e25}.get(kind, 1)
-    problem, x = bound(uarm.LinearComposite(A, losses.Logistic(A[:, 2] > 0)), np.zeros(n))
-    assert problem.tries_rough_gram
-    found, exact = np.asarray(hessian(problem, x, jnp.ones(n))), logistic_hessian(A, np.zeros(n))
-    sizes = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
-    error = np.max(np.abs(found - exact) / sizes)
-    assert 1e-10 < error < 1e-5 if kind == "plain" else error < 1e-13
-
-
 def test_a_constant_hessian_is_exact():
     A = rng.normal(size=(9001, 128))
     problem, x = bound(uarm.LinearComposite(A, losses.Squared(0.0)), np.zeros(128))
     assert_allclose(hessian(problem, x, np.ones(128)), A.T @ A, atol=1e-9)
-
-
-@pytest.mark.parametrize("lopsided", [False, True])
-def test_a_rough_hessian_comes_from_a_sample_unless_few_rows_count(lopsided):
-    m, n = 60_003, 20
-    A, weight = rng.normal(size=(m, n)), np.where(lopsided & (np.arange(m) % 100 > 0), 0, 1.0)
-    A[:-200, 0] = 0  # A rare level, in rows that no sample reaches.
-    problem, x = bound(uarm.LinearComposite(A, losses.Logistic(A[:, 2] > 0, weight)), np.zeros(n))
-    exact = A.T * weight @ A / 4
-    assert_allclose(problem.columns.diagonal(weight[None] / 4)[:, 0], np.diag(exact))
-    scale = np.diag(exact) ** -0.5
-    found = jax.jit(type(problem).hessian)(problem, x, problem.matvec(x), scale, True)
-    error = np.abs(found - exact * np.outer(scale, scale)).max()
-    assert error < 1e-12 if lopsided else 1e-3 < error < 0.1

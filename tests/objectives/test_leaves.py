@@ -74,6 +74,7 @@ def test_a_pickle_without_an_offset_opens():
     assert [np.shape(leaf) for leaf in jax.tree.leaves(opened)] == [(40, 6), (40,), ()]
 
 
+@pytest.mark.slow
 def test_blocks_of_mixed_storage_and_geometry_match_scipy():
     objective = uarm.LinearComposite(MIXED, losses.Squared(Y), offset=Y[::-1])
     result = uarm.minimize(objective, MIXED_START, oracle=uarm.oracles.Block(), **MIXED_PIECES)

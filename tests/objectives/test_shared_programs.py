@@ -1,4 +1,4 @@
-"""Many leaves are merged, and folds are padded, so that neither costs more compilation."""
+"""Many leaves are merged, and sparse folds are padded, so that neither costs more compilation."""
 
 import cvxpy as cp
 import jax
@@ -66,20 +66,20 @@ def test_leaves_of_two_kinds_keep_their_places_weights_and_derivatives():
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), found, right)
 
 
-def test_folds_that_differ_by_a_row_compile_once(caplog):
-    X = RNG.normal(size=(323, 4)) + [0, 2000, 0, 0]  # noqa: RUF005
-    counts = RNG.poisson(np.exp(2000 - X[:, 1]))
+@pytest.mark.parametrize("n", [40, pytest.param(900, marks=pytest.mark.slow)])
+def test_sparse_folds_of_one_shape_compile_once(n, caplog):
+    X = scipy.sparse.random_array((500, n), density=0.05, format="csr", rng=0)
+    y = X[:, :5].sum(axis=1) + RNG.normal(size=500) / 10
 
-    def fit(m):
-        model = uarm.LinearComposite({"w": X[:m], "b": 1}, losses.Poisson(counts[:m]))
-        start, penalty = {"w": np.zeros(4), "b": 0.0}, {"w": uarm.SquaredL2(1.0), "b": None}
-        return uarm.minimize(model, start, penalty=penalty, tol=1e-10)
+    def fit(fold):
+        kept = np.arange(500) % 5 != fold
+        objective = uarm.LinearComposite(X[kept], losses.Squared(y[kept]))
+        peer = linear_model.Lasso(1 / 400, fit_intercept=False, tol=1e-12).fit(X[kept], y[kept])
+        result = uarm.minimize(objective, np.zeros(n), penalty=uarm.L1(1.0), tol=1e-10)
+        assert_allclose(result.x, peer.coef_, atol=1e-5)
 
-    fit(321)
+    fit(0)
     with jax.log_compiles():
-        results = {m: fit(m) for m in (322, 323)}
+        for fold in range(1, 5):
+            fit(fold)
     assert "Compiling" not in caplog.text
-    for m, result in results.items():
-        peer = linear_model.PoissonRegressor(alpha=1 / m, solver="newton-cholesky", tol=1e-10)
-        assert result.success
-        assert_allclose(result.x["w"], peer.fit(X[:m] - X[0], counts[:m]).coef_, atol=1e-5)

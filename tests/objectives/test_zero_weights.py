@@ -38,7 +38,7 @@ def lasso(A, y, offset, weights):
     return uarm.minimize(model, (np.zeros(24), 0.0), penalty=(uarm.L1(5.0), None))
 
 
-@pytest.mark.quick_every(4)
+@pytest.mark.ci_every(4)
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("traced", [True, False])
 def test_a_lasso_is_that_of_the_other_rows(storage, traced):
@@ -53,9 +53,10 @@ def test_a_lasso_is_that_of_the_other_rows(storage, traced):
         np.testing.assert_allclose(result.x[0], peer.coef_, atol=1e-2)
 
 
-@pytest.mark.quick_every(4)
+@pytest.mark.ci_every(4)
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csc_array, BCOO.fromdense])
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_values_and_gradients_are_those_of_the_other_rows(name, storage):
     make, y = LOSSES[name]
     x = np.full((24, 3) if name == "multinomial" else 24, 0.1) * (
@@ -100,9 +101,9 @@ def test_the_derivative_in_a_weight_of_0_sees_its_row():
     def closed_form(weights):
         return jnp.linalg.solve(X.T * weights @ X + 9 * np.eye(24), X.T * weights @ Y)[0]
 
-    found, expected = (jax.grad(fn)(1.0 * KEPT) for fn in (jax.jit(fit), closed_form))
+    expected = jax.grad(closed_form)(1.0 * KEPT)
     assert np.abs(expected[~KEPT]).max() > 0.01
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+    np.testing.assert_allclose(jax.grad(fit)(1.0 * KEPT), expected, atol=1e-4)
 
 
 @pytest.mark.slow

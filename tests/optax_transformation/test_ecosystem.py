@@ -51,6 +51,7 @@ WRAPPED = {
 
 
 @pytest.mark.parametrize("name", WRAPPED)
+@pytest.mark.slow
 def test_inside_wrappers(name):
     path = train(WRAPPED[name], distance, START, 200, unknown=1.0)[2]
     chex.assert_trees_all_close(last(path), SOLUTION, atol=1e-9)

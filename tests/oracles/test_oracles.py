@@ -129,7 +129,8 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
+@pytest.mark.slow
 def test_is_unbiased_and_differences_stay_within_their_level(name):
     kind, options, config, expected_rho, entries = CASES[name]
     fun, gradient, lipschitz = quadratic(config, kind()._moves_all_blocks)
@@ -149,7 +150,7 @@ def test_is_unbiased_and_differences_stay_within_their_level(name):
 
 
 @pytest.mark.parametrize(("config", "level"), [(FREE, 2**0.5 * 3**0.5), (BOXES, 4), (MIXED, 10)])
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
 def test_central_differences_stay_within_their_level_and_are_exact_on_parabolas(config, level):
     fun, _, lipschitz = quadratic(config, whole=False)
     _, exact = answers(fun, config, oracles.Block(), lipschitz, 400)
@@ -165,7 +166,7 @@ def test_central_differences_stay_within_their_level_and_are_exact_on_parabolas(
 
 
 @pytest.mark.parametrize("name", ["full", "block", "batch", "block-direction"])
-@pytest.mark.quick_every(4)
+@pytest.mark.ci_every(4)
 def test_own_derivatives_give_what_autodiff_gives(name):
     kind, options, config, *_ = CASES[name]
     fun, _, lipschitz = quadratic(config, kind()._moves_all_blocks)
@@ -194,7 +195,7 @@ def test_a_direction_passes_a_function_with_only_a_reverse_rule():
 
 
 @pytest.mark.parametrize("name", ["full", "coordinate", "block", "batch", "block-direction"])
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
 def test_iterates_and_values_stay_feasible_under_heavy_noise(name):
     kind, options, config, *_ = CASES[name]
     fun, _, lipschitz = quadratic(config, whole=True)

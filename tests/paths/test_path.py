@@ -52,7 +52,7 @@ def assert_lasso_gaps_hold(path, features, y, w, b, tol):
     np.testing.assert_allclose(path.value, value, rtol=tol / 10)
 
 
-def test_a_wide_lasso_is_screened_and_compiled_once(capsys, caplog):
+def test_a_wide_lasso_is_compiled_once(capsys, caplog):
     objective, x0 = uarm.LinearComposite(X, losses.Squared(Y)), np.zeros(1100)
     options = {"penalty": uarm.L1(2.0), "scales": 12, "progress": True}
     with jax.log_compiles():
@@ -62,14 +62,9 @@ def test_a_wide_lasso_is_screened_and_compiled_once(capsys, caplog):
     np.testing.assert_allclose(path.scales, np.abs(X.T @ Y).max() / 2 * np.geomspace(1, 0.01, 12))
     assert not path.x[0].any() and path.x[1].any()
     assert_lasso_gaps_hold(path._replace(scales=2 * path.scales), X, Y, path.x, 0, 1e-6)
-    # The whole problem was only checked.
-    assert np.isnan(path.history.gap[:, 1]).all() and path.steps.any()
+    # One program starts a solve, one continues it and one ends it, for all members.
+    assert caplog.text.count("Compiling jit(_compiled)") == 3
 
-    # Only the screened problem was stepped on, by one program for all members.
-    assert caplog.text.count("Compiling jit(_solve_screened)") == 1
-    assert "Compiling jit(take_steps)" not in caplog.text
-
-    # From a start with no zero, there is nothing to screen out.
     path = uarm.regularization_path(objective, x0 + 0.01, penalty=uarm.L1(1), scales=[30, 0.5])
     assert_lasso_gaps_hold(path, X, Y, path.x, 0, 1e-6)
 
@@ -140,7 +135,7 @@ def test_ridge_needs_its_scales_and_an_infinite_weight_outlasts_them():
 
 
 @pytest.mark.slow
-def test_jit_and_vmap_on_a_screened_path(capsys):
+def test_jit_and_vmap_on_a_wide_path(capsys):
     def solve(y):
         objective = uarm.LinearComposite(X, losses.Squared(y))
         options = {"penalty": uarm.L1(1.0), "scales": 5, "progress": True}

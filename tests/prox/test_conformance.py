@@ -115,7 +115,7 @@ def test_projection_is_the_nearest_point_and_keeps_it(pair):
 
 
 @each(ACCEPTED)
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
 def test_prox_solves_its_problem(pair):
     ours, x = run(pair, interior(pair)), cp.Variable((N, P))
     objective = sum(
@@ -134,7 +134,7 @@ def test_prox_solves_its_problem(pair):
 
 
 @each(ACCEPTED)
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
 def test_gap_is_the_true_one(pair):
     ours = run(pair)
     truth = true_gaps(pair, ours.start, GRADIENT)

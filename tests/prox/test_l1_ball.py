@@ -34,7 +34,7 @@ def optimum():
     ],
     ids=["default", "full", "block", "batch", "differences"],
 )
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
 def test_each_oracle_reaches_the_optimum(oracle):
     objective = uarm.LinearComposite(A, uarm.losses.Squared(B))
     result = uarm.minimize(objective, np.ones((3, 4)), domain=uarm.L1Ball(RADII), oracle=oracle)

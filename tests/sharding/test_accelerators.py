@@ -32,9 +32,9 @@ def steppers(monkeypatch):
     """The steppers of the runs that have been traced."""
     traced, drive = [], platforms.drive
 
-    def recording(run, *rest):
-        traced.append(type(run.stepper).__name__)
-        return drive(run, *rest)
+    def recording(run, *rest, **options):
+        traced.append(type(getattr(run.method, "inner", run.method).stepper).__name__)
+        return drive(run, *rest, **options)
 
     monkeypatch.setattr(platforms, "drive", recording)
     return traced
@@ -55,7 +55,7 @@ def test_an_accelerator_gets_wide_steps_and_a_cpu_never_traces_them(steppers):
 @slow
 def test_the_choice_survives_vmap_and_grad(steppers):
     def slopes(bs):
-        return jax.vmap(jax.grad(lambda b: lasso(A, b).x.sum()))(bs)
+        return jax.vmap(jax.grad(lambda b: lasso(np.tile(A, 100), b).x.sum()))(bs)
 
     assert "xla_cpu" not in exported_text(slopes, "cuda", np.stack([B, -B]))
     assert steppers == ["BlockStepper", "FullStepper"]

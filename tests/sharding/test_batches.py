@@ -15,12 +15,12 @@ import uarm_jax as uarm
 from benchmarks.problems import MissingData, case
 from uarm_jax import theory
 from uarm_jax._algorithms import uarm_minibatch
-from uarm_jax._estimation.lipschitz import Guess, block_lipschitz
+from uarm_jax._certificate.point import evaluate, local_scaling, unevaluated
+from uarm_jax._estimation.lipschitz import block_lipschitz
 from uarm_jax._estimation.overapproximation import coupling, enlargement
-from uarm_jax._exact.batch_stepper import BatchStepper
-from uarm_jax._judge.point import assess, blank_point, evaluate
 from uarm_jax._minimize.choice import default_oracle
 from uarm_jax._objectives.problem import build_problem
+from uarm_jax._steppers.batch_stepper import BatchStepper
 from uarm_jax._utils.validation import Checks
 from uarm_jax.losses import Squared
 from uarm_jax.oracles import Block, Full
@@ -94,9 +94,9 @@ def test_batches_stay_under_the_bound_of_the_paper(size):
             stage = stepper.advance(problem, stage, every, False, seed)
             return stage, uarm_minibatch.points(problem, stage.state)[0][:, 0]
 
-        at = evaluate(problem, x, blank := blank_point(problem, x), False)[0]
-        point, measures = assess(problem, at, Guess(blank.lipschitz, True, seeds[0]))
-        stage = stepper.begin(problem, point, measures, point.lipschitz, 0.0)
+        point, own = evaluate(problem, x, *unevaluated(problem, x)), block_lipschitz(problem, x)
+        scaling = local_scaling(problem, point, point.gradient, own, x)
+        stage = stepper.begin(problem, point, scaling, own, 0.0)
         return jax.lax.scan(stretch, stage, seeds)[1], stage.factor * stage.lipschitz
 
     def excess(x):

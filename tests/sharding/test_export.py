@@ -45,6 +45,7 @@ def exports(solve, *shapes):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_minimize_exports_with_products_at_full_precision(name):
     objective, oracle, domain = CASES[name]
 

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
 from uarm_jax._loop import driver
-from uarm_jax._utils.host import off_host
 from uarm_jax.losses import Squared
 from uarm_jax.oracles import Block
 
@@ -36,16 +35,17 @@ def lies(array, mesh, *spec):
 
 @pytest.fixture
 def programs(monkeypatch):
-    """The compiled round of an eager solve. It refuses a state whose sharding has changed."""
-    found, whole_round = [], jax.jit(driver._whole_round.__wrapped__)
+    """The compiled leg of an eager solve. It refuses a state whose sharding has changed."""
+    found, compiled = [], driver._compiled
 
-    def compiled_once(*args):
+    def compiled_once(part, dtype, wide, *args):
+        if part is not driver._leg:
+            return compiled(part, dtype, wide, *args)
         if not found:
-            found.append(off_host(whole_round.lower, *args).compile())
-        state, report = found[0](*args)
-        return state, jax.device_get(report)
+            found.append(compiled.lower(part, dtype, wide, *args).compile())
+        return found[0](*args)
 
-    monkeypatch.setattr(driver, "_whole_round", compiled_once)
+    monkeypatch.setattr(driver, "_compiled", compiled_once)
     return found
 
 

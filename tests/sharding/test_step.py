@@ -14,12 +14,12 @@ from numpy.testing import assert_allclose
 import uarm_jax as uarm
 from uarm_jax._algorithms import uarm_minibatch
 from uarm_jax._estimation.matrix_norms import matrix_curvature
-from uarm_jax._exact.batch_stepper import BatchStepper
-from uarm_jax._exact.working_set import Stage
 from uarm_jax._minimize.mesh import _split, shard_problem
 from uarm_jax._objectives.problem import build_problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._sharding.sharded_columns import split_of
+from uarm_jax._steppers.batch_stepper import BatchStepper
+from uarm_jax._steppers.working_set import Stage
 from uarm_jax._utils.shuffle import hash_uint32
 from uarm_jax._utils.validation import Checks
 

@@ -81,6 +81,7 @@ def run(solver, x0, keys=KEYS):
 
 @pytest.mark.parametrize("prox", [euclidean, entropy])
 @pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.slow
 def test_block_steps_replay_in_numpy(objective, prox):
     domain = uarm.Simplex(2, geometry=prox.__name__)
     fun = OBJECTIVES[objective]()

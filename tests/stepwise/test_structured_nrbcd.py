@@ -31,6 +31,7 @@ def final_state(fun, shape, block_ndim=0):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_steps_are_those_on_a_plain_function(name):
     objective, *layout = CASES[name]
     found, expected = (final_state(fun, *layout) for fun in (objective, lambda x: objective(x)))

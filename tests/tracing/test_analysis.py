@@ -17,7 +17,7 @@ import uarm_jax as uarm
 from uarm_jax._tracing.degree import polynomial_degree
 from uarm_jax._tracing.function import trace
 from uarm_jax._tracing.kinks import has_kinks, is_reverse_only
-from uarm_jax._tracing.rounding import hides_sums, with_magnitude
+from uarm_jax._tracing.magnitude import magnitude
 
 X = np.array([0.5, -1.0, 2.0])
 COMING = [name for name in ("jax_remat3", "jax_custom_jvp3") if name in jax.config.values]
@@ -136,7 +136,7 @@ def test_an_unknown_operation_is_unsafe_only_if_it_reads_x():
         (lambda x: unknown.bind(x).sum(), True),
         (lambda x: unknown.bind(X) @ x, False),
     ]:
-        assert has_kinks(fun, X) == hides_sums(fun, X) == reads
+        assert has_kinks(fun, X) == reads
         assert polynomial_degree(trace(fun, (X,))) == (np.inf if reads else 1)
 
 
@@ -174,43 +174,21 @@ def test_every_custom_vjp_is_reverse_only():
 
 
 RING = 2 * np.eye(8) - np.roll(np.eye(8), 1, 0) - np.roll(np.eye(8), -1, 0)
-PRODUCTS = {
-    "bcsr": lambda x: sparse.BCSR.fromdense(np.float32(0.3) * RING, nse=24) @ x,
-    "fft": lambda x: jnp.fft.irfft(0.3 * np.fft.rfft(RING[0]) * jnp.fft.rfft(x)),
-    "window": lambda x: (
-        0.9 * x - lax.reduce_window(0.3 * jnp.r_[x[-1:], x, x[:1]], 0.0, lax.add, [3], [1], "valid")
-    ),
-}
-FORMS = {name: wrap(lambda x: x @ (0.3 * RING @ x)) for name, wrap in WRAPPERS.items()}
-FORMS |= {name: lambda x, product=product: x @ product(x) for name, product in PRODUCTS.items()}
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-@pytest.mark.quick_every(2)
-def test_the_magnitude_covers_terms_that_cancel_out_of_sight(form, single_precision):
-    measure = jax.jit(lambda x: with_magnitude(form, x))
+@pytest.mark.parametrize(
+    "form", [lambda x: x @ (0.3 * RING @ x), lambda x: 0.6 * (x @ x - jnp.sum(x * jnp.roll(x, 1)))]
+)
+def test_the_magnitude_covers_terms_that_cancel(form, single_precision):
+    measure = jax.jit(lambda x: (form(x), magnitude(trace(form, (x,)), x)))
     for x in np.random.default_rng(0).normal(1000, size=(50, 8)).astype(np.float32):
-        value, _, magnitude = measure(x)
+        value, size = measure(x)
         exact = 0.3 * np.sum((x - np.roll(x, 1)).astype(float) ** 2)
-        assert abs(float(value) - exact) <= 4 * np.finfo(np.float32).eps * magnitude < 20
-
-
-def test_the_magnitude_covers_a_narrow_type_and_a_large_exponent():
-    def narrow(x):
-        return jnp.sum((x.astype(jnp.float32) ** 2).astype(x.dtype))
-
-    x = np.pi * X
-    value, _, magnitude = with_magnitude(narrow, x)
-    assert 0 < abs(value - x @ x) <= 4 * np.finfo(float).eps * magnitude
-    steep = jax.jit(lambda x: with_magnitude(lambda x: jnp.exp(np.float32(8.3) * x), x))
-    for x in np.linspace(8, 10, 50, dtype=np.float32):
-        value, _, magnitude = map(float, steep(x))
-        error = abs(value - np.exp(float(np.float32(8.3)) * float(x)))
-        assert error <= 4 * np.finfo(np.float32).eps * magnitude
+        assert abs(float(value) - exact) <= 4 * np.finfo(np.float32).eps * size < 20
 
 
 @pytest.mark.parametrize("name", ["plain", "custom_vjp", "coming checkpoint"])
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
 def test_a_masked_entropy_leaves_its_vertex(name, optimized):
     costs, entropy = np.array([0.0, 1, 2]), WRAPPERS[name](GUARDS["mask"])
     result = uarm.minimize(lambda x: entropy(x) + costs @ x, [1.0, 0, 0], domain=uarm.Simplex())

@@ -26,6 +26,7 @@ def system(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("counts", "clearings"), [([], 0), ([70], 0), ([80], 1), ([80, 90], 1), ([80, 96], 2)]
 )
+@pytest.mark.slow
 def test_mappings_that_clearing_left_do_not_cause_another(system, monkeypatch, counts, clearings):
     cleared = []
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))

@@ -1,4 +1,4 @@
-"""A JAX that has dropped what it calls unstable or legacy still gives answers."""
+"""A JAX that has dropped what it calls experimental or legacy still gives answers."""
 
 import subprocess
 import sys
@@ -9,13 +9,12 @@ WITHOUT = """if True:
     import jax, jax.numpy as jnp, numpy as np, optax
     from jax.experimental import xla_metadata
     from jax.extend import core
-    from jax.interpreters import ad, batching, mlir
+    from jax.interpreters import ad, batching
 
     dropped = {
-        batching: "primitive_batchers fancy_primitive_batchers defvectorized",
+        batching: "primitive_batchers defvectorized",
         ad: "deflinear2",
-        mlir: "lower_fun register_lowering",
-        core: "jaxpr_as_fun jaxprs_in_params primitives unmapped_aval Primitive",
+        core: "jaxpr_as_fun jaxprs_in_params primitives",
         jax.core: "AbstractValue Atom ParamDict",
         xla_metadata: "xla_metadata_call",
     }
@@ -40,7 +39,7 @@ SOLVES = """if True:
 @pytest.mark.parametrize(
     "code", ["", pytest.param(SOLVES, marks=pytest.mark.slow)], ids=["import", "solve"]
 )
-def test_nothing_unstable_is_needed(code):
+def test_nothing_legacy_is_needed(code):
     command = [sys.executable, "-c", WITHOUT + code]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr

@@ -39,7 +39,7 @@ SQUARES = {
 
 
 @pytest.mark.parametrize("name", SQUARES)
-@pytest.mark.quick_every(3)
+@pytest.mark.ci_every(3)
 def test_a_loss_may_hold_anything(name):
     loss = Separable(lambda z, b: SQUARES[name](z - b), B)
     options = {"domain": uarm.Box(0, 9), "max_steps": 40} if name == "callback" else {}
@@ -82,7 +82,8 @@ def loop_of_steps(program):
 
 
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csc_array])
-@pytest.mark.quick_every(2)
+@pytest.mark.ci_every(2)
+@pytest.mark.slow
 def test_the_loop_copies_nothing_large_and_agrees_without_the_kernel(
     storage, monkeypatch, optimized
 ):
@@ -99,6 +100,7 @@ def test_the_loop_copies_nothing_large_and_agrees_without_the_kernel(
 
 
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csc_array])
+@pytest.mark.slow
 def test_a_step_is_not_dispatched_operation_by_operation(storage, tmp_path, optimized):
     rng = np.random.default_rng(2)
     X = rng.normal(size=(300, 2000)) * (rng.random((300, 2000)) < np.geomspace(0.01, 0.9, 2000))
@@ -115,5 +117,5 @@ def test_a_step_is_not_dispatched_operation_by_operation(storage, tmp_path, opti
     events = [
         dict(event.stats) for plane in planes for line in plane.lines for event in line.events
     ]
-    dispatched = sum(event.get("hlo_module") == "jit_take_steps" for event in events)
+    dispatched = sum(event.get("hlo_module") == "jit__compiled" for event in events)
     assert 0 < dispatched < steps / 10

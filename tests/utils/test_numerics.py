@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from uarm_jax._utils.count import BASE, Count
 from uarm_jax._utils.numerics import largest_where, norm
 
 
@@ -21,3 +22,8 @@ def test_the_search_finds_the_last_float_at_every_scale(dtype):
 def test_the_norm_of_a_constant_survives_constant_folding(unit):
     found = jax.jit(lambda: norm(jnp.asarray(np.float32([3 * unit, -4 * unit]))))()
     assert float(found) == pytest.approx(5 * unit, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("left", [-5, 0, 3, BASE - 1, BASE, 5 * BASE])
+def test_what_is_left_of_a_count(left):
+    assert Count.of(BASE + 7).until(Count.of(BASE + 7 + left)) == min(max(left, 0), BASE)

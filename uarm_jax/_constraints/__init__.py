@@ -1,1 +1,1 @@
-"""Linear constraints: their rows, the method of multipliers, and its proofs."""
+"""Terms h(Cx + d): their rows, their augmented Lagrangian, and their dual."""

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from uarm_jax._constraints.penalty import RowPenalty
+from uarm_jax._constraints.penalty import RowPenalty, next_multipliers
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._objectives.problem import Evaluation, Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.space import Space
-from uarm_jax._utils.tree import Blocks, abs_inner
+from uarm_jax._utils.tree import Blocks
 
 # The objective's own Ax and z = Cx, as a pair or joined in one array.
 Products = Any
@@ -46,8 +46,17 @@ class AugmentedProblem(Problem):
 
     def multipliers(self, z: Array) -> Array:
         """Returns its slope: the next multipliers."""
-        own, state = self.objective._slope(z), (self.objective.y, self.objective.sigma)
-        return self.rows.over_terms(lambda term, *v: term.envelope(*v)[1], own, z, *state)
+        return next_multipliers(self.rows, z, self.objective.y, self.objective.sigma)
+
+    def check(self, x: Blocks) -> Evaluation:
+        found, z = self.base.check(x), self.rows.matvec(x)
+        terms, y = self.envelope(z), self.multipliers(z)
+        return Evaluation(
+            found.value + jnp.sum(terms),
+            optax.tree.add(found.gradient, self.rows.rmatvec(y)),
+            self._joined(found.Ax, z),
+            found.magnitude + jnp.sum(jnp.abs(terms) + jnp.abs(y * z)),
+        )
 
     def matvec(self, x: Blocks) -> Products:
         return self._joined(self.base.matvec(x), self.rows.matvec(x))
@@ -99,24 +108,3 @@ class AugmentedProblem(Problem):
     @property
     def convex(self) -> bool:
         return self.base.convex
-
-    def constant(self) -> Array:
-        return self.base.constant()
-
-    def accurate_value(self, x: Blocks) -> Array:
-        of_rows = jnp.sum(self.envelope(self.rows.accurate_matvec(x)))
-        return self.base.accurate_value(x) + of_rows
-
-    def check(self, x: Blocks) -> Evaluation:
-        found, z = self.base.check(x), self.rows.accurate_matvec(x)
-        terms, y = self.envelope(z), self.multipliers(z)
-        return Evaluation(
-            found.value + jnp.sum(terms),
-            optax.tree.add(found.gradient, self.rows.rmatvec(y)),
-            self._joined(found.Ax, z),
-            found.magnitude + jnp.sum(jnp.abs(terms)) + abs_inner(y, self.rows.sizes(x)),
-            found.slack,
-        )
-
-    def hidden_magnitude(self, x: Blocks, value: Array, x_norm_sq: Array) -> Array | float:
-        return self.base.hidden_magnitude(x, value, x_norm_sq)

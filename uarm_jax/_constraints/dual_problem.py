@@ -62,9 +62,6 @@ class Conjugate(BuiltInLoss):
         x = -self._slope(z)
         return -x * (z + self.slope + self.curvature * x / 2) - self.l1 * jnp.abs(x)
 
-    def _excess(self, z: Array) -> tuple[Array, Array]:
-        return (values := self.value(z)), jnp.sum(jnp.abs(values))
-
     def _max_curvature(self) -> Array:
         return 1 / self.curvature
 
@@ -93,6 +90,25 @@ class Dual(Module):
     level: AnyArray
     intercept: int | None = static()
     columns: int = static()
+
+    def offsets(self) -> Array | None:
+        """Returns what the `shift` takes from Cᵀy, if there is a shift."""
+        problem = self.problem
+        if not problem.space.leaves[0].prox.is_simplex or not problem.structured:
+            return None
+        return -problem.matvec((self.shift,))
+
+    def shifted(self, offsets: Array | None = None) -> "Dual":
+        """Returns the dual with those `offsets`, and with its rows for the shifted variables.
+
+        They are sums that the solve takes in its own precision, so `dualize` leaves them out.
+        """
+        problem, rows = self.problem, self.rows
+        if offsets is not None:
+            problem = problem._replace(objective=OffsetLoss(self.conjugate, offsets))
+        if rows is not None and problem.space.leaves[0].prox.is_simplex:
+            rows = rows._replace(lower=self.shift.sum(axis=0), upper=self.shift.sum(axis=0))
+        return self._replace(problem=problem, rows=rows)
 
 
 class _DualDomain(NamedTuple):
@@ -169,30 +185,16 @@ def dualize(problem: Problem, rows: Rows, term: BoundTerm, uniform: bool) -> Dua
     else:
         others = [matrix for k, matrix in enumerate(term.map.matrices) if k != intercept]
         columns = arrange((_transposed(others),), dual_space)
-        shifted = loss if parts.shift is None else OffsetLoss(loss, _minus_product(columns, shift))
-        dual = CompositeProblem(dual_space, shifted, dtype, columns, linear)
+        dual = CompositeProblem(dual_space, loss, dtype, columns, linear)
     balance, level = None, np.ones((), dtype)
     if intercept is not None:
         row = Term(LinearConstraint(np.ones(group.m, dtype), 0, 0), "A")
         balance = joined([bind_term(row, dual_space, dtype, Checks())], dual_space, dtype)
-        balance = balance if parts.shift is None else shifted_rows(balance, shift)
         level = term.map.matrices[intercept][0, 0]  # type: ignore[index]
     (linear,), (shift,) = dual_space.split(linear), dual_space.split(shift)
     return Dual(
         dual, balance, loss, linear, shift, diagonal, level, intercept, conjugate.slope.shape[1]
     )
-
-
-def shifted_rows(balance: Rows, shift: AnyArray) -> Rows:
-    """Returns the rows Σy = 0 as those of y + `shift`."""
-    return balance._replace(lower=shift.sum(axis=0), upper=shift.sum(axis=0))
-
-
-def shifted_loss(dual: Problem, shift: AnyArray) -> Problem:
-    """Computes what the `shift` takes from Cᵀy once more, in the problem's own precision."""
-    assert isinstance(dual, CompositeProblem)
-    offset = _minus_product(dual.columns, shift)
-    return dual._replace(objective=dual.objective._replace(offset=offset))
 
 
 def _intercept(space: Space, term: BoundTerm) -> int | None:
@@ -211,11 +213,6 @@ def _conjugate(problem: Problem, intercept: int | None, n_rhs: int) -> tuple[Con
     kept = (own for k, own in enumerate(by_leaf) if k != intercept)
     fields = (jnp.concatenate([v.ravel() for v in parts]) for parts in zip(*kept, strict=True))
     return Conjugate(*(field.reshape(-1, n_rhs).T for field in fields)), diagonal
-
-
-@jax.jit
-def _minus_product(columns: Columns, y: Array) -> Array:
-    return -columns.matvec(y)
 
 
 def _of_pieces(rows: Rows) -> _DualDomain:

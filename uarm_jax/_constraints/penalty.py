@@ -1,10 +1,14 @@
 """The augmented Lagrangian's term for the rows, as a loss of z = Cx."""
 
 import jax.numpy as jnp
+import optax
+from chex import Numeric
 from jax import Array
 
 from uarm_jax._objectives.loss import Loss
-from uarm_jax._utils.numerics import clip
+from uarm_jax._objectives.rows import Rows
+from uarm_jax._utils.numerics import clip, safe_divide
+from uarm_jax._utils.tree import Blocks, max_abs
 
 
 class RowPenalty(Loss):
@@ -23,10 +27,8 @@ class RowPenalty(Loss):
     def value(self, z: Array) -> Array:
         r, rest = jnp.clip(-self.y / self.sigma, z - self.upper, z - self.lower), jnp.zeros_like(z)
         if self.least is not None and self.most is not None:
-            free, r = (
-                r,
-                jnp.clip(r, (self.least - self.y) / self.sigma, (self.most - self.y) / self.sigma),
-            )
+            free = r
+            r = jnp.clip(r, (self.least - self.y) / self.sigma, (self.most - self.y) / self.sigma)
             rest = jnp.where(free == r, 0, self._slope(z)) * (free - r)
         return r * (self.y + self.sigma * r / 2) + rest
 
@@ -43,3 +45,49 @@ class RowPenalty(Loss):
 
     def _max_curvature(self) -> Array:
         return jnp.where(jnp.isfinite(self.lower) | jnp.isfinite(self.upper), self.sigma, 0)
+
+
+def next_multipliers(rows: Rows, z: Array, y: Array, sigma: Array) -> Array:
+    """Returns σ·(v − prox(v)) for v = z + y/σ, the update of the method of multipliers."""
+    own = RowPenalty(rows.lower, rows.upper, y, sigma, rows.least, rows.most)._slope(z)
+    return rows.over_terms(lambda term, *v: term.envelope(*v)[1], own, z, y, sigma)
+
+
+def conjugate(rows: Rows, y: Array, p: Array) -> Array:
+    """Returns h*(y), given a point p at which y is a subgradient of the terms with a prox."""
+    pieces = y * rows.bounds_of(y)
+    return jnp.sum(rows.over_terms(lambda term, y, p: y * p - term.value(p), pieces, y, p))
+
+
+def first_penalties(
+    rows: Rows, x: Blocks, diagonal: Blocks, fallback: Blocks, stiffness: Numeric
+) -> tuple[Array, Blocks]:
+    """Returns σ_i = `stiffness` / Σ_j C_ij²/L_j, whatever the scale of the rows, and the L_j.
+
+    If f were separable and all entries free, an update would divide the violation by one plus the
+    stiffness. L is the `diagonal` of f's Hessian. Where that is 0, the terms with finite values
+    set the scale, or else the slopes, by the `fallback`.
+    """
+    squares, own = rows.squared(), _own_curvatures(rows, x) if rows.penalized else None
+    of_terms = optax.tree.zeros_like(x) if own is None else squares.rmatvec(own)
+    # The fallback assumes that x is of size 1 or more. The bounds may show that it is much larger.
+    shrink = jnp.minimum(safe_divide(jnp.maximum(max_abs(x), 1), rows.length(), 1), 1)
+    curvature = tuple(
+        jnp.where(D > 0, D, jnp.where(terms > 0, terms, shrink * least))
+        for D, terms, least in zip(diagonal, of_terms, fallback, strict=True)
+    )
+    sigma = safe_divide(stiffness, rows.pooled(squares.matvec(tuple(1 / L for L in curvature))), 1)
+    if own is None:
+        return sigma, curvature
+    # A far larger σ would leave the kinks as sharp as they were.
+    return jnp.where(own > 0, jnp.clip(sigma, own / 1e3, own), sigma), curvature
+
+
+def _own_curvatures(rows: Rows, x: Blocks) -> Array:
+    """For each finite term, by row, ten times the curvature of a parabola through its value."""
+    z = rows.matvec(x)
+    away = z - jnp.clip(z, rows.lower, rows.upper)
+    away = rows.over_terms(lambda term, z: z + term.offset, away, z)
+    pairs = zip(rows.split(rows.values(z)), rows.split(away), strict=True)
+    by_term = [jnp.full(v.size, safe_divide(jnp.abs(v).sum(), jnp.sum(d * d))) for v, d in pairs]
+    return 10 * jnp.concatenate(by_term)

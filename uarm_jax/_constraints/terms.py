@@ -109,11 +109,9 @@ class BoundTerm(NamedTuple):
 
 def bind_term(term: Term, space: Space, dtype: jnp.dtype, checks: Checks) -> BoundTerm:
     """Checks a term's map against x, and its function against the product."""
-    given, name, numbers = (
-        term.given,
-        term.name,
-        space.structure.unflatten(range(len(space.leaves))),
-    )
+    given = term.given
+    name = term.name
+    numbers = space.structure.unflatten(range(len(space.leaves)))
     if term.place is not None:
         numbers = term.place[0].flatten_up_to(numbers)[term.place[1]]
     like_x = jax.tree.map(lambda k: jax.ShapeDtypeStruct(space.leaves[k].shape, dtype), numbers)
@@ -219,7 +217,9 @@ def _bind_piece(
         (leaf,) = build_space(like_z, domain, penalty, dtype, checks, name="A @ x").leaves
         smooth = penalty is not None and Space((leaf,), None).smooth
         pieces, order = leaf.prox.pieces, (leaf.n, leaf.p)
-    group = group._replace(constraint=isinstance(piece, Domain), walled=not leaf.prox.unconstrained)
+    group = group._replace(
+        constraint=isinstance(piece, Domain), constrained=not leaf.prox.unconstrained
+    )
     scale = None if scale is None else as_array(scale, "scales", dtype)
     if pieces is None:
         blocks = flat_offset.reshape(group.n_rhs, group.m).T.reshape(leaf.n, leaf.p)
@@ -234,7 +234,7 @@ def _bind_piece(
     lower, upper, least, most = map(flat, pieces)
     if not isinstance(piece, Loss):
         group = group._replace(
-            walled=group.walled or is_traced(most) or math.isinf(most.max(initial=0))
+            constrained=group.constrained or is_traced(most) or math.isinf(most.max(initial=0))
         )
     if scale is not None:
         xp = namespace(least, scale)

@@ -5,8 +5,8 @@ https://jaxopt.github.io/stable/_autosummary/jaxopt.implicit_diff.custom_fixed_p
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,17 +24,29 @@ from uarm_jax._derivatives.sensitivity import (
     prox_steps,
 )
 from uarm_jax._loop.result import Result
+from uarm_jax._loop.status import Status
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._oracles.evaluator import TracedFunction
 from uarm_jax._tracing.boundary import solver_settings
+from uarm_jax._tracing.region import in_region
 from uarm_jax._utils.forward_mode import gradient_of
 from uarm_jax._utils.validation import is_traced
+from uarm_jax._utils.widening import cast, widened
 
 Tree = TypeVar("Tree")
 # The tangents of those leaves of a program that have one, by position.
 Moves = dict[int, Array]
+
+# A run that the user's budget or the last rounding ended keeps its derivative.
+_WITH_DERIVATIVE = (
+    Status.CONVERGED,
+    Status.MAX_STEPS,
+    Status.MAX_EVALUATIONS,
+    Status.PRECISION_LIMIT,
+    Status.NOISE_FLOOR,
+)
 
 
 def stop_gradients(problem: Problem, inputs: Tree) -> Tree:
@@ -44,23 +56,38 @@ def stop_gradients(problem: Problem, inputs: Tree) -> Tree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
 
 
-def with_implicit_jvp(problem: Problem, result: Result, rows: Rows | None = None) -> Result:
-    """Gives the solution, its multipliers and its value their derivatives, of every order."""
+class Found(NamedTuple):
+    """What a solve found, which is constant to autodiff.
+
+    Attributes:
+        solution: The blocks of x and then, with rows, the multipliers, in the user's type.
+        remainder: What rounding to that type took from them, if the solve ran in float64.
+        failed: Whether the run failed by itself, so that the point is no solution.
+    """
+
+    solution: Solution
+    remainder: Solution | None
+    failed: Array
+
+
+def with_implicit_jvp(
+    problem: Problem, rows: Rows | None, result: Result, remainder: Solution | None
+) -> Result:
+    """Gives the solution, its flat multipliers and its value their derivatives, of every order."""
     if not is_traced(problem, rows) or isinstance(problem.objective, BlackBox):
         return result
-    program, found = Program(problem, None), problem.space.split(result.x)
-    if rows is not None:
-        larger, equations, found = lifted(problem, rows, found)
-        program, found = Program(larger, equations), (*found, rows.from_user(result.multipliers))
+    solution = problem.space.split(result.x) + (() if rows is None else (result.multipliers,))
+    kept = (result._status == int(status) for status in _WITH_DERIVATIVE)
+    program = Program(problem, rows)
+    found = Found(solution, remainder, ~functools.reduce(jnp.logical_or, kept))
     solution, value = _solution(program, found), _optimum(program, found, result.value)
-    x = problem.space.join(solution[: len(problem.space.leaves)])
-    result = result._replace(x=x, value=value)
-    return result if rows is None else result._replace(multipliers=rows.to_user(solution[-1]))
+    result = result._replace(x=problem.space.join(program.primal(solution)), value=value)
+    return result if rows is None else result._replace(multipliers=solution[-1])
 
 
 @jax.custom_jvp
-def _solution(program: Program, found: Solution) -> Solution:
-    return found
+def _solution(program: Program, found: Found) -> Solution:
+    return found.solution
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
@@ -68,7 +95,9 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     solution = _solution(*primals)  # Differentiating this rule then comes back to it.
     program, moves = primals[0], _moves(primals[0], tangents[0])
     try:
-        return solution, _solution_tangent(program, solution, moves)
+        return solution, _tangent(
+            _solution_tangent, program, primals[1]._replace(solution=solution), moves
+        )
     except (TypeError, ValueError, NotImplementedError):
         if program.problem.has_hessian:
             raise
@@ -78,7 +107,7 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
 
 @jax.custom_jvp
-def _optimum(program: Program, found: Solution, value: Array) -> Array:
+def _optimum(program: Program, found: Found, value: Array) -> Array:
     return value
 
 
@@ -86,7 +115,18 @@ def _optimum(program: Program, found: Solution, value: Array) -> Array:
 def _optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     program, found, _ = primals
     moves = _moves(program, tangents[0])
-    return _optimum(*primals), _optimum_tangent(program, _solution(program, found), moves)
+    found = found._replace(solution=_solution(program, found))
+    return _optimum(*primals), _tangent(_optimum_tangent, program, found, moves)
+
+
+def _tangent(
+    rule: Callable[["_Motion"], Tree], program: Program, found: Found, moves: Moves
+) -> Tree:
+    """Applies a rule in the type of the solve, at the point before it was rounded."""
+    apply = functools.partial(_in_type_of_solve, rule)
+    with solver_settings():
+        dtype = program.problem.dtype if found.remainder is None else jnp.float64
+        return in_region(dtype, apply, program, found, moves)
 
 
 def _moves(program: Program, tangent: Program) -> Moves:
@@ -102,52 +142,97 @@ def _moves(program: Program, tangent: Program) -> Moves:
     }
 
 
-def _of_moving(
-    fn: Callable[[Program], Tree], program: Program, moves: Moves
-) -> tuple[Callable[[Moves], Tree], Moves]:
-    """Returns `fn` of the moving leaves, and those. A large one at rest costs nothing."""
+class _Motion(NamedTuple):
+    """A program whose leaves move, in the type of the solve and with its terms `lifted`.
+
+    Attributes:
+        program_of: The program as a function of the moving leaves. A large leaf at rest thus
+            costs nothing.
+        moving: Their values.
+        moves: Their tangents.
+        of_domains: The positions of those that belong to a domain.
+        solution: That of the program.
+        data_eps: The relative error with which the user's data is stored.
+    """
+
+    program_of: Callable[[Moves], Program]
+    moving: Moves
+    moves: Moves
+    of_domains: list[int]
+    solution: Solution
+    data_eps: float
+
+    def along(self, fn: Callable[[Program], Tree], positions: Iterable[int]) -> Tree:
+        """Differentiates `fn` along the moves of some leaves."""
+        moving, moves = ({k: own[k] for k in positions} for own in (self.moving, self.moves))
+        return jax.jvp(lambda own: fn(self.program_of(own)), (moving,), (moves,))[1]
+
+
+@jax.jit(static_argnums=0)
+def _in_type_of_solve(
+    rule: Callable[[_Motion], Tree], program: Program, found: Found, moves: Moves
+) -> Tree:
+    dtype, solution = program.problem.dtype, found.solution
     leaves, structure = jax.tree.flatten(program)
+    if found.remainder is not None:
+        solution = optax.tree.add(*widened((solution, found.remainder)))
 
-    def of_moving(moving: Moves) -> Tree:
-        return fn(jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)]))
+    def posed(moving: Moves) -> tuple[Program, Solution]:
+        moved = jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
+        problem, rows = moved if found.remainder is None else widened(moved)
+        if rows is None:
+            return Program(problem, None), solution
+        problem, rows, x = lifted(problem, rows, solution[:-1])
+        return Program(problem, rows), (*x, solution[-1])
 
-    return of_moving, {k: leaves[k] for k in moves}
+    numbered, rows = jax.tree.unflatten(structure, range(len(leaves)))
+    terms = () if rows is None else (group.term.leaf for group in rows.groups if group.term)
+    in_domains = jax.tree.leaves([leaf.prox.domain for leaf in (*numbered.space.leaves, *terms)])
+    moving, of_domains = {k: leaves[k] for k in moves}, [k for k in in_domains if k in moves]
+    with jax.numpy_dtype_promotion("standard"):
+        point, eps = posed({})[1], float(jnp.finfo(dtype).eps)
+        change: Any = rule(
+            _Motion(lambda own: posed(own)[0], moving, moves, of_domains, point, eps)
+        )
+    if isinstance(change, tuple) and rows is not None:
+        change = (*change[: len(solution) - 1], change[-1])  # Without the lifted variables.
+    return jax.tree.map(functools.partial(_nan_if, found.failed), cast(change, dtype))
 
 
-def _along(fn: Callable[[Program], Tree], program: Program, moves: Moves) -> Tree:
-    """Differentiates `fn` along `moves`."""
-    of_moving, moving = _of_moving(fn, program, moves)
-    return jax.jvp(of_moving, (moving,), (moves,))[1]
+def _nan_if(failed: Array, change: Array) -> Array:
+    """The identity, or NaN after a failure. A zero cotangent stays zero, so that masks work."""
+    return lax.custom_linear_solve(
+        lambda v: v,
+        change,
+        solve=lambda _, v: jnp.where(failed, jnp.nan, v),
+        transpose_solve=lambda _, v: jnp.where(failed & (v != 0), jnp.nan, v),
+    )
 
 
-@solver_settings()
-@jax.jit
-def _optimum_tangent(program: Program, solution: Solution, moves: Moves) -> Array:
+def _optimum_tangent(motion: _Motion) -> Array:
     """The envelope theorem: of all that moves x, only a moving domain changes the Lagrangian."""
+    program, solution = motion.program_of({}), motion.solution
     # As a product with a gradient, the change can be transposed whatever the objective holds.
-    slopes = gradient_of(*_of_moving(lambda moved: moved.lagrangian(solution), program, moves))
-    change = sum(jnp.sum(slopes[k] * moves[k]).astype(solution[0].dtype) for k in moves)
-    change += jnp.zeros((), solution[0].dtype)
-    numbered = jax.tree.unflatten(jax.tree.structure(program), range(len(jax.tree.leaves(program))))
-    in_domains = jax.tree.leaves([leaf.prox.domain for leaf in numbered.problem.space.leaves])
-    boundary = {k: moves[k] for k in in_domains if k in moves}
-    if not boundary:
+    slopes = gradient_of(lambda own: motion.program_of(own).lagrangian(solution), motion.moving)
+    products = (slopes[k].astype(solution[0].dtype) * move for k, move in motion.moves.items())
+    change = sum(map(jnp.sum, products), jnp.zeros((), solution[0].dtype))
+    if not motion.of_domains:
         return change
     x, slope = program.primal(solution), finite(program.slope(solution))
     steps = prox_steps(
         program.problem.space, *lax.stop_gradient((x, slope)), optax.tree.zeros_like(x)
     )
-    shift = _along(lambda moved: prox_step(moved.problem.space, x, slope, steps), program, boundary)
+    shift = motion.along(
+        lambda moved: prox_step(moved.problem.space, x, slope, steps), motion.of_domains
+    )
     gradient = finite(program.primal(gradient_of(program.lagrangian, solution)))
     return change + optax.tree.vdot(gradient, shift)  # `inner` could not be transposed.
 
 
-@solver_settings()
-@jax.jit
-def _solution_tangent(program: Program, solution: Solution, moves: Moves) -> Solution:
-    system = Sensitivity.at(program, solution)
-    rhs = _along(lambda program: system.condition(program, solution), program, moves)
-    # JAX cannot transpose the solve if some array of the right side does not depend on `moves`.
+def _solution_tangent(motion: _Motion) -> Solution:
+    system = Sensitivity.at(motion.program_of({}), motion.solution, motion.data_eps)
+    rhs = motion.along(lambda moved: system.condition(moved, motion.solution), motion.moves)
+    # JAX cannot transpose the solve if some array of the right side does not depend on the moves.
     tie = sum(part.sum() for part in rhs)
     return lax.custom_linear_solve(
         system.matvec,

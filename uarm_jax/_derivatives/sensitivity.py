@@ -20,17 +20,16 @@ from jax.tree_util import Partial
 from optax import tree
 
 from uarm_jax._derivatives import verified
-from uarm_jax._estimation.probing import equilibrate, row_norms
+from uarm_jax._estimation.probing import entry_curvature, entry_norms
 from uarm_jax._linalg.krylov import Operator
+from uarm_jax._models.face import FaceSystem
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._prox.space import Space, build_space
-from uarm_jax._second_order.face import FaceSystem
+from uarm_jax._prox.space import Space
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner, max_abs
-from uarm_jax._utils.validation import Checks
 
 # The blocks of x and then, if there are rows, their multipliers y.
 Solution = tuple[Array, ...]
@@ -113,7 +112,7 @@ def local_model(program: Program, solution: Solution) -> LocalModel:
     problem, x = program.problem, program.primal(solution)
     gradient, hessian = _linearized(lambda x: problem.value_and_grad(x)[1], x)
     point, slopes, products, rows = lax.stop_gradient((x, finite(gradient), hessian, program.rows))
-    stiffness = _stiffness(lambda v: finite(products(v)), point)
+    stiffness = entry_curvature(lambda v: finite(products(v)), point)
     steps = prox_steps(problem.space, point, slopes, stiffness)
     if rows is None:
         return LocalModel(gradient, hessian, steps, None, None)
@@ -185,18 +184,19 @@ class Sensitivity(NamedTuple):
     program: Program
     model: LocalModel
     face: FaceSystem
+    data_eps: float
 
     @classmethod
-    def at(cls, program: Program, solution: Solution) -> "Sensitivity":
+    def at(cls, program: Program, solution: Solution, data_eps: float) -> "Sensitivity":
         model, space = local_model(program, solution), program.problem.space
         step = lambda x: prox_step(space, x, model.slope, model.steps)  # noqa: E731
         jacobian, steps = jax.linearize(step, program.primal(solution))[1], model.steps
         # The matrix is about J/S where J is small. A row of J near rounding adds no more than that.
         least = float(jnp.finfo(steps[0].dtype).eps) ** verified.RESOLVED
-        pairs = zip(steps, lax.stop_gradient(_row_norms(jacobian, steps)), strict=True)
+        pairs = zip(steps, lax.stop_gradient(entry_norms(jacobian, steps)), strict=True)
         scale = tuple(jnp.where(norms > least, jnp.sqrt(own / norms), 0) for own, norms in pairs)
         face = FaceSystem(jacobian, lambda v: finite(model.hessian(v)), steps, scale)
-        return cls(program, model, face)
+        return cls(program, model, face, data_eps)
 
     def condition(self, program: Program, solution: Solution) -> Solution:
         """What b and c are the changes of, as `program` moves."""
@@ -273,29 +273,15 @@ class Sensitivity(NamedTuple):
             slope = self._plus_rows(rhs[:-1], roots * roots * rhs[-1])
             b = (*face.restricted(slope), roots * rhs[-1])
             small = sum(v.size for v in b) <= _LARGEST_DENSE and not self.program.problem.split.axes
-            solver = (verified.dense_solver if small else verified.saddle_point_solver)(operator, b)
-        found = verified.solve_or_nan(operator, solver, curvature, visible, b, direct=small)
+            if small:
+                solver = verified.dense_solver(operator, b, self.data_eps)
+            else:
+                solver = verified.saddle_point_solver(operator, b)
+        found = verified.solve_or_nan(
+            operator, solver, curvature, visible, b, self.data_eps, direct=small
+        )
         move = face.move(primal(found))
         return move if roots is None else (*move, roots * found[-1])
-
-
-def _by_entry(operator: Operator, x: Blocks) -> tuple[Space, Operator, Blocks]:
-    """Returns a space in which each entry is a block, the operator on it, and a 1 for each."""
-    space = build_space(x, None, None, x[0].dtype, Checks())
-    ones = tuple(jnp.ones(rows.size, rows.dtype) for rows in x)
-    return space, lambda v: space.split(operator(space.join(v))), ones
-
-
-def _row_norms(operator: Operator, like: Blocks) -> Blocks:
-    space, operator, ones = _by_entry(operator, like)
-    return space.join(row_norms(space, operator, ones, seed=jnp.uint32(0))[0])
-
-
-def _stiffness(hvp: Operator, like: Blocks) -> Blocks:
-    """Returns each entry's curvature, by equilibration from no guess."""
-    space, hvp, ones = _by_entry(hvp, like)
-    found = equilibrate(space, hvp, ones, guess=ones, cold=jnp.bool_(True), seed=jnp.uint32(0))
-    return space.join(found.lipschitz)
 
 
 def finite(blocks: Blocks) -> Blocks:

@@ -15,10 +15,9 @@ from jax.flatten_util import ravel_pytree
 
 from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._linalg.krylov import Operator, conjugate_residuals
-from uarm_jax._second_order.kkt import saddle_point
+from uarm_jax._models.kkt import saddle_point
 from uarm_jax._utils.control_flow import when
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.precision import in_float64
 from uarm_jax._utils.tree import Blocks, inner, max_abs
 
 # Solves in the least-squares sense, and says whether it ended before its limit.
@@ -55,13 +54,12 @@ def krylov_solver(operator: Operator) -> Solver:
     return solve
 
 
-def dense_solver(operator: Operator, like: Blocks) -> Solver:
+def dense_solver(operator: Operator, like: Blocks, data_eps: float) -> Solver:
     """For [[M, Bᵀ], [B, 0]] with M ⪰ BᵀB, by its inverse. B gives the last array."""
     flat, unravel = ravel_pytree(like)
     identity, n = jnp.eye(len(flat), dtype=flat.dtype), len(flat) - len(like[-1])
     matrix = jax.vmap(lambda v: ravel_pytree(operator(unravel(v)))[0])(identity[:n])
-    invert = functools.partial(_inverse, float(jnp.finfo(flat.dtype).eps))
-    inverse = in_float64(invert, flat.dtype, matrix[:, :n], matrix[:, n:].T)
+    inverse = _inverse(data_eps, matrix[:, :n], matrix[:, n:].T)
 
     def solve(b: Blocks) -> tuple[Blocks, Array]:
         return unravel(einsum_highest("ij,j->i", inverse, ravel_pytree(b)[0])), jnp.bool_(True)
@@ -75,8 +73,9 @@ def _inverse(data_eps: float, M: Array, B: Array) -> Array:
     units, filler = jnp.diag(used.astype(M.dtype)), jnp.diag(1 - used.astype(M.dtype))
     solve = saddle_point(M + filler[:n, :n], B, filler[n:, n:])
     inverse = jnp.hstack(jax.vmap(solve)(units[:, :n], units[:, n:]))
-    # The corner of the inverse holds the squared condition of B, which only the arithmetic feels.
-    eps = jnp.where(jnp.arange(len(used)) < n, data_eps, jnp.finfo(M.dtype).eps)
+    # The corner of the inverse holds the squared condition of B, so rows that depend on each other
+    # up to the rounding of the data show there.
+    eps = max(float(jnp.finfo(M.dtype).eps), (_DATA_ULPS * data_eps) ** 2)
     error = _NULL_ULPS * n**0.5 * eps * jnp.abs(M).max() * jnp.abs(inverse).sum(axis=1)
 
     def decomposed(inverse: Array) -> Array:
@@ -97,12 +96,12 @@ def _pseudo_inverse(data_eps: float, M: Array, B: Array) -> Array:
     least = jnp.maximum(jnp.where(cancel, _DATA_ULPS * data_eps, 0), ulps * jnp.finfo(B.dtype).eps)
     least *= sizes.max(initial=1)
     Vt = jnp.where((sizes > least)[:, None], Vt, 0)
-    inverse, tangent = (
-        dot(Vt.T, safe_divide(U, sizes[None]).T),
-        jnp.eye(len(M), dtype=M.dtype) - dot(Vt.T, Vt),
-    )
+    inverse = dot(Vt.T, safe_divide(U, sizes[None]).T)
+    tangent = jnp.eye(len(M), dtype=M.dtype) - dot(Vt.T, Vt)
     values, vectors = jnp.linalg.eigh(dot(dot(tangent, M), tangent))
-    values = jnp.where(jnp.abs(values) > ulps * data_eps * jnp.abs(M).max(), values, 0)
+    values = jnp.where(
+        jnp.abs(values) > ulps * jnp.finfo(M.dtype).eps * jnp.abs(M).max(), values, 0
+    )
     reduced = dot(safe_divide(vectors, values[None]), vectors.T)
     coupling = inverse - dot(reduced, dot(M, inverse))
     return jnp.block([[reduced, coupling], [coupling.T, -dot(inverse.T, dot(M, coupling))]])
@@ -134,6 +133,7 @@ def solve_or_nan(
     curvature: Callable[[Blocks], Array],
     visible: Operator,
     b: Blocks,
+    data_eps: float,
     *,
     direct: bool = False,
 ) -> Blocks:
@@ -141,15 +141,16 @@ def solve_or_nan(
 
     `curvature(v)` is a quadratic form that vanishes on the null space. As a sum of squares it can
     resolve eigenvalues down to ε², where the solver stops at ε. `visible(w)` is the part of w that
-    the caller will use. With the `dense_solver`, which is `direct`, huge multipliers in the last
-    array excuse no error in the others.
+    the caller will use, to the accuracy of its type, whose ε is `data_eps`. With the
+    `dense_solver`, which is `direct`, huge multipliers in the last array excuse no error in the
+    others.
     """
     tree, eps = optax.tree, float(jnp.finfo(b[0].dtype).eps)
     unit = max_abs(b)
     b, zeros = tuple(safe_divide(rows, unit) for rows in b), tree.zeros_like(b)
 
     def is_small(error: Blocks, w: Blocks) -> Array:
-        return max_abs(error) <= eps**_ACCURATE * max_abs(w)
+        return max_abs(error) <= data_eps**_ACCURATE * max_abs(w)
 
     Pass = tuple[Array, Blocks, Blocks, Blocks, Array]
 
@@ -183,11 +184,11 @@ def solve_or_nan(
     factors = jnp.asarray((1, *_RESCALINGS), unit.dtype)
     forms = lax.map(lambda t: curvature(tree.scale(t, direction)) / (t * t), factors)
     eigenvalue = safe_divide(forms[0], length_sq)
-    real = (eigenvalue > (_FLAT_ULPS * eps) ** 2) & (jnp.ptp(forms) < _REPRODUCIBLE * forms[0])
+    real = (eigenvalue > (_FLAT_ULPS * data_eps) ** 2) & (jnp.ptp(forms) < _REPRODUCIBLE * forms[0])
     matters = real & ~is_small(tree.scale(safe_divide(size, eigenvalue), direction), w)
     accurate = is_small(change, w) | is_small(visible(change), visible(w))
     if direct:
         error, size = (max_abs(visible(v)[:-1]) for v in (change, w))
-        accurate &= error <= eps**_ACCURATE * size + eps**_SOLVED
+        accurate &= error <= data_eps**_ACCURATE * size + eps**_SOLVED
     trusted = ended & ~matters & (accurate | (max_abs(w) <= eps**RESOLVED))
-    return tree.scale(jnp.where(trusted, unit, jnp.nan), w)
+    return tree.where(unit == 0, zeros, tree.scale(jnp.where(trusted, unit, jnp.nan), w))

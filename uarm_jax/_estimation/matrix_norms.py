@@ -51,7 +51,7 @@ def _composite_lipschitz(problem: StructuredProblem, weights: Array, diagonal: B
             _composite_lipschitz(part, weights, (rows,))[0] if len(rows) else rows[:, 0]
             for part, rows in zip(parts, diagonal, strict=True)
         )
-    columns, leaf = problem.columns, problem.space.leaves[0]
+    columns, leaf = problem.columns.explicit(problem.dtype), problem.space.leaves[0]
     if columns.width == 1 or problem.n_rhs > 1:
         coupled = columns.width > 1 or not problem.steppable
         return problem.space.map(lambda prox, d: _from_diagonal(prox, d, coupled), diagonal)
@@ -70,7 +70,7 @@ def _quadratic_curvature(problem: StructuredProblem, offset: Array) -> Curvature
 
     In a part of P, column j meets the diagonal in row j + `offset`.
     """
-    columns, space = problem.columns, problem.space
+    columns, space = problem.columns.explicit(problem.dtype), problem.space
     size, width = space.size, columns.width
     m = columns.shape[0]
     rows = columns.spread(jnp.arange(m, dtype=jnp.int32) - offset)

@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._prox.space import Space
+from uarm_jax._prox.space import Space, build_space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.shuffle import hash_uint32
 from uarm_jax._utils.tree import Blocks, PerBlock
+from uarm_jax._utils.validation import Checks
 from uarm_jax._utils.xla import before_reduction, block_max
 
 _PROBES = 4  # They give a row's norm within a factor of two or so.
@@ -116,3 +117,23 @@ def equilibrate(
     first = cold | jnp.bool_(not constant), jnp.uint32(0), guess, Curvature(guess, jnp.bool_(False))
     rounds = _RUIZ_ROUNDS + constant * _AVERAGED_ROUNDS
     return lax.while_loop(lambda state: state[0] & (state[1] < rounds), balance, first)[-1]
+
+
+def _by_entry(operator: Operator, x: Blocks) -> tuple[Space, Operator, Blocks]:
+    """Returns a space in which each entry is a block, the operator on it, and a 1 for each."""
+    space = build_space(x, None, None, x[0].dtype, Checks())
+    ones = tuple(jnp.ones(rows.size, rows.dtype) for rows in x)
+    return space, lambda v: space.split(operator(space.join(v))), ones
+
+
+def entry_norms(operator: Operator, like: Blocks) -> Blocks:
+    """Estimates the norm of each row of the operator."""
+    space, operator, ones = _by_entry(operator, like)
+    return space.join(row_norms(space, operator, ones, seed=jnp.uint32(0))[0])
+
+
+def entry_curvature(hvp: Operator, like: Blocks) -> Blocks:
+    """Returns each entry's curvature, by equilibration from no guess."""
+    space, hvp, ones = _by_entry(hvp, like)
+    found = equilibrate(space, hvp, ones, guess=ones, cold=jnp.bool_(True), seed=jnp.uint32(0))
+    return space.join(found.lipschitz)

@@ -5,6 +5,12 @@ import optax
 from chex import PRNGKey
 from jax import Array
 
+from uarm_jax._certificate.tolerances import (
+    ULPS,
+    default_tolerance,
+    has_escaped,
+    is_heading_for_zero,
+)
 from uarm_jax._inexact.config import Config
 from uarm_jax._inexact.point_estimate import (
     SIGNIFICANCE,
@@ -12,21 +18,14 @@ from uarm_jax._inexact.point_estimate import (
     estimate_point,
     value_change,
 )
-from uarm_jax._inexact.state import ACCELERATE, State
-from uarm_jax._judge.ladder import status_of
-from uarm_jax._judge.tolerances import (
-    NEAR_FLOOR,
-    ULPS,
-    has_escaped,
-    has_small_residual,
-    is_heading_for_zero,
-    settling_time,
-)
+from uarm_jax._inexact.state import ACCELERATE, State, settling_time
 from uarm_jax._loop.run import Limits
+from uarm_jax._loop.status import Findings
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._utils.tree import Blocks, max_abs
 
+_NEAR_FLOOR = 1e6  # A squared residual within this factor of its floor is put down to rounding.
 _RESIDUAL_FALL = 30.0  # A fall of `residual_sq` by this factor calls for a restart.
 # So do new L_i, if one exceeds the old by this factor, or their mean logarithm falls by this.
 _MAX_RISE, _MAX_LOG_FALL = 1.5, 0.5
@@ -35,8 +34,8 @@ _FAST_FALL = 8  # While some L_i falls by this factor, long stages would take fa
 _CHECKS_AT_FLOOR, _CHECKS_SETTLED, _MAX_CHECKS = 2, 3, 8
 
 
-def check(config: Config, state: State, key: PRNGKey) -> tuple[State, Array]:
-    """Estimates the reported point, and decides on the status. Also says if a restart is due."""
+def check(config: Config, state: State, key: PRNGKey) -> tuple[State, Array, Findings]:
+    """Estimates the reported point, and says whether a restart is due and what it found."""
     problem, costs, report, old = config.problem, config.costs, state.report, state.best
     first, level = state.schedule.last_check < 0, config.level(state)
     left = report.evaluations.until(config.limits.max_evaluations)
@@ -77,12 +76,14 @@ def check(config: Config, state: State, key: PRNGKey) -> tuple[State, Array]:
         saw_concave=state.saw_concave | (new.finite & new.model.concave),
         report=report,
     )
-    status = _status(config, state, ~unchecked & _has_converged(config, state, old, new), exhausted)
+    found = _findings(
+        config, state, ~unchecked & _has_converged(config, state, old, new), exhausted
+    )
     stale = (ratios.max() > _MAX_RISE) | (jnp.log(ratios).mean() < -_MAX_LOG_FALL)
     restart = first | stale | (~improved & ~exhausted)
     if config.restart._adaptive:
         restart |= new.residual_sq < old.residual_sq / _RESIDUAL_FALL
-    return state._replace(report=report._replace(status=status)), restart
+    return state, restart, found
 
 
 def _point_to_check(problem: Problem, state: State) -> tuple[Blocks, Array]:
@@ -107,20 +108,20 @@ def _compare(config: Config, state: State, new: PointEstimate) -> tuple[Array, A
     return new.finite & surely, new.finite & (rise <= jnp.where(favoured, margin, 0))
 
 
-def _status(config: Config, state: State, converged: Array, exhausted: Array) -> Array:
-    """Returns the status after a check. `exhausted` says that the budget was too small for it."""
+def _findings(config: Config, state: State, converged: Array, exhausted: Array) -> Findings:
+    """Returns those of a check. `exhausted` says that the budget was too small for it."""
     best, report, checks = state.best, state.report, state.checks_without_improvement
     settled = report.epochs >= settling_time(state.schedule.last_fall)
     stuck = settled & (checks >= jnp.where(best.at_floor, _CHECKS_AT_FLOOR, _CHECKS_SETTLED))
     stuck |= checks >= _MAX_CHECKS
     escaped = has_escaped(max_abs(report.x), report.value)
     nonfinite_start = ~jnp.isfinite(best.value) & (report.evaluations.low > 0)
-    above_floor = best.residual_sq > NEAR_FLOOR * best.floor_sq
+    above_floor = best.residual_sq > _NEAR_FLOOR * best.floor_sq
     unchecked = ~best.finite & exhausted & ~nonfinite_start
     stuck, nonconvex = stuck & best.finite, state.saw_concave & best.finite
     out_of_steps = report.steps.until(config.limits.max_steps) == 0
     out_of_evaluations = unchecked | (config.steps_left(report) == 0)
-    return status_of(
+    return Findings(
         undefined=~best.finite & ~unchecked,
         nonconvex=nonconvex & (converged | stuck | escaped),
         converged=converged,
@@ -151,8 +152,13 @@ def _has_converged(config: Config, state: State, old: PointEstimate, new: PointE
 
 def _is_stationary(limits: Limits, point: PointEstimate) -> Array:
     """Whether the residual is small whatever its error, and noise is too small to hide a fall."""
-    small = has_small_residual(limits, point.value, point.residual_sq, point.floor_sq)
-    return small & (point.noise <= limits.target(point.value)) & point.model.smooth
+    target, loosest = limits.target(point.value), default_tolerance(point.value.dtype)
+    # The squared residual must be below tol²·|value|. At its floor nothing can be gained, so there
+    # the default tolerance replaces one factor.
+    share = jnp.minimum(target / jnp.abs(point.value), loosest)
+    share = jnp.where(point.residual_sq <= point.floor_sq, loosest, share)
+    small = jnp.maximum(point.residual_sq, point.floor_sq) <= share * target
+    return small & (point.noise <= target) & point.model.smooth
 
 
 def _is_zero(point: PointEstimate, peak: Array) -> Array:

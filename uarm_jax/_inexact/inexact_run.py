@@ -18,7 +18,7 @@ from uarm_jax._inexact.point_estimate import blank_estimate
 from uarm_jax._inexact.rounds import take_round
 from uarm_jax._inexact.state import CHECK, LipschitzScale, Schedule, Stage, State
 from uarm_jax._loop.run import Report
-from uarm_jax._loop.status import RUNNING
+from uarm_jax._loop.status import Findings
 from uarm_jax._utils.count import Count
 from uarm_jax._utils.keys import as_key
 from uarm_jax._utils.tree import Blocks
@@ -28,15 +28,17 @@ from uarm_jax._utils.validation import AnyArray
 class InexactRun(Config):
     """Algorithm 1 between checks. It proves no duality gap."""
 
-    in_phases = False
+    @property
+    def epochs_in_a_leg(self) -> float:
+        return self.costs.max_round / self.costs.rho
 
-    def start(self, x: Blocks, key: AnyArray) -> State:
+    def start(self, x: Blocks, key: AnyArray) -> tuple[None, State]:
         problem, x, key = self.problem, self.problem.project(x), as_key(key)
         iterate = uarm.start(problem.space, x, self.costs.rho)
         zero, none = jnp.zeros((), problem.dtype), Count(jnp.int32(0), jnp.int32(0))
         best, inf, no = blank_estimate(problem, iterate.x), zero + jnp.inf, jnp.asarray(False)
-        report = Report(iterate.x, best.value, inf, inf, jnp.int32(RUNNING), none, zero, none)
-        return State(
+        report = Report(iterate.x, best.value, inf, inf, none, zero, none)
+        return None, State(
             phase=jnp.int32(CHECK),
             stage=Stage(iterate, best.model.lipschitz_upper, zero, zero, zero),
             best=best,
@@ -53,14 +55,16 @@ class InexactRun(Config):
             report=report,
         )
 
-    def advance(self, state: State) -> State:
+    def advance(self, constants: None, state: State) -> tuple[State, Findings]:
         key, subkey = jax.random.split(state.key)
         state = state._replace(key=key)
-        state, restart = lax.cond(state.phase == CHECK, check, take_round, self, state, subkey)
+        state, restart, found = lax.cond(
+            state.phase == CHECK, check, take_round, self, state, subkey
+        )
         value, lipschitz = state.report.value, self.step_lipschitz(state.best.model, state.scale)
         iterate = uarm.start(self.problem.space, state.report.x, self.costs.rho)
         fresh = Stage(iterate, lipschitz, jnp.zeros_like(value), value, value)
-        return state._replace(stage=optax.tree.where(restart, fresh, state.stage))
+        return state._replace(stage=optax.tree.where(restart, fresh, state.stage)), found
 
     def report(self, state: State) -> Report:
         return state.report

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from uarm_jax._certificate.tolerances import ULPS
 from uarm_jax._estimation.calibration import positive
 from uarm_jax._estimation.local_model import LocalModel, fit_local_model, no_spacings
 from uarm_jax._estimation.noise import FIRST_PROBE_RADIUS, estimate_noise
 from uarm_jax._estimation.stencil import STENCIL_VALUES
-from uarm_jax._judge.tolerances import ULPS
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._prox.block_prox import BlockProx

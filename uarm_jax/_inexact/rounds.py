@@ -17,8 +17,8 @@ from uarm_jax._algorithms import uarm
 from uarm_jax._inexact.config import CURVATURE_VALUES, Config
 from uarm_jax._inexact.point_estimate import SIGNIFICANCE
 from uarm_jax._inexact.state import ACCELERATE, CHECK, CLOSE, SHORTFALL, State
-from uarm_jax._judge.ladder import status_of
-from uarm_jax._judge.tolerances import MAX_FAILURES_GIVEN
+from uarm_jax._loop.run import MAX_FAILURES_GIVEN
+from uarm_jax._loop.status import Findings
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._oracles.lines import length
 from uarm_jax._oracles.oracles import SweepPosition
@@ -41,7 +41,7 @@ class _Round(NamedTuple):
     finite: Array  # False once a step was not.
 
 
-def take_round(config: Config, state: State, key: PRNGKey) -> tuple[State, Array]:
+def take_round(config: Config, state: State, key: PRNGKey) -> tuple[State, Array, Findings]:
     """Takes a round of steps. Also says whether a restart is due."""
     order_key, step_key, value_key = jax.random.split(key, 3)
     done, closing = _take_steps(config, state, order_key, step_key)
@@ -58,7 +58,6 @@ def take_round(config: Config, state: State, key: PRNGKey) -> tuple[State, Array
     too_small = jnp.fmax(curvature_ratio, shortfall) > SHORTFALL
     diverged = given & (failures >= MAX_FAILURES_GIVEN) & too_small
     report = state.report._replace(
-        status=status_of(unbounded=value == -jnp.inf, diverged=diverged),
         steps=state.report.steps.plus(done.steps),
         epochs=state.report.epochs + taken / config.costs.rho,
         evaluations=state.report.evaluations.plus(evaluations),
@@ -80,7 +79,8 @@ def take_round(config: Config, state: State, key: PRNGKey) -> tuple[State, Array
     phase = jnp.where(due | config.is_out_of_epochs(report), CLOSE, ACCELERATE)
     phase = jnp.where(closing | (failures >= _MAX_FAILURES), CHECK, phase).astype(jnp.int32)
     state = state._replace(phase=phase, stage=stage, scale=scale, failures=failures)
-    return state._replace(saw_nonfinite=state.saw_nonfinite | nonfinite), restart
+    found = Findings(unbounded=value == -jnp.inf, diverged=diverged)
+    return state._replace(saw_nonfinite=state.saw_nonfinite | nonfinite), restart, found
 
 
 def _take_steps(

@@ -7,7 +7,6 @@ from jax import Array
 
 from uarm_jax._algorithms import uarm
 from uarm_jax._inexact.point_estimate import PointEstimate
-from uarm_jax._judge.tolerances import settling_time
 from uarm_jax._loop.run import Report
 from uarm_jax._utils.tree import Blocks, PerBlock
 
@@ -103,3 +102,11 @@ class State(NamedTuple):
     saw_concave: Array
     key: Array
     report: Report
+
+
+def settling_time(last_fall: Array) -> Array:
+    """Returns the epoch from which a value that last fell at `last_fall` counts as settled.
+
+    It must stand still for the last third of the run, and a short run for ten epochs.
+    """
+    return 1.5 * last_fall + 10

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,7 +42,8 @@ class ColumnBatch(Module):
         """
         columns = self.columns
         if columns.dense:
-            return einsum_highest("tqm,km->tqk", at_rows(columns.values, self.blocks), weigh(None))
+            weights = weigh(None)
+            return einsum_highest("tqm,km->tqk", self._entries(weights.dtype), weights)
         everywhere = weigh(None) if self._meets_most_rows else None
 
         def visit(slots: Array, rows: Array, entries: Array, sums: Array) -> Array:
@@ -51,7 +53,7 @@ class ColumnBatch(Module):
             return terms if columns.owner is None else add_at(sums, slots, terms)
 
         shape = len(self.blocks), columns.width, n_rhs
-        return self._fold(visit, jnp.zeros(shape, columns.values.dtype))
+        return self._fold(visit, jnp.zeros(shape, jax.eval_shape(lambda: weigh(None)).dtype))
 
     def block_axpy(self, products: Array, moves: Array, factor: Array) -> Array:
         """Applies the `(τ, q, n_rhs)` moves of all devices to the `(m, 2, n_rhs)` products.
@@ -64,7 +66,7 @@ class ColumnBatch(Module):
             return jnp.stack([change, factor * change], axis=1)
 
         if columns.dense:
-            change = einsum_highest("tqm,tqk->mk", at_rows(columns.values, self.blocks), moves)
+            change = einsum_highest("tqm,tqk->mk", self._entries(moves.dtype), moves)
             return products + both(psum(change, axes))
 
         def terms(slots: Array, entries: Array) -> Array:
@@ -86,6 +88,9 @@ class ColumnBatch(Module):
             rows, change = _from_all(rows.ravel(), terms(slots, entries), axes)
             return add_at(products, rows, both(change))
         return products + both(psum(self._fold(add_terms, jnp.zeros_like(products[:, 0])), axes))
+
+    def _entries(self, dtype: jnp.dtype) -> Array:
+        return self.columns.read(lambda v: at_rows(v, self.blocks), dtype)
 
     @property
     def _tile_size(self) -> int:

@@ -5,20 +5,19 @@ an `(N, k)` array, and Ax is kept as `(k, m)`. A step keeps the two `products` A
 layout that suits the storage.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from uarm_jax._linalg.summation import accurate_dot, accurate_sum
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.numerics import SHORT_SUM
-from uarm_jax._utils.precision import in_float64
-from uarm_jax._utils.validation import AnyArray, namespace
+from uarm_jax._utils.validation import AnyArray
 from uarm_jax._utils.xla import LARGEST_REDUCTION, kernel_loop
 
 # Takes the two products on some rows, and those rows (None for all). Returns weights for the rows.
@@ -26,11 +25,10 @@ RowWeights = Callable[[Array, Array, Array | None], Array]
 
 # Au and Aw: a pair of `(k, m)` arrays if the matrix is dense, and else one `(m, 2, k)` array.
 Products = Any
-Product = TypeVar("Product")
 
 LARGE_SPARSE = 20_000  # The entries from which a product takes longer than launching its kernels.
 _WIDEST_UNROLLED = 16  # Additions fuse where a reduction would not, but each is compiled.
-_LARGEST_WIDENED = 2**20  # Dense entries that are copied as float64. More would miss the cache.
+_LARGEST_WIDENED = 2**20  # A larger matrix keeps its type, and is widened as it is read.
 _FOLDS = 16  # A large product is taken in this many parts, so that temporaries have that share.
 _SCATTERED = 2**19  # The entries from which a scatter is large.
 _CACHED = 2**16  # Entries of a matrix whose temporaries still fit in a core's cache.
@@ -132,6 +130,14 @@ class Columns(LinearOperator):
         """The block that each chunk belongs to. None if every block has exactly one."""
         return None
 
+    def _widened(self) -> Self:
+        large = max(map(np.size, jax.tree.leaves(self)), default=0) > _LARGEST_WIDENED
+        return self if large else super()._widened()
+
+    def explicit(self, dtype: jnp.dtype) -> Self:
+        """Returns the same matrix with `values` that are its entries, in that type."""
+        return self._replace(values=self.values.astype(dtype))
+
     def absolute(self) -> Self:
         """Returns the matrix of the sizes of the entries."""
         return self._replace(values=jnp.abs(self.values))
@@ -142,60 +148,6 @@ class Columns(LinearOperator):
 
     # Where the platform has float64, it is faster than sums that keep track of their errors, and
     # compiles into a fifth of the kernels.
-
-    def accurate_matvec(self, x: Array) -> tuple[Array, Array]:
-        """Returns `matvec(x)` rounded once, and its error."""
-        info = jnp.finfo(x.dtype)
-
-        def product(columns: Columns, x: Array) -> tuple[Array, Array]:
-            if x.dtype == info.dtype:  # One vector at a time, so memory does not grow with k.
-                high, low = lax.map(columns._compensated_matvec, x.T)
-                return high, low
-            rounded = lax.reduce_precision(wide := columns.matvec(x), info.nexp, info.nmant)
-            return rounded, wide - rounded
-
-        return self._widened(product, x)
-
-    def accurate_rmatvec(self, z: Array) -> Array:
-        """Returns `rmatvec(z)` without the error of long sums."""
-
-        def product(columns: Columns, v: Array) -> Array:
-            return columns._compensated_rmatvec(v) if v.dtype == z.dtype else columns.rmatvec(v)
-
-        return self.rmatvec(z) if self.shape[0] <= SHORT_SUM else self._widened(product, z)
-
-    def _widened(self, product: Callable[["Columns", Array], Product], v: Array) -> Product:
-        if self.dense and self.n_stored > _LARGEST_WIDENED:
-            return product(self, v)
-        if self.dense:
-            return in_float64(product, v.dtype, self, v)
-        # Sparse entries are widened as they are read. The barrier keeps XLA from storing them so.
-        columns, v = lax.optimization_barrier((self, v))
-        return in_float64(lambda v, columns: product(columns, v), v.dtype, v, narrow=(columns,))
-
-    def _compensated_rmatvec(self, z: Array) -> Array:
-        owner = self.block_of_chunk
-
-        def total(terms: Array) -> Array:
-            return self.collect(terms.sum(axis=2))
-
-        def spread(sums: Array) -> Array:
-            return (sums if owner is None else at_rows(sums, owner))[:, :, None]
-
-        def of_row(z: Array) -> Array:
-            factors = jnp.asarray(self.values), self.spread(z)[:, None]
-            return accurate_sum(*factors, total, spread, self.shape[0])[0].ravel()
-
-        return lax.map(of_row, z).T
-
-    def _compensated_matvec(self, x: Array) -> tuple[Array, Array]:
-        x, owner = x.reshape(-1, self.width, 1), self.block_of_chunk
-        factors = jnp.asarray(self.values), x if owner is None else at_rows(x, owner)
-        return accurate_sum(*factors, self.row_sums, lambda z: self.spread(z)[:, None], x.size)
-
-    def row_sums(self, terms: Array) -> Array:
-        """Adds up an array shaped like `values` along each row of the matrix."""
-        raise NotImplementedError
 
     def to_dense(self) -> "DenseColumns":
         """Returns the same matrix with its zeros stored."""
@@ -232,18 +184,29 @@ class Columns(LinearOperator):
 
     def diagonal(self, weights: Array) -> Array:
         """Returns the diagonal of AᵀDA as `(N, n_rhs)`, for `weights` D of shape `(n_rhs, m)`."""
-        return self._replace(values=self.values * self.values).rmatvec(weights)
+        return self.explicit(weights.dtype).squared().rmatvec(weights)
 
     def grams(self, weights: Array) -> Array:
         """Returns the diagonal blocks of AᵀDA as `(n, q, q)`, for `weights` D of shape `(m,)`."""
-        weighted = self.values * self.spread(weights)[:, None, :]
-        return self.collect(einsum_highest("cpw,cqw->cpq", weighted, self.values))
+        values = self.explicit(weights.dtype).values
+        weighted = values * self.spread(weights)[:, None, :]
+        return self.collect(einsum_highest("cpw,cqw->cpq", weighted, values))
 
 
 class DenseColumns(Columns):
-    """One chunk for each block, on all m rows."""
+    """One chunk for each block, on all m rows.
+
+    Attributes:
+        shifts: `(n, q, 1)`, or None. They are subtracted from `values` as those are read, which
+            centres the columns without a copy.
+    """
+
+    shifts: Array | None = dataclasses.field(default=None, kw_only=True)
 
     dense = True
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        self._set(**{"shifts": None, **fields})  # Versions 1 to 3 stored none.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -255,29 +218,41 @@ class DenseColumns(Columns):
         """Aᵀ."""
         return self.values.reshape(self.shape[::-1])
 
+    def read(self, select: Callable[[Array], Array], dtype: jnp.dtype) -> Array:
+        """Returns the entries of the blocks that `select` takes from the first axis."""
+        entries = select(self.values).astype(dtype)
+        return entries if self.shifts is None else entries - select(self.shifts)
+
+    def explicit(self, dtype: jnp.dtype) -> Self:
+        return self._replace(values=self.read(lambda v: v, dtype), shifts=None)
+
     def matvec(self, x: Array) -> Array:
-        return einsum_highest("nk,nm->km", x, self.by_column)
+        product = self._product("nm,nk->km", x)
+        if self.shifts is None:
+            return product
+        return product - jnp.sum(self.shifts.reshape(-1, 1) * x, axis=0)[:, None]
 
     def rmatvec(self, z: Array) -> Array:
-        return einsum_highest("nm,km->nk", self.by_column, z)
+        product = self._product("nm,km->nk", z)
+        if self.shifts is None:
+            return product
+        return product - self.shifts.reshape(-1, 1) * jnp.sum(z, axis=1)[None]
+
+    def _product(self, subscripts: str, v: Array) -> Array:
+        """Multiplies with the stored values. XLA's CPU products would first widen all of them."""
+        a = self.by_column
+        if subscripts == "nm,nk->km" and a.dtype == v.dtype:
+            return einsum_highest("nk,nm->km", v, a)
+        whole = functools.partial(einsum_highest, subscripts)
+        if a.dtype == v.dtype or not self.exceeds_cache:
+            return whole(a, v)
+        in_slices = functools.partial(sliced_product, subscripts)
+        return lax.platform_dependent(a, v, cpu=in_slices, default=whole)
 
     @property
     def exceeds_cache(self) -> bool:
         """Whether work on slices pays. They would be fetched from afar if the matrix is sharded."""
         return self.values.size > _CACHED and jax.typeof(self.values).sharding.mesh.empty
-
-    def _compensated_rmatvec(self, z: Array) -> Array:
-        if not self.exceeds_cache:
-            return super()._compensated_rmatvec(z)
-        return lax.map(lambda z: accurate_dot(jnp.asarray(self.by_column), z[None], 1)[0], z).T
-
-    def _compensated_matvec(self, x: Array) -> tuple[Array, Array]:
-        if not self.exceeds_cache:
-            return super()._compensated_matvec(x)
-        return accurate_dot(jnp.asarray(self.by_column), x[:, None], 0)
-
-    def row_sums(self, terms: Array) -> Array:
-        return terms.reshape(self.shape[::-1]).sum(axis=0)
 
     def to_dense(self) -> "DenseColumns":
         return self
@@ -288,7 +263,7 @@ class DenseColumns(Columns):
     def diagonal(self, weights: Array) -> Array:
         if len(weights) > 1:
             return super().diagonal(weights)
-        a, m = self.by_column, self.shape[0]
+        a, m = self.explicit(weights.dtype).by_column, self.shape[0]
 
         def terms(first: int, end: int) -> Array:
             return a[:, first:end] * weights[:, first:end] * a[:, first:end]
@@ -302,16 +277,6 @@ class DenseColumns(Columns):
         parts = lax.optimization_barrier((folded, terms(_FOLDS * length, m)))
         return parts[0].sum(axis=1, keepdims=True) + parts[1].sum(axis=1, keepdims=True)
 
-    def gram(self, weights: AnyArray) -> AnyArray:
-        """Returns AᵀDA, for `weights` D that are a scalar or `(1, m)`."""
-        a = self.by_column
-        if namespace(a, weights) is not np:
-            left, factor = (a * weights, 1) if weights.ndim else (a, weights)
-            return factor * einsum_highest("im,jm->ij", left, a)
-        with np.errstate(all="ignore"):  # NumPy halves the work where both sides are one array.
-            a, factor = (a * np.sqrt(weights), 1) if weights.ndim else (a, weights)
-            return factor * (a @ a.T)
-
     def pack(self, first: Array, second: Array) -> Products:
         return first, second
 
@@ -322,12 +287,13 @@ class DenseColumns(Columns):
 
     def block_rmatvec(self, products: Products, block: Array, weigh: RowWeights) -> Array:
         weights = weigh(*self.unpack(products), None)
-        return einsum_highest("km,qm->kq", weights, row(self.values, block)).T
+        entries = self.read(lambda v: row(v, block), weights.dtype)
+        return einsum_highest("km,qm->kq", weights, entries).T
 
     def block_axpy(
         self, products: Products, block: Array, move: Array, factor: Array, serial: bool
     ) -> Products:
-        entries = row(self.values, block)
+        entries = self.read(lambda v: row(v, block), move.dtype)
         change = move.T * entries if self.width == 1 else einsum_highest("qk,qm->km", move, entries)
         return products[0] + change, products[1] + factor * change
 
@@ -384,9 +350,6 @@ class SparseColumns(Columns):
     def diagonal(self, weights: Array) -> Array:
         squares = _chunk_products(self.values, self.rows, weights.T, squared=True)
         return self.collect(squares).reshape(-1, len(weights))
-
-    def row_sums(self, terms: Array) -> Array:
-        return add_at(jnp.zeros(self.shape[0], terms.dtype), self.rows, terms.sum(axis=1))
 
     def to_dense(self) -> DenseColumns:
         m, size = self.shape
@@ -463,3 +426,35 @@ def _chunk_products(values: Array, rows: Array, z: Array, squared: bool = False)
         z, places = lax.optimization_barrier(z), range(rows.shape[1])
         terms = (entries(values[:, :, j, None]) * at_rows(z, rows[:, j])[:, None] for j in places)
     return functools.reduce(jnp.add, terms)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def sliced_product(subscripts: str, a: Array, v: Array) -> Array:
+    """Returns `einsum(subscripts, a, v)` from slices of `a` that are widened inside the cache."""
+    of_a, of_v, of_result = subscripts.replace("->", ",").split(",")
+    axis = int(a.shape[1] > _CACHED // _FOLDS)  # Whole columns, unless they are long.
+    size, letter = a.shape[axis], of_a[axis]
+    length = min(max(_CACHED // a.shape[1 - axis], _FOLDS), size)
+
+    def add_slice(k: Array, total: Array) -> Array:
+        first = jnp.minimum(k * length, size - length)  # The last slice overlaps the one before.
+        entries = lax.dynamic_slice_in_dim(a, first, length, axis).astype(v.dtype)
+        if letter in of_result:
+            part = einsum_highest(subscripts, entries, v)
+            return lax.dynamic_update_slice_in_dim(total, part, first, of_result.index(letter))
+        factors = lax.dynamic_slice_in_dim(v, first, length, of_v.index(letter))
+        places = first + lax.broadcasted_iota(jnp.int32, factors.shape, of_v.index(letter))
+        factors = jnp.where(places >= k * length, factors, 0)
+        return total + einsum_highest(subscripts, entries, factors)
+
+    like = jax.eval_shape(functools.partial(einsum_highest, subscripts), a, v)
+    return lax.fori_loop(jnp.int32(0), -(-size // length), add_slice, jnp.zeros_like(like))
+
+
+@functools.partial(sliced_product.defjvp, symbolic_zeros=True)
+def _sliced_product_jvp(subscripts: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Whole products, since the transpose of the loop would write all of `a` for each slice."""
+    (a, v), (da, dv), result = primals, tangents, sliced_product(subscripts, *primals)
+    pairs = (pair for pair in ((da, v), (a, dv)) if SymbolicZero not in map(type, pair))
+    terms = [einsum_highest(subscripts, *pair) for pair in pairs]
+    return result, functools.reduce(jnp.add, terms)

@@ -1,5 +1,6 @@
 """Products AᵀDA formed slice by slice, so that no temporary has the size of A."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -15,30 +16,23 @@ _SCATTERED = 2**14  # Likewise, of products that are added to the entries of a r
 _SHORTEST = 32  # With fewer rows, adding up the slices would cost more than multiplying them.
 
 
-def scaled_gram(
-    parts: Sequence[DenseColumns],
-    by_row: Array,
-    by_column: Array,
-    dtype: ArrayDType,
-    share: Array | None = None,
-) -> Array:
-    """Returns BᵀB, where B is the `parts` side by side, scaled. Slices multiply in `dtype`.
-
-    With a `share`, it is estimated from at least that share of the slices.
-    """
+def dense_gram(parts: Sequence[DenseColumns], weights: Array) -> Array:
+    """Returns AᵀDA for the `parts` side by side, and `weights` D ≥ 0 as `(1, m)`."""
+    roots = jnp.sqrt(weights)
 
     def of_slice(entries: Array, rows: Array, fresh: Array) -> Array:
-        scales = jnp.where(fresh, lax.dynamic_slice_in_dim(by_row, rows[0], len(rows), 1), 0)
-        scaled = (entries * by_column[:, None] * scales).astype(dtype)
-        return einsum_highest("im,jm->ij", scaled, scaled).astype(entries.dtype)
+        scales = jnp.where(fresh, lax.dynamic_slice_in_dim(roots, rows[0], len(rows), 1), 0)
+        return einsum_highest("im,jm->ij", scaled := entries * scales, scaled)
 
-    n = len(by_column)
+    n = sum(part.shape[1] for part in parts)
     sliced = any(part.exceeds_cache for part in parts)
     length = max(_SLICE // n, n) if sliced else parts[0].shape[0]
-    return _sum_over_slices(parts, of_slice, length, (n, n), share)
+    return _sum_over_slices(parts, of_slice, length, jnp.zeros((n, n), weights.dtype))
 
 
-def coupled_gram(parts: Sequence[DenseColumns], weigh: Callable[[Array], Array], k: int) -> Array:
+def coupled_gram(
+    parts: Sequence[DenseColumns], weigh: Callable[[Array], Array], k: int, dtype: ArrayDType
+) -> Array:
     """Returns Σ a·aᵀ ⊗ W over the rows a, where `weigh(rows)` gives each a symmetric k × k W.
 
     Both factors are symmetric, so one product of their upper triangles does a quarter of the work.
@@ -51,7 +45,7 @@ def coupled_gram(parts: Sequence[DenseColumns], weigh: Callable[[Array], Array],
         return einsum_highest("pm,qm->pq", at_rows(entries, i) * at_rows(entries, j), weights)
 
     length = max(_SLICE // (2 * (len(i) + len(c))), _SHORTEST)  # Each is gathered, then formed.
-    total = _sum_over_slices(parts, of_slice, length, (len(i), len(c)))
+    total = _sum_over_slices(parts, of_slice, length, jnp.zeros((len(i), len(c)), dtype))
     return at_rows(at_rows(total, of_columns), of_outputs, 2).swapaxes(1, 2).reshape(n * k, n * k)
 
 
@@ -93,7 +87,8 @@ def _from_pairs(columns: TwoWayColumns, weights: Array) -> Array:
     def add_slice(k: Array, total: Array) -> Array:
         first = jnp.minimum(k * size, len(pairs) - size)
         a, b = lax.dynamic_slice_in_dim(pairs, first, size).T
-        fresh = first + jnp.arange(size, dtype=jnp.int32) >= k * size
+        fresh = (first + jnp.arange(size, dtype=jnp.int32) >= k * size) & (a >= 0)
+        a, b = jnp.maximum(a, 0), jnp.maximum(b, 0)
         factor = jnp.where(fresh, at_rows(weights, a), 0) / jnp.where(a == b, 2, 1)
         (u, i), (v, j) = entries(a), entries(b)
         u, i, v, j = lax.optimization_barrier((u * factor[:, None], i * side, v, j))
@@ -117,11 +112,10 @@ def _sum_over_slices(
     parts: Sequence[DenseColumns],
     of_slice: Callable[[Array, Array, Array], Array],
     length: int,
-    shape: tuple[int, int],
-    share: Array | None = None,
+    zeros: Array,
 ) -> Array:
     """Adds up `of_slice(entries, rows, fresh)`, where `fresh` marks the rows not yet counted."""
-    m, zeros = parts[0].shape[0], jnp.zeros(shape, parts[0].values.dtype)
+    m = parts[0].shape[0]
     if not m:
         return zeros
     count = max(m // length, 1)
@@ -130,12 +124,11 @@ def _sum_over_slices(
     def add_slice(k: Array, total: Array) -> Array:
         first = jnp.minimum(k * length, m - length)  # The last slice overlaps the one before.
         rows = first + jnp.arange(length, dtype=jnp.int32)
-        slices = [lax.dynamic_slice_in_dim(part.by_column, first, length, 1) for part in parts]
-        return total + of_slice(jnp.concatenate(slices), rows, rows[None] >= k * length)
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=length)
+        slices = [v._replace(values=cut(v.values, axis=2)).explicit(total.dtype) for v in parts]
+        entries = jnp.concatenate([part.by_column for part in slices])
+        return total + of_slice(entries, rows, rows[None] >= k * length)
 
     if count == 1:
         return add_slice(jnp.int32(0), zeros)
-    taken = jnp.int32(count) if share is None else jnp.ceil(share * count).astype(jnp.int32)
-    stride = count // taken
-    total = lax.fori_loop(jnp.int32(0), taken, lambda k, v: add_slice(k * stride, v), zeros)
-    return total * (count / taken.astype(total.dtype))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_slice, zeros)

@@ -18,7 +18,7 @@ from uarm_jax._utils.weak_cache import cached
 # Writes to a chunk are unrolled, so longer ones compile slowly. Sizes come from short lists, so
 # that similar matrices, such as the folds of one, share a compiled program.
 _CHUNK_LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
-_COUNTS_PER_DOUBLING = 4
+COUNTS_PER_DOUBLING = 4
 # What visiting a chunk costs, in entries.
 _CHUNK_OVERHEAD = 6
 _ALIGNMENT = 64  # In bytes: what JAX needs to use an array on a CPU without a copy.
@@ -127,9 +127,7 @@ def _lay_out(pattern: Pattern, width: int) -> _Layout:
     counts = np.maximum(-(-lengths // length), 1)
     first = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
     chunks = (
-        len(counts)
-        if first[-1] == len(counts)
-        else rounded_up(int(first[-1]), _COUNTS_PER_DOUBLING)
+        len(counts) if first[-1] == len(counts) else rounded_up(int(first[-1]), COUNTS_PER_DOUBLING)
     )
     if chunks * length * width > MAX_INDEX:
         raise ValueError("The sparse matrix is too large: padded, it has 2³¹ entries or more.")
@@ -155,16 +153,6 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     space = np.zeros(size + _ALIGNMENT, np.uint8)
     return space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-
-def with_rows(matrix: AnyArray, size: int) -> np.ndarray:
-    """Repeats the last row of a dense matrix, in a copy that `as_columns` can use as it is."""
-    padded, m = aligned_zeros((matrix.shape[1], size), matrix.dtype).T, len(matrix)
-    tile = m if np.asarray(matrix).flags.f_contiguous else _TILE
-    for first in range(0, m, tile):
-        padded[first : min(first + tile, m)] = np.asarray(matrix)[first : first + tile]
-    padded[m:] = padded[m - 1]
-    return padded
 
 
 def symmetric_part(matrix: AnyArray) -> AnyArray:

@@ -15,9 +15,9 @@ from uarm_jax._linalg.columns import (
     RowWeights,
     deinterleave,
     interleave,
+    row,
     small_product,
 )
-from uarm_jax._linalg.summation import two_sum
 from uarm_jax._utils.validation import AnyArray
 from uarm_jax._utils.xla import LARGEST_REDUCTION, kernel_loop
 
@@ -47,7 +47,9 @@ class InterleavedColumns(DenseColumns):
             first = jnp.minimum(tile * size, m - size)  # The last tile overlaps the one before.
             rows = first + jnp.arange(size, dtype=jnp.int32)
             entries = lax.dynamic_slice(self.values, (block, 0 * block, first), (1, width, size))
-            return visit(first, rows, jnp.where(rows[None] >= tile * size, entries[0], 0), carry)
+            entries = entries[0].astype(carry.dtype)
+            entries = entries if self.shifts is None else entries - row(self.shifts, block)
+            return visit(first, rows, jnp.where(rows[None] >= tile * size, entries, 0), carry)
 
         return kernel_loop(0, tiles, body, carry)
 
@@ -114,18 +116,6 @@ class StackedColumns(LinearOperator):
 
     def rmatvec(self, z: Array) -> Array:
         return jnp.concatenate([part.rmatvec(z) for part in self.parts])
-
-    def accurate_matvec(self, x: Array) -> tuple[Array, Array]:
-        """Returns `matvec(x)` rounded once, and its error."""
-        (high, low), *rest = (part.accurate_matvec(v) for part, v in by_part(self, x) if len(v))
-        for term, term_error in rest:
-            high, error = two_sum(high, term)
-            low += term_error + error
-        return two_sum(high, low)
-
-    def accurate_rmatvec(self, z: Array) -> Array:
-        """Returns `rmatvec(z)` without the error of long sums."""
-        return jnp.concatenate([part.accurate_rmatvec(z) for part in self.parts if part.shape[1]])
 
     def diagonal(self, weights: Array) -> Array:
         """See `Columns.diagonal`."""

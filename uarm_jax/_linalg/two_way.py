@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from uarm_jax._linalg.columns import LARGE_SPARSE, Columns, SparseColumns, at_rows
-from uarm_jax._linalg.packing import as_columns
+from uarm_jax._linalg.packing import COUNTS_PER_DOUBLING, as_columns, rounded_up
 from uarm_jax._linalg.sparse import Pattern, Sparse
 from uarm_jax._utils.validation import AnyArray, is_traced
 from uarm_jax._utils.xla import kernel_loop
@@ -81,7 +81,10 @@ def _pairs(by_row: SparseColumns) -> np.ndarray | None:
     later = np.repeat(first[1:], counts) - chunks
     left = np.repeat(chunks, later)
     right = left + np.arange(len(left)) - np.repeat(np.cumsum(later) - later, later)
-    return np.stack([left, right], axis=1).astype(np.int32)
+    pairs = np.stack([left, right], axis=1).astype(np.int32)
+    # Similar matrices share a compilation if their counts are rounded up. −1 marks the padding.
+    spare = rounded_up(len(pairs), COUNTS_PER_DOUBLING) - len(pairs)
+    return np.pad(pairs, ((0, spare), (0, 0)), constant_values=-1)
 
 
 def _places(columns: SparseColumns) -> scipy.sparse.csr_array:

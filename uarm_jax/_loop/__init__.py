@@ -1,1 +1,1 @@
-"""What all runs share: the driver, the result, restarts and termination rules."""
+"""The one loop of a solve: budgets, the best point, stalls, the status and the result."""

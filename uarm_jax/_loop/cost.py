@@ -39,8 +39,7 @@ CHECK_PRODUCTS = 3  # A check costs about as much as this many Hessian products.
 
 def operand_size(problem: Problem) -> int:
     """Returns the count of numbers that one gradient reads."""
-    data = problem._replace(original=None) if hasattr(problem, "original") else problem
-    return problem.space.size + sum(jnp.size(leaf) for leaf in jax.tree.leaves(data))
+    return problem.space.size + sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem))
 
 
 def hvp(problem: Problem) -> float:
@@ -69,17 +68,10 @@ def hessian(problem: Problem) -> float:
         if k == 1 and (products := sparse_products(problem.columns.parts)):
             return float(_PAIR_COST * products)
         if k == 1:
-            return (
-                (1.0 if problem.tries_rough_gram else 2.0) * m * n * (n // MATMUL_GAIN + ENTRY_COST)
-            )
+            return 2.0 * m * n * (n // MATMUL_GAIN + ENTRY_COST)
         pairs = n * (n + 1) / 2  # See `coupled_gram`, which writes its factors and reads them.
         return m * (pairs * k * (k + 1) / _GRAM_GAIN + 2 * (pairs + k * k))
     return max(size // MATMUL_GAIN, 1) * hvp(problem)
-
-
-def cholesky(size: int) -> float:
-    """Returns the cost of building and factoring a matrix, and of the search that follows."""
-    return 2.0 * BATCH_OVERHEAD + 20 * size**2 + size**3 // (3 * MATMUL_GAIN)
 
 
 def saddle_point(n: int, m: int) -> float:

@@ -1,147 +1,195 @@
-"""Drives any run to its end: in one loop when traced, and else from the host, phase by phase."""
+"""Drives a run to its end, in one `while_loop` of rounds. Only this loop sets a status.
+
+An eager call runs the same loop in legs, so that Ctrl-C and the progress bar work.
+"""
 
 import contextlib
 import functools
-import itertools
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import NamedSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
-from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
-from uarm_jax._loop.progress import Bar, progress_of, slowest
+from uarm_jax._loop.progress import Bar, Progress, progress_of, slowest
 from uarm_jax._loop.result import UNUSED, History, Result
-from uarm_jax._loop.run import Limits, Report, Run
-from uarm_jax._loop.status import RUNNING, Status
-from uarm_jax._tracing.phases import compiling_ahead, phase
-from uarm_jax._utils.control_flow import select, while_loop
-from uarm_jax._utils.count import Count
-from uarm_jax._utils.host import on_host, xp
+from uarm_jax._loop.run import Report, Run
+from uarm_jax._loop.status import RUNNING, Status, status_of
+from uarm_jax._objectives.problem import Problem
+from uarm_jax._objectives.structured import is_structured
+from uarm_jax._tracing.region import in_region
+from uarm_jax._utils.control_flow import select
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, is_eager, is_traced
-
-AnyRun = TypeVar("AnyRun", bound=Run)
+from uarm_jax._utils.widening import cast, widened
 
 _HISTORY = 64
 _DENSE_HISTORY = 12  # About this many rounds are all recorded; later ones ever more thinly.
-_LONGEST_SILENCE = 3000.0  # In epochs: between two updates of the bar under `jit`.
-_SMALL = 2**14  # Entries.
-_KINDS_REMEMBERED = 512  # A solve of a kind that was forgotten only rehearses again.
+_SMALL = 2**14  # An array of fewer entries is copied to the device faster than it is placed there.
+
+
+class Outcome(NamedTuple):
+    """What a solve returns, in the user's type.
+
+    Attributes:
+        result: Its multipliers are one flat vector.
+        remainder: What rounding took from the blocks of x and from the multipliers. Derivatives
+            add it back. None if the solve ran in the user's type.
+    """
+
+    result: Result
+    remainder: tuple[Array, ...] | None
 
 
 class _Loop(NamedTuple):
     state: Any
+    status: Array
     rounds: Array
     history: Array
-    valid: Array
 
 
-def drive(run: Run, x: Blocks, key: AnyArray, valid: AnyArray, progress: bool) -> Result:
-    """Solves from `x`, which may be infeasible. Input that is not `valid` takes no step."""
+def drive(
+    run: Run, x: Blocks, key: AnyArray, valid: AnyArray, *, wide: bool, progress: bool
+) -> Outcome:
+    """Solves from `x`, in float64 if `wide`. Input that is not `valid` takes no step."""
+    dtype = np.dtype(np.float64 if wide else run.problem.dtype)
     if is_traced(run, x, key, valid) or not is_eager():
-        return (_solve_with_bar if progress else _solve)(run, x, key, valid)
-    with on_host(), contextlib.closing(Bar()) as bar:
-        run, x = on_device(run, x)
-        divided = (
-            not v.is_fully_replicated for v in jax.tree.leaves((run, x)) if isinstance(v, Array)
-        )
-        if not run.in_phases or run.problem.split.axes or any(divided):
-            run = _InWholeRounds(run.problem, run.limits, run)
-        state = first_state(run, x, key)
-        return resume(run, state, valid, bar if progress else None)[1]
+        solve = functools.partial(_solve, wide=wide, progress=progress)
+        return in_region(dtype, solve, run, x, key, valid)
+
+    run, x, key, valid = jax.tree.map(_placed, (run, x, key, valid))
+    region = jax.enable_x64(True) if wide else contextlib.nullcontext()
+    with region, contextlib.closing(Bar()) as bar:
+        constants, loop = _compiled(_start, dtype, wide, run, x, key, valid)
+        while True:
+            loop, seen = _compiled(_leg, dtype, wide, run, constants, loop, np.bool_(progress))
+            ended = int(seen.status) != RUNNING
+            outcome = _compiled(_finish, dtype, wide, run, loop) if ended else None
+            if progress:
+                bar.show(seen)
+            if outcome is not None:
+                return outcome
 
 
-def on_device(run: AnyRun, x: Blocks) -> tuple[AnyRun, Blocks]:
-    """Moves NumPy's arrays once, as each phase would anew. The limits are for the host."""
-    leaves, structure = jax.tree.flatten((run, x), lambda node: isinstance(node, Limits))
-    devices = {device for v in leaves if getattr(v, "committed", False) for device in v.devices()}
-    device = next(iter(devices)) if len(devices) == 1 else None
-    kinds = np.ndarray | np.generic | jax.Array if device else np.ndarray | np.generic
-    arrays = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
-    small = {k: v for k, v in arrays.items() if v.size <= _SMALL and not device}
-    large = {k: v for k, v in arrays.items() if k not in small}
-    moved = _copied(small) | (jax.device_put(large, device) if large else {})
-    leaves = [moved.get(*pair) for pair in enumerate(leaves)]
-    read = functools.partial(jax.tree.map, lambda v: np.asarray(v)[()])
-    return jax.tree.unflatten(structure, [read(v) if isinstance(v, Limits) else v for v in leaves])
+@jax.jit(static_argnums=(0, 1, 2))
+def _compiled(part: Callable[..., Any], dtype: np.dtype, wide: bool, *args: Any) -> Any:
+    return in_region(dtype, functools.partial(part, wide=wide), *args)
 
 
-@jax.jit
-def _copied(arrays: dict[int, AnyArray]) -> dict[int, Array]:
-    """Four times as quick as `device_put`, which spares a large array the copy."""
-    return arrays
+def _placed(leaf: Any) -> AnyArray:
+    """Gives an argument the type that the caller's JAX would, and moves a large one only once."""
+    if isinstance(leaf, jax.Array):
+        return leaf
+    array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+    return array if array.size <= _SMALL else jax.device_put(array)
 
 
-def first_state(run: Run, x: Blocks, key: AnyArray) -> Any:
-    """Starts a run `on_host`. The first of its kind compiles what is sure to run, side by side."""
-    leaves, structure = jax.tree.flatten((run, x, key))
-    kind = structure, tuple((getattr(v, "shape", ()), getattr(v, "dtype", None)) for v in leaves)
-    warming_up = Count(0, 0).until(run.limits.max_steps) == 0
+@jax.jit(static_argnames=("wide", "progress"))
+def _solve(
+    run: Run, x: Blocks, key: AnyArray, valid: AnyArray, *, wide: bool, progress: bool
+) -> Outcome:
+    constants, loop = _start(run, x, key, valid, wide=wide)
+    if not progress:
+        with _precision(run, wide) as own:
+            return _finish(run, _advance(own, constants, loop, None), wide=wide)
+    bar = Bar()
 
-    def rehearse() -> None:
-        state = run.rehearse(run.start(x, key), whole=bool(warming_up))
-        _result(run, _first_loop(run, state, np.True_))
-
-    # Shapes alone do not tell where the results of a phase would lie.
-    placed = any(getattr(leaf, "committed", False) for leaf in leaves)
-    if (next(_calls(kind)) == 0 or warming_up) and not placed:
-        with compiling_ahead():
-            rehearse()
-    elif warming_up:
-        rehearse()
-    return run.start(x, key)
-
-
-@functools.lru_cache(_KINDS_REMEMBERED)
-def _calls(kind: Hashable) -> Iterator[int]:
-    return itertools.count()
-
-
-def resume(run: Run, state: Any, valid: AnyArray, bar: Bar | None = None) -> tuple[Any, Result]:
-    """Runs from `state` to the end. Also returns the last state, for a warm start."""
-
-    def show(loop: _Loop) -> None:
-        if bar is not None:
-            bar.show(progress_of(_report(run, loop), loop.history[2], run.limits))
-
-    loop = _advance(run, _first_loop(run, state, valid), None, show)
-    return loop.state, _result(run, loop)
-
-
-def last_report(run: Run, state: Any, valid: AnyArray) -> Report:
-    """Runs from `state` to the end, and leaves what it found in the run's own terms."""
-    return _report(run, _advance(run, _first_loop(run, state, valid), None))
-
-
-@jax.jit
-def _solve(run: Run, x: Blocks, key: AnyArray, valid: AnyArray) -> Result:
-    return resume(run, run.start(x, key), valid)[1]
-
-
-@jax.jit
-def _solve_with_bar(run: Run, x: Blocks, key: AnyArray, valid: AnyArray) -> Result:
-    """Calls the host whenever the work has doubled, and later at even intervals."""
-    an_epoch = operand_size(run.problem) + BLOCK_OVERHEAD * run.problem.space.n_blocks
-    bar, longest = Bar(), min(ROUND_BUDGET / an_epoch, _LONGEST_SILENCE)
-
-    def chunk(carry: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
-        epochs = run.report(carry[0].state).epochs
-        loop = _advance(run, carry[0], epochs + jnp.minimum(epochs, longest))
-        seen = slowest(progress_of(_report(run, loop), loop.history[2], run.limits))
-        jax.debug.callback(bar.show, seen)
+    def leg(carry: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
+        loop, seen = _leg(run, constants, carry[0], True, wide=wide)
+        jax.debug.callback(bar.show, seen := slowest(seen))
         return loop, seen.status == RUNNING
 
-    start = _first_loop(run, run.start(x, key), valid), jnp.bool_(True)
-    return _result(run, lax.while_loop(lambda carry: carry[1], chunk, start)[0])
+    loop = lax.while_loop(lambda carry: carry[1], leg, (loop, jnp.bool_(True)))[0]
+    return _finish(run, loop, wide=wide)
 
 
-def _first_loop(run: Run, state: Any, valid: AnyArray) -> _Loop:
-    history = xp.full((len(_recorded(run.report(state))), _HISTORY), UNUSED, run.problem.dtype)
-    return _Loop(_pinned(run, state), xp.int32(0), history, xp.asarray(valid))
+@contextlib.contextmanager
+def _precision(run: Run, wide: bool) -> Any:
+    """Gives the run in the type of the solve. Large matrices are promoted as they are read."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield widened(run) if wide else run
+
+
+@jax.jit(static_argnames="wide", inline=True)
+def _start(run: Run, x: Blocks, key: AnyArray, valid: Array, *, wide: bool) -> tuple[Any, _Loop]:
+    with _precision(run, wide) as run:
+        constants, state = run.start(cast(x, run.problem.dtype), key)
+        history = jnp.full((len(_recorded(run.report(state))), _HISTORY), UNUSED, run.problem.dtype)
+    status = jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT))
+    return constants, _Loop(_pinned(run.problem, state), status, jnp.int32(0), history)
+
+
+@jax.jit(static_argnames="wide", inline=True)
+def _leg(
+    run: Run, constants: Any, loop: _Loop, short: Array, *, wide: bool
+) -> tuple[_Loop, Progress]:
+    """Runs for a fraction of a second. `short` legs at most double the work, for the bar's sake."""
+    dtype, longest = run.problem.dtype, run.epochs_in_a_leg
+    with _precision(run, wide) as run:
+        epochs = run.report(loop.state).epochs
+        until = epochs + jnp.where(short, jnp.minimum(epochs, longest), longest)
+        loop = _advance(run, constants, loop, until)
+        seen = progress_of(loop.status, run.report(loop.state), loop.history[2], run.limits)
+    return loop, cast(seen, dtype)
+
+
+def _advance(run: Run, constants: Any, loop: _Loop, until: Array | None) -> _Loop:
+    """Runs rounds until the end, or until that many epochs are done."""
+
+    def unfinished(loop: _Loop) -> Array:
+        running = loop.status == RUNNING
+        return running if until is None else running & (run.report(loop.state).epochs <= until)
+
+    def one_round(loop: _Loop) -> _Loop:
+        state, found = run.advance(constants, loop.state)
+        thinned = _DENSE_HISTORY * jnp.log1p(loop.rounds.astype(np.float32) / _DENSE_HISTORY)
+        slot = jnp.minimum(jnp.ceil(thinned).astype(np.int32), _HISTORY - 1)
+        entry = jnp.stack(_recorded(run.report(state)))[:, None]
+        history = jnp.where(jnp.arange(_HISTORY, dtype=np.int32)[None] == slot, entry, loop.history)
+        return _Loop(_pinned(run.problem, state), status_of(found), loop.rounds + 1, history)
+
+    return lax.while_loop(unfinished, one_round, loop)
+
+
+@jax.jit(static_argnames="wide", inline=True)
+def _finish(run: Run, loop: _Loop, *, wide: bool) -> Outcome:
+    dtype = run.problem.dtype
+    with _precision(run, wide) as run:
+        exact, (report, spoilt) = run.report(loop.state), run.rounded(loop.state)
+    lost = spoilt & (loop.status == int(Status.CONVERGED))
+    status = jnp.where(lost, jnp.int32(Status.PRECISION_LIMIT), loop.status)
+    nan = jnp.full_like(report.value, jnp.nan)
+    figures = report.value, report.gap, report.residual, report.violation
+    unknown = nan, jnp.full_like(nan, jnp.inf), nan, None if report.violation is None else nan
+    value, gap, residual, violation = select(status == int(Status.INVALID_INPUT), unknown, figures)
+    # The last check of the history is that of the returned point.
+    history, slots = loop.history, jnp.arange(_HISTORY, dtype=np.int32)
+    if wide:
+        last = slots == jnp.sum(history[0] >= 0, dtype=np.int32) - 1
+        history = jnp.where(last[None], jnp.stack(_recorded(report))[:, None], history)
+    result = Result(
+        run.problem.space.join(report.x),
+        value,
+        gap,
+        residual,
+        report.epochs,
+        status,
+        report.steps,
+        report.evaluations,
+        History(*history[:3]),
+        multipliers=report.multipliers,
+        _violation=violation,
+        _violations=None if violation is None else history[3],
+    )
+    remainder = None
+    if wide:
+        info, ys = jnp.finfo(dtype), () if exact.multipliers is None else (exact.multipliers,)
+        rounded = *report.x, *(lax.reduce_precision(y, info.nexp, info.nmant) for y in ys)
+        remainder = tuple(a - b for a, b in zip((*exact.x, *ys), rounded, strict=True))
+    return cast(Outcome(result, remainder), dtype)
 
 
 def _recorded(report: Report) -> list[Array]:
@@ -150,108 +198,21 @@ def _recorded(report: Report) -> list[Array]:
     return figures if report.violation is None else [*figures, report.violation]
 
 
-def _advance(
-    run: Run, loop: _Loop, until: Array | None, show: Callable[[_Loop], None] | None = None
-) -> _Loop:
-    """Runs rounds until the end, or until that many epochs are done."""
-
-    def unfinished(loop: _Loop) -> Array:
-        report = run.report(loop.state)
-        running = loop.valid & (report.status == RUNNING)
-        return running if until is None else running & (report.epochs <= until)
-
-    def one_round(loop: _Loop) -> _Loop:
-        epochs, state = run.report(loop.state).epochs, _pinned(run, run.advance(loop.state))
-        thinned = _DENSE_HISTORY * xp.log1p(loop.rounds.astype(np.float32) / _DENSE_HISTORY)
-        slot = xp.minimum(xp.ceil(thinned).astype(np.int32), _HISTORY - 1)
-        # A round checks its point before it steps.
-        entry = xp.array(_recorded(run.report(state)._replace(epochs=epochs)))[:, None]
-        history = xp.where(xp.arange(_HISTORY, dtype=np.int32)[None] == slot, entry, loop.history)
-        loop = _Loop(state, loop.rounds + 1, history, loop.valid)
-        if show is not None:
-            show(loop)
-        return loop
-
-    return while_loop(unfinished, one_round, loop)
-
-
-def _pinned(run: Run, state: Any) -> Any:
-    """Left to itself, the compiler keeps a whole copy of some arrays on each device."""
-    if isinstance(run, _InWholeRounds) or not (split := run.problem.split).axes:
+def _pinned(problem: Problem, state: Any) -> Any:
+    """Divides the arrays of a state like the matrix. The compiler would keep some of them whole."""
+    if not (split := problem.split).axes or not is_structured(problem):
         return state
-    shardings = jax.tree.map(lambda spec: NamedSharding(split.mesh, spec), run.specs())
-    return lax.with_sharding_constraint(state, shardings)
+    n, m = problem.space.n_blocks, problem.columns.shape[0]
 
+    def pin(array: Array) -> Array:
+        if array.shape[:1] == (n,) and split.blocks and array.shape != (m, 2, problem.n_rhs):
+            spec = split.by_block
+        elif array.shape == (problem.n_rhs, m):
+            spec = split.by_row
+        elif array.shape == (m, 2, problem.n_rhs):
+            spec = PartitionSpec(split.rows or None)
+        else:
+            return array
+        return lax.with_sharding_constraint(array, NamedSharding(split.mesh, spec))
 
-def _report(run: Run, loop: _Loop) -> Report:
-    report = run.report(loop.state)
-    nan, never = (xp.full((), v, run.problem.dtype) for v in (np.nan, np.inf))
-    violation, status = None if report.violation is None else nan, xp.int32(Status.INVALID_INPUT)
-    invalid = report._replace(
-        value=nan, gap=never, residual=nan, violation=violation, status=status
-    )
-    return select(loop.valid, report, invalid)
-
-
-def _result(run: Run, loop: _Loop) -> Result:
-    return _in_users_terms(run, _report(run, loop), list(loop.history))[0]
-
-
-@phase
-def _in_users_terms(run: Run, report: Report, history: list[Array]) -> tuple[Result, None]:
-    result = Result(
-        run.problem.space.join(run.problem.to_user(report.x)),
-        report.value,
-        report.gap,
-        report.residual,
-        report.epochs,
-        report.status,
-        report.steps,
-        report.evaluations,
-        History(*history[:3]),
-    )
-    if report.violation is not None:
-        multipliers = run.shaped(report.multipliers)
-        result = result._replace(
-            multipliers=multipliers, _violation=report.violation, _violations=history[3]
-        )
-    return result, None
-
-
-class _InWholeRounds(Run):
-    """A run whose rounds are compiled whole. Its state is the run's own, and the report's scalars.
-
-    On a mesh that keeps the state where it is, and the processes in step.
-    """
-
-    run: Run
-
-    def start(self, x: Blocks, key: AnyArray) -> tuple[Any, Report]:
-        return _whole_start(self.run, x, key)
-
-    def advance(self, state: tuple[Any, Report]) -> tuple[Any, Report]:
-        return _whole_round(self.run, state[0])
-
-    def rehearse(self, state: tuple[Any, Report], *, whole: bool) -> tuple[Any, Report]:
-        return self.advance(state)
-
-    def report(self, state: tuple[Any, Report]) -> Report:
-        own = self.run.report(state[0])
-        return state[1]._replace(x=own.x, multipliers=own.multipliers)
-
-    def shaped(self, multipliers: Array) -> list[Array]:
-        return self.run.shaped(multipliers)
-
-
-@phase
-def _whole_start(run: Run, x: Blocks, key: AnyArray) -> tuple[Any, Report]:
-    return _with_scalars(run, run.start(x, key))
-
-
-@phase
-def _whole_round(run: Run, state: Any) -> tuple[Any, Report]:
-    return _with_scalars(run, run.advance(state))
-
-
-def _with_scalars(run: Run, state: Any) -> tuple[Any, Report]:
-    return _pinned(run, state), run.report(state)._replace(x=(), multipliers=None)
+    return jax.tree.map(pin, state)

@@ -14,7 +14,6 @@ from uarm_jax._loop.run import Limits, Report
 from uarm_jax._loop.status import RUNNING, Status
 from uarm_jax._tracing.events import around_compilations
 from uarm_jax._utils.count import Count
-from uarm_jax._utils.host import xp
 from uarm_jax._utils.validation import AnyArray
 
 _INTERVAL = 0.05  # Seconds between two updates. One takes as long as a short round.
@@ -32,10 +31,10 @@ class Progress(NamedTuple):
     violation: Any
 
 
-def progress_of(report: Report, gaps: Array, limits: Limits) -> Progress:
+def progress_of(status: Array, report: Report, gaps: Array, limits: Limits) -> Progress:
     """Reads an unfinished run, whose history holds these `gaps`."""
-    first_gap, target = xp.max(xp.where(xp.isfinite(gaps), gaps, 0)), limits.target(report.value)
-    figures = report.status, report.value, report.gap, report.steps
+    first_gap, target = jnp.max(jnp.where(jnp.isfinite(gaps), gaps, 0)), limits.target(report.value)
+    figures = status, report.value, report.gap, report.steps
     return Progress(*figures, first_gap, target, report.violation)
 
 

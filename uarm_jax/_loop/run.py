@@ -1,25 +1,26 @@
-"""What the driver asks of a run, whatever its steps are."""
+"""What the driver asks of a run, whether its gradients are exact or not."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
-from jax.sharding import PartitionSpec
 
+from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
+from uarm_jax._loop.status import Findings
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._utils.count import Count
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
-# Where a run with exact gradients ends if the user gave no budget.
-DEFAULT_EPOCHS = 1e5
+DEFAULT_EPOCHS = 1e5  # Where a run ends if the user gave no budget.
+MAX_FAILURES_GIVEN = 3  # With the user's constants, trying again changes only the draws.
 
 
 class Limits(NamedTuple):
     """When to stop. A limit that the user did not give is a count that is never reached.
 
     Attributes:
-        tol: The relative tolerance, in the type of the solve.
+        tol: The relative tolerance.
         atol: The absolute tolerance.
         max_steps: The most iterations.
         max_evaluations: The most calls of the objective.
@@ -40,15 +41,13 @@ class Limits(NamedTuple):
 class Report(NamedTuple):
     """Where a run stands: its best point so far, with the fields of `Result`.
 
-    `status` is an int32 that holds a `Status`, or `RUNNING`. Other numbers have the solve's type.
-    The last two are None without constraints.
+    The last two are None without rows. The multipliers are one flat vector.
     """
 
     x: Blocks
     value: Array
     gap: Array
     residual: Array
-    status: Array
     steps: Count
     epochs: Array
     evaluations: Count
@@ -57,36 +56,32 @@ class Report(NamedTuple):
 
 
 class Run(Module):
-    """A solve, cut into rounds. Its methods are pure.
-
-    If it is written `in_phases`, an eager solve calls them `on_host`. Else they are always traced.
-    """
+    """A solve, cut into rounds. Its methods are pure, and are always traced."""
 
     problem: Problem
     limits: Limits
 
-    in_phases: ClassVar[bool] = True
+    @property
+    def epochs_in_a_leg(self) -> float:
+        """The work after which the driver looks up, for Ctrl-C and the progress bar."""
+        an_epoch = operand_size(self.problem) + BLOCK_OVERHEAD * self.problem.space.n_blocks
+        return ROUND_BUDGET / an_epoch
 
-    def start(self, x: Blocks, key: AnyArray) -> Any:
-        """Returns the state before the first round, for the user's start and any kind of key."""
+    def start(self, x: Blocks, key: AnyArray) -> tuple[Any, Any]:
+        """Returns what the run computes once, and its state before the first round.
+
+        They are apart because `vmap` gives each member its own copy of a loop's state.
+        """
         raise NotImplementedError
 
-    def advance(self, state: Any) -> Any:
+    def advance(self, constants: Any, state: Any) -> tuple[Any, Findings]:
         """Runs one round, which should take well under a second: Ctrl-C waits for its end."""
         raise NotImplementedError
 
-    def rehearse(self, state: Any, *, whole: bool) -> Any:
-        """Calls the phases that are sure to run, or the `whole` set, so that they are compiled."""
-        raise NotImplementedError
-
-    def specs(self) -> Any:
-        """Returns a prefix of the state that says how it is divided, if the matrix is."""
-        return PartitionSpec()
-
     def report(self, state: Any) -> Report:
-        """Reads the state, without computing. The driver stops once the status is not `RUNNING`."""
+        """Reads the state, without computing."""
         raise NotImplementedError
 
-    def shaped(self, multipliers: Array) -> list[Array]:
-        """Cuts the multipliers of a report into an array for each term."""
-        raise NotImplementedError
+    def rounded(self, state: Any) -> tuple[Report, Array | bool]:
+        """Returns the report for the x that the user's type holds, and if that spoils a success."""
+        return self.report(state), False

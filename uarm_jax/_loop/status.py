@@ -1,6 +1,11 @@
 """How a run can end, and what the user should do about it."""
 
 import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from chex import Numeric
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -43,6 +48,46 @@ class Status(enum.IntEnum):
 # Never seen in a result.
 RUNNING = -1
 
+
+class Findings(NamedTuple):
+    """What a round has shown. The three after `stuck` say why a run is."""
+
+    undefined: Numeric = False
+    nonconvex: Numeric = False
+    converged: Numeric = False
+    infeasible: Numeric = False
+    unbounded: Numeric = False
+    diverged: Numeric = False
+    stuck: Numeric = False
+    met_undefined: Numeric = False
+    noisy: Numeric = False
+    near_rounding: Numeric = False
+    out_of_steps: Numeric = False
+    out_of_evaluations: Numeric = False
+
+
+def status_of(found: Findings) -> Array:
+    """Returns the status of the first finding that holds, or `RUNNING`."""
+    cases = (
+        (found.undefined, Status.NONFINITE),
+        (found.nonconvex, Status.NONCONVEX),
+        (found.converged, Status.CONVERGED),
+        (found.infeasible, Status.INFEASIBLE),
+        (found.unbounded, Status.UNBOUNDED),
+        (found.diverged, Status.DIVERGED),
+        (found.stuck & found.met_undefined, Status.NONFINITE),
+        (found.stuck & found.noisy, Status.NOISE_FLOOR),
+        (found.stuck & found.near_rounding, Status.PRECISION_LIMIT),
+        (found.stuck, Status.STALLED),
+        (found.out_of_steps, Status.MAX_STEPS),
+        (found.out_of_evaluations, Status.MAX_EVALUATIONS),
+    )
+    status = jnp.int32(RUNNING)
+    for holds, outcome in reversed(cases):
+        status = status if holds is False else jnp.where(holds, jnp.int32(outcome), status)
+    return status
+
+
 _USE_FLOAT64 = (
     'use float64: call `jax.config.update("jax_enable_x64", True)` at start-up and pass float64 '
     "arrays."
@@ -50,6 +95,10 @@ _USE_FLOAT64 = (
 _CANCELLATION = (
     "The value may be a small difference of large terms, as with a column far from zero or an "
     "expanded square: centre the data, or write the objective in residuals."
+)
+_LAST_DIGIT = (
+    "With exact gradients and the default `compute_dtype`, x is right to its last digit, but "
+    "float32 cannot hold it closely enough."
 )
 _SLOW = (
     "So many epochs suggest bad conditioning, as from columns far from zero or on very different "
@@ -116,18 +165,18 @@ def message(
         if certified:
             return "Converged: the value is proved to be within `gap` of the optimum."
         return (
-            "Converged to a stationary point: the residual is small, and further steps promise "
-            "no fall beyond the tolerance. No finite gap could be proved, so `gap` is inf."
+            "Converged to a stationary point: further steps promise no fall beyond the tolerance. "
+            "That is evidence and no proof, so `gap` is inf."
         )
     if status == Status.STALLED and constrained:
-        return _STALLED_ON_ROWS + (f" Or {_USE_FLOAT64}" if single_precision else "")
+        return _STALLED_ON_ROWS
     advice = _ADVICE[status]
     if status in (Status.MAX_STEPS, Status.MAX_EVALUATIONS) and epochs >= _MANY_EPOCHS:
         return f"{advice} {_SLOW}"
     if status == Status.NONFINITE and single_precision:
         return f"{advice} If it overflowed, precision is the limit; {_USE_FLOAT64}"
     if status == Status.PRECISION_LIMIT and single_precision:
-        return f"{advice} {_CANCELLATION} Else raise `tol`, or {_USE_FLOAT64}"
+        return f"{advice} {_LAST_DIGIT} {_CANCELLATION} Else raise `tol`, or {_USE_FLOAT64}"
     if status == Status.PRECISION_LIMIT:
         return f"{advice} {_CANCELLATION} Else raise `tol` or `atol`."
     return advice

@@ -1,25 +1,20 @@
-"""Chooses the run and its steps, for a problem and the devices that it lies on."""
+"""Chooses the accelerated steps, for a problem and the devices that it lies on."""
 
 import jax
 
 from uarm_jax._estimation.matrix_norms import WIDEST_GRAM
-from uarm_jax._exact.batch_stepper import BatchStepper
-from uarm_jax._exact.block_stepper import BlockStepper
-from uarm_jax._exact.exact_run import ExactRun
-from uarm_jax._exact.full_stepper import FullStepper
-from uarm_jax._exact.oracle_stepper import OracleStepper
-from uarm_jax._exact.stepper import Stepper
-from uarm_jax._inexact.inexact_run import InexactRun
 from uarm_jax._loop import cost
 from uarm_jax._loop.cost import ACCELERATOR_STEP, CPU_STEP
 from uarm_jax._loop.restarts import Restart
-from uarm_jax._loop.run import Limits, Run
-from uarm_jax._objectives.centring import centred
-from uarm_jax._objectives.composite import CompositeProblem
+from uarm_jax._methods.accelerated import Accelerated
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import StructuredProblem, is_steppable
 from uarm_jax._oracles.oracles import Block, Full, Oracle
-from uarm_jax._second_order.newton import Newton
+from uarm_jax._steppers.batch_stepper import BatchStepper
+from uarm_jax._steppers.block_stepper import BlockStepper
+from uarm_jax._steppers.full_stepper import FullStepper
+from uarm_jax._steppers.oracle_stepper import OracleStepper
+from uarm_jax._steppers.stepper import Stepper
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import is_traced
 
@@ -60,42 +55,29 @@ def _blocks_pay(problem: StructuredProblem) -> bool:
     return problem.space.n_blocks * cost.block_step(problem) <= gain * cost.hvp(problem)
 
 
-def choose_run(
+def accelerated(
     problem: Problem,
     oracle: Oracle | None,
     start: Blocks,
     lipschitz: PerBlock | None,
     restart: Restart,
-    limits: Limits,
-    platform: str | None = None,
-    *,
-    centre: bool = True,
-) -> Run:
-    """Returns the run that takes the steps of `oracle` at the least cost."""
+    platform: str | None,
+) -> Accelerated:
+    """Returns the method that takes the steps of `oracle` at the least cost."""
     # Whoever names the steps, their constants or their restarts gets those and nothing else.
-    free_hand = oracle is None and lipschitz is None and restart._adaptive
+    newton = oracle is None and lipschitz is None and restart._adaptive
     oracle = oracle or default_oracle(problem, start, lipschitz, platform)
-    if oracle.derivative is not None:
-        return InexactRun(problem, limits, oracle, lipschitz, restart)
-    problem = centred(problem) if free_hand and centre else problem
     stepper = _stepper(problem, oracle, lipschitz is None, restart._adaptive)
-    newton = Newton.of(problem, free_hand, _has_sharded_columns(problem))
-    if isinstance(problem, CompositeProblem) and _takes_many_products(problem, stepper, newton):
-        problem = problem.stored_both_ways()
-        newton = Newton.of(problem, free_hand, _has_sharded_columns(problem))
-    return ExactRun(problem, limits, stepper, lipschitz, restart, newton)
+    return Accelerated(stepper, lipschitz, restart, newton)
 
 
-def _takes_many_products(problem: Problem, stepper: Stepper, newton: Newton) -> bool:
+def takes_many_products(problem: Problem, method: Accelerated) -> bool:
     """Whether whole gradients or Newton steps do the work. Else only checks multiply with x."""
-    if newton.adopted and problem.space.smooth:
-        return True
-    return not stepper.finds_faces or (
-        newton.adopted and not newton.dense and not problem.quadratic
-    )
+    by_newton = method.newton and (problem.space.smooth or not problem.quadratic)
+    return by_newton or not method.stepper.finds_faces
 
 
-def _has_sharded_columns(problem: Problem) -> bool:
+def has_sharded_columns(problem: Problem) -> bool:
     """Whether forming the Hessian could gather the matrix on each device."""
     parts = problem.columns.parts if is_steppable(problem) else ()
     return bool(problem.split.axes) or any(_may_be_sharded(part.values) for part in parts)
@@ -108,7 +90,7 @@ def _stepper(problem: Problem, oracle: Oracle, estimated: bool, working_sets: bo
         return OracleStepper(oracle, estimated)
     batch, split = oracle._batch_size(problem.space), problem.split
     if batch == 1 and not split.axes:
-        return BlockStepper(working_sets, problem.gram())
+        return BlockStepper(working_sets)
     if len(problem.space.leaves) > 1:
         return OracleStepper(oracle, estimated)
     return BatchStepper(working_sets, -(-batch // split.parts(split.blocks)), estimated)

@@ -1,10 +1,12 @@
 """`minimize`: validate, choose, drive, differentiate."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric, PRNGKey
+from jax.typing import DTypeLike
 
 from uarm_jax._constraints.linear import Constraint, as_constraints
 from uarm_jax._constraints.terms import separate
@@ -16,12 +18,11 @@ from uarm_jax._loop.result import Result
 from uarm_jax._minimize.auxiliary import aux_at, without_aux
 from uarm_jax._minimize.debugging import locate_nan
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
-from uarm_jax._minimize.options import Options
+from uarm_jax._minimize.options import Options, computes_in_float64
 from uarm_jax._minimize.platforms import run_on_platform
 from uarm_jax._minimize.routes import RunInputs, with_terms
 from uarm_jax._objectives.group_blocks import with_group_blocks
 from uarm_jax._objectives.merging import merged
-from uarm_jax._objectives.spare_rows import with_spare_rows
 from uarm_jax._objectives.structured import is_structured
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
@@ -50,11 +51,12 @@ def minimize(
     max_evaluations: Numeric | None = None,
     progress: bool = False,
     has_aux: bool = False,
+    compute_dtype: DTypeLike | None = None,
 ) -> Result:
     """Minimizes f(x) + h(x) over a domain, for a convex objective f and a penalty h.
 
-    The run succeeds when `gap` ≤ `atol` + `tol`·|`value`|. Where no gap can be proved, it succeeds
-    at a stationary point whose value has stopped falling, and `gap` is `inf`. It works under `jit`,
+    The run succeeds when `gap` ≤ `atol` + `tol`·|`value`| and x has settled. Where no gap can be
+    proved, a Newton model of the error stands in, and `gap` is `inf`. It works under `jit`,
     `vmap`, `grad` and `jvp`, and compiles once for each function, shape and sparse layout.
 
     With `constraints`, success also needs each row kept to `tol` times the size of its terms, and
@@ -63,7 +65,7 @@ def minimize(
     Args:
         fun: f: a JAX function `fun(x, *args)` that returns a scalar, a `LinearComposite`, a
             `Quadratic` or a `black_box`.
-        x0: The start, any pytree of arrays. It is projected onto the domain. The solve runs in the
+        x0: The start, any pytree of arrays. It is projected onto the domain. The result has the
             widest float type of the start and the data.
         args: Further arguments of `fun`.
         domain: One domain for all leaves of `x0`, or a pytree of them. None is no constraint.
@@ -85,6 +87,8 @@ def minimize(
         progress: Whether to show a progress bar.
         has_aux: Whether `fun` returns a pair, of its value and anything else. That second member,
             at the returned point, is `result.aux`.
+        compute_dtype: The type that a solve with exact gradients works in: by default float64, and
+            on a TPU the type of the result. In float32 it may give up sooner.
 
     Returns:
         A `Result`. A run that fails still returns its best point, with a `message` of advice.
@@ -108,20 +112,27 @@ def minimize(
             domain, penalty, oracle, lipschitz, restart, key, *limits, progress, *rows
         )
         objective = without_aux(fun, oracle) if has_aux else fun
+        solve = functools.partial(_solve, compute_dtype)
         if (mesh := mesh_of((objective, x0, args, options))) is not None:
-            result = run_on_mesh(mesh, _solve, objective, x0, args, options)
+            result = run_on_mesh(mesh, solve, objective, x0, args, options)
         else:
-            result = _solve(objective, x0, args, options, Split())
+            result = solve(objective, x0, args, options, Split())
         return result._replace(aux=aux_at(fun, result.x, args)) if has_aux else result
 
 
-def _solve(fun: object, x0: ArrayTree, args: Any, options: Options, split: Split) -> Result:
+def _solve(
+    compute_dtype: DTypeLike | None,
+    fun: object,
+    x0: ArrayTree,
+    args: Any,
+    options: Options,
+    split: Split,
+) -> Result:
     checks, domain, (fun, penalty, terms) = Checks(), options.domain, separate(fun, options.penalty)
-    free_hand = options.oracle is None and options.lipschitz is None
+    by_default = options.oracle is None and options.lipschitz is None
     whole = mesh_of((fun, x0, args, options)) is None and not split.axes
-    given = with_spare_rows(fun) if whole and options.oracle is None else fun
-    problem, oracle, start = bind_problem(given, x0, args, domain, penalty, options.oracle, checks)
-    if free_hand and whole and oracle is None and options.constraints is None and not terms:
+    problem, oracle, start = bind_problem(fun, x0, args, domain, penalty, options.oracle, checks)
+    if by_default and whole and oracle is None and options.constraints is None and not terms:
         problem, start = with_group_blocks(*merged(problem, start))
     limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
     lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
@@ -129,7 +140,8 @@ def _solve(fun: object, x0: ArrayTree, args: Any, options: Options, split: Split
         problem, start = shard_problem(fun, split, problem, start)
     inputs = RunInputs(problem, oracle, start, lipschitz, restart, limits)
     inputs = with_terms(inputs, fun, terms, options, checks)
-    result = _run(inputs, key, checks.valid, options.progress)
+    wide = computes_in_float64(compute_dtype, problem.dtype) and inputs.exact
+    result = _run(inputs, key, checks.valid, wide=wide, progress=options.progress)
     # The user gets the multipliers of the constraints, which come first.
     if options.constraints is None:
         return result._replace(multipliers=None, _violation=None, _violations=None)
@@ -138,10 +150,16 @@ def _solve(fun: object, x0: ArrayTree, args: Any, options: Options, split: Split
 
 
 @boundary
-def _run(inputs: RunInputs, key: int | PRNGKey, valid: Numeric, progress: bool) -> Result:
+def _run(
+    inputs: RunInputs, key: int | PRNGKey, valid: Numeric, *, wide: bool, progress: bool
+) -> Result:
     problem, rows = inputs.problem, inputs.rows
-    result = run_on_platform(stop_gradients(problem, inputs), key, valid, progress)
-    locate_nan(problem, result)
     if rows is not None and not rows.size:
-        result, rows = result._replace(multipliers=rows.to_user(jnp.zeros(0, problem.dtype))), None
-    return with_implicit_jvp(problem, result, rows)
+        inputs = inputs._replace(rows=None, multipliers=None)
+    outcome = run_on_platform(stop_gradients(problem, inputs), key, valid, wide, progress)
+    locate_nan(problem, outcome.result)
+    result = with_implicit_jvp(problem, inputs.rows, *outcome)
+    if rows is None:
+        return result
+    flat = result.multipliers if rows.size else jnp.zeros(0, problem.dtype)
+    return result._replace(multipliers=rows.to_user(flat))

@@ -2,13 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree, Numeric, PRNGKey
+from jax.typing import DTypeLike
 
+from uarm_jax._certificate.tolerances import default_tolerance
 from uarm_jax._constraints.linear import Constraints
 from uarm_jax._estimation.calibration import given_lipschitz
-from uarm_jax._judge.tolerances import default_tolerance
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits
 from uarm_jax._objectives.problem import Problem
@@ -32,8 +34,8 @@ class Options(NamedTuple):
     max_steps: Numeric | None
     max_evaluations: Numeric | None
     progress: bool
-    constraints: Constraints | None = None
-    multipliers: ArrayTree | None = None
+    constraints: Constraints | None
+    multipliers: ArrayTree | None
 
     def limits(self, dtype: jnp.dtype, checks: Checks) -> Limits:
         """Checks the tolerances and the budgets."""
@@ -60,3 +62,14 @@ class Options(NamedTuple):
         for values in lipschitz or ():
             checks.require(lambda v: v > 0, values, message="`lipschitz` must be positive.")
         return lipschitz
+
+
+def computes_in_float64(compute_dtype: DTypeLike | None, dtype: jnp.dtype) -> bool:
+    """Whether a problem of that type must be widened for the user's `compute_dtype`."""
+    if compute_dtype is None:
+        return dtype == np.float32 and jax.default_backend() != "tpu"
+    if (wanted := np.dtype(compute_dtype)) not in (np.float32, np.float64):
+        raise ValueError(f"`compute_dtype` must be float32 or float64, not {wanted}.")
+    if wanted.itemsize < np.dtype(dtype).itemsize:
+        raise ValueError("`compute_dtype` is float32, but the problem is float64. Cast its data.")
+    return wanted != dtype

@@ -1,15 +1,13 @@
-"""Binds the terms h(Cx + d) of a solve, and chooses the method for them."""
+"""Binds the terms h(Cx + d) of a solve, and chooses its method."""
 
 from typing import NamedTuple
 
 import numpy as np
 from chex import ArrayTree
 
+from uarm_jax._constraints.augmented import AugmentedProblem
 from uarm_jax._constraints.dual_problem import Dual, dualize, has_dual
-from uarm_jax._constraints.dual_run import DualRun
 from uarm_jax._constraints.linear import LinearConstraint
-from uarm_jax._constraints.multipliers import MultiplierRun, augmented
-from uarm_jax._constraints.sqp import SQPRun
 from uarm_jax._constraints.terms import (
     BoundTerm,
     Term,
@@ -18,28 +16,35 @@ from uarm_jax._constraints.terms import (
     laid_out,
     with_smooth_terms,
 )
-from uarm_jax._exact.exact_run import ExactRun
+from uarm_jax._inexact.inexact_run import InexactRun
 from uarm_jax._linalg.sparse import Sparse
 from uarm_jax._loop import cost
+from uarm_jax._loop.exact_run import ExactRun
+from uarm_jax._loop.method import Method
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import Limits, Run
-from uarm_jax._minimize.choice import choose_run
+from uarm_jax._methods.centring import Centred, may_have_intercept
+from uarm_jax._methods.dual import OnDual
+from uarm_jax._methods.multipliers import MethodOfMultipliers, augmented
+from uarm_jax._methods.newton import ProximalNewton
+from uarm_jax._minimize.choice import accelerated, has_sharded_columns, takes_many_products
 from uarm_jax._minimize.options import Options
 from uarm_jax._objectives.black_box import BlackBox
-from uarm_jax._objectives.composite import LinearComposite
+from uarm_jax._objectives.composite import CompositeProblem, LinearComposite
 from uarm_jax._objectives.matrix_tree import expanded
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.quadratic import Quadratic
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._oracles.oracles import Full, Oracle
-from uarm_jax._second_order.model import has_model
+from uarm_jax._oracles.oracles import Oracle
+from uarm_jax._prox.space import Space
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks, namespace
 
-# Polyhedral problems are factored up to the first size; up to the second if there is a row for
+# Problems are factored up to the first size; up to the second if there is a row for
 # every so many variables, as first-order steps would then stall.
 _ALWAYS_DENSE, _LARGEST_DENSE, _VARIABLES_A_ROW = 300, 2048, 50
-_WIDE_ROWS = 512  # A linear objective with kinks is factored on the side of so few rows.
+_SMALL_SIDE = 512  # Smooth problems are factored up to so many variables, and linear ones rows.
+_KRYLOV_PRODUCTS = 100  # A Hessian that costs more products is not formed.
 _LARGEST_MATRIX = 2**25  # Entries of the rows, stored densely.
 _FACTORIZATIONS, _DUAL_EPOCHS = 25, 150  # What either method typically takes.
 
@@ -58,52 +63,49 @@ class RunInputs(NamedTuple):
     dual: Dual | None = None
 
     @property
-    def free_hand(self) -> bool:
-        """Whether the user has named no steps."""
-        return self.oracle is None and self.restart._adaptive
+    def by_default(self) -> bool:
+        """Whether the user has named neither the steps, nor their constants, nor their restarts."""
+        return self.oracle is None and self.lipschitz is None and self.restart._adaptive
 
     @property
-    def on_dual(self) -> "RunInputs":
-        """Those of the dual, where there is one. It runs until the judge is content."""
-        if self.dual is None:
-            return self
-        limits = self.limits._replace(tol=0 * self.limits.tol, atol=0 * self.limits.atol)
-        dual, dtype = self.dual, self.problem.dtype
-        y = None if dual.rows is None else np.zeros(dual.rows.size, dtype)
-        # Behind a function the dual is one of images or signals, whose face never settles for
-        # Krylov steps.
-        oracle = None if dual.problem.structured else Full()
-        start = (dual.shift,)
-        return RunInputs(dual.problem, oracle, start, None, self.restart, limits, dual.rows, y)
+    def exact(self) -> bool:
+        """Whether the gradients are."""
+        return self.oracle is None or self.oracle.derivative is None
 
     @property
-    def stepped(self) -> Problem | None:
-        """The problem that accelerated steps are taken on; None if there are none."""
+    def stepped(self) -> tuple[Problem, Blocks] | None:
+        """The problem that accelerated steps are taken on, and its start; None without them."""
+        problem, rows, start = self.problem, self.rows, self.start
         if self.dual is not None:
-            return self.on_dual.stepped
-        if self.rows is None or not self.rows.size:
-            return self.problem
-        if self.free_hand and _can_be_factored(self.problem, self.rows):
+            problem, rows, start = self.dual.problem, self.dual.rows, (self.dual.shift,)
+        elif self.by_default and _can_be_factored(problem, rows):
             return None
-        return augmented(self.problem, self.rows)
+        return problem if rows is None else augmented(problem, rows), start
 
-    def choose_run(self, platform: str | None, *, centre: bool = True) -> Run:
-        """Returns the run."""
-        problem, oracle, start, lipschitz, restart, limits, rows, multipliers, dual = self
-        if rows is not None and dual is not None:
-            inner = self.on_dual.choose_run(platform, centre=False)
-            bare = dual._replace(problem=None, rows=None)
-            return DualRun(problem, limits, rows, multipliers, inner, bare)
+    def choose_run(self, platform: str | None) -> Run:
+        """Returns the run. Shapes and the kinds of the pieces choose its one method."""
+        problem, oracle, _, lipschitz, restart, limits, rows, multipliers, dual = self
+        if oracle is not None and not self.exact:
+            return InexactRun(problem, limits, oracle, lipschitz, restart)
+        method: Method
         if (stepped := self.stepped) is None:
-            assert rows is not None
-            return SQPRun(problem, limits, rows, multipliers)
-        run = choose_run(
-            stepped, oracle, start, lipschitz, restart, limits, platform, centre=centre
-        )
-        if stepped is problem:
-            return run
-        assert isinstance(run, ExactRun)
-        return MultiplierRun.around(run, multipliers)
+            method = ProximalNewton(float(np.finfo(problem.dtype).eps))
+            if isinstance(problem, CompositeProblem) and not problem.quadratic:
+                problem = problem.stored_both_ways()
+            return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))
+        method = accelerated(stepped[0], oracle, stepped[1], lipschitz, restart, platform)
+        if isinstance(stepped[0], AugmentedProblem):
+            method = MethodOfMultipliers(method)
+        elif isinstance(stepped[0], CompositeProblem) and takes_many_products(stepped[0], method):
+            if dual is None:
+                problem = stepped[0].stored_both_ways()
+            else:
+                dual = dual._replace(problem=stepped[0].stored_both_ways())
+        if dual is not None:
+            method = OnDual(method, dual)
+        elif rows is None and self.by_default and may_have_intercept(problem):
+            method = Centred(method)
+        return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))
 
 
 def with_terms(
@@ -132,7 +134,7 @@ def with_terms(
         return inputs
     rows = joined(bound, problem.space, problem.dtype)
     inputs = inputs._replace(rows=rows, multipliers=_first_multipliers(options, rows, checks))
-    if len(bound) == 1 and rows.size and inputs.free_hand and not smooth:
+    if len(bound) == 1 and rows.size and inputs.by_default and not smooth:
         return inputs._replace(dual=_dual_if_better(fun, problem, rows, bound[0]))
     return inputs
 
@@ -164,14 +166,27 @@ def _first_multipliers(options: Options, rows: Rows, checks: Checks) -> AnyArray
     return multipliers
 
 
-def _can_be_factored(problem: Problem, rows: Rows) -> bool:
-    space, n = problem.space, problem.space.size
-    m = rows.size + sum(leaf.n for leaf in space.leaves if leaf.prox.is_simplex)
-    small = n <= _ALWAYS_DENSE or n <= min(_LARGEST_DENSE, _VARIABLES_A_ROW * rows.size)
-    small |= rows.penalized and m <= _WIDE_ROWS and degree(problem) <= 1
-    if not small or n * m > _LARGEST_MATRIX or problem.split.axes:
+def _can_be_factored(problem: Problem, rows: Rows | None) -> bool:
+    """Whether Newton's method suits the problem."""
+    space, n, m = problem.space, problem.space.size, rows.size if rows else 0
+    small = n <= _ALWAYS_DENSE or n <= min(_LARGEST_DENSE, _VARIABLES_A_ROW * m)
+    polyhedral = space.polyhedral and (rows is None or rows.polyhedral)
+    if rows is None:
+        small |= space.smooth and n <= _SMALL_SIDE  # A step is then a single factorization.
+        affordable = max(_KRYLOV_PRODUCTS * cost.hvp(problem), cost.ROUND_BUDGET)
+        small = small and cost.hessian(problem) <= affordable
+    elif polyhedral:
+        m += sum(leaf.n for leaf in space.leaves if leaf.prox.is_simplex)
+        small |= rows.penalized and m <= _SMALL_SIDE and degree(problem) <= 1
+    elif not rows.polyhedral or not all(
+        leaf.prox.euclidean().separable or leaf.prox.is_simplex for leaf in space.leaves
+    ):
+        small = n <= _ALWAYS_DENSE  # Such models take some hundred factorizations.
+    if not small or n * m > _LARGEST_MATRIX or has_sharded_columns(problem):
         return False
-    return rows.polyhedral and has_model(space) and problem.has_hessian
+    terms = () if rows is None else (group.term.leaf for group in rows.groups if group.term)
+    with_prox = Space((*space.leaves, *terms), None)
+    return problem.has_hessian and (polyhedral or with_prox.is_differentiable(problem.dtype))
 
 
 def _dual_if_better(fun: object, problem: Problem, rows: Rows, term: BoundTerm) -> Dual | None:

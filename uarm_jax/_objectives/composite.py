@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayDType, ArrayTree
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import Columns, DenseColumns, small_product
-from uarm_jax._linalg.gram import coupled_gram, scaled_gram, sparse_gram, sparse_products
+from uarm_jax._linalg.gram import coupled_gram, dense_gram, sparse_gram, sparse_products
 from uarm_jax._linalg.krylov import Operator
 from uarm_jax._linalg.operators import FunctionOperator
-from uarm_jax._linalg.summation import ACCURATE_SHARE, two_sum
 from uarm_jax._linalg.two_way import TwoWayColumns
 from uarm_jax._objectives.duality_gap import rescaled_dual_gap
 from uarm_jax._objectives.loss import Loss
@@ -46,24 +44,15 @@ from uarm_jax._objectives.zero_weights import (
     weights_of,
     zero_weights,
 )
-from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._tracing.kinks import has_kinks
-from uarm_jax._utils.control_flow import when
-from uarm_jax._utils.numerics import norm
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, abs_inner
 from uarm_jax._utils.validation import AnyArray, Checks, as_parameter
 
 _TALL = 4  # Rows for each column, from which steps on the Gram matrix pay.
 _LARGEST_GRAM = 512  # Forming it costs an epoch for about every 30 columns.
 # A sparse matrix is made dense if that takes this many times its entries, or is small anyway.
 _DENSIFIED, _SMALL = 12, 2**20
-_ROUGH_GRAM = 2**27  # The multiplications from which float32 saves more than it takes to compile.
-# A Gram matrix errs by about √n units in the last place of its diagonal. Its least eigenvalue must
-# be this many times that, so that a Newton step and its decrement are right to a percent or so.
-_ROUGH_MARGIN = 100
-_SAMPLE = 50  # Rows for each column. A step with their Hessian leaves about 2% of the error.
-_MISSED = 0.25  # A sample with less of a column's curvature has missed its few rows.
 
 
 class LinearComposite(StructuredObjective):
@@ -239,36 +228,24 @@ class CompositeProblem(StructuredProblem):
             return None
         if self._weight.ndim and len(self._weight) > 1:
             return None
-        return DenseColumns(columns.gram(self._weight).reshape(-1, columns.width, n))
+        gram = dense_gram([columns], jnp.broadcast_to(self._weight, (1, m)))
+        return DenseColumns(gram.reshape(-1, columns.width, n))
 
-    def duality_gap(self, x: Blocks, Ax: Array, gradient: Blocks) -> Array:
-        direct = super().duality_gap(x, Ax, gradient)
-        return jnp.minimum(direct, rescaled_dual_gap(self, x, Ax, gradient))
+    def rescaled_gap(self, x: Blocks, Ax: Array, gradient: Blocks) -> Array | None:
+        return rescaled_dual_gap(self, x, Ax, gradient)
 
-    def hessian(self, x: Blocks, Ax: Array, scale: Array, rough: Array | None = None) -> Array:
+    def hessian(self, x: Blocks, Ax: Array) -> Array:
         if not self.factors_by_gram:
-            return super().hessian(x, Ax, scale)
+            return super().hessian(x, Ax)
         parts = self.columns.parts
         if self.n_rhs > 1:
             weigh = functools.partial(self._row_hessians, Ax)
-            gram = coupled_gram([part.to_dense() for part in parts], weigh, self.n_rhs)
-            return gram * scale[:, None] * scale[None]
+            return coupled_gram([part.to_dense() for part in parts], weigh, self.n_rhs, self.dtype)
         weights = jax.jvp(self.objective._slope, (Ax,), (jnp.ones_like(Ax),))[1]
         weights = jnp.where(weights > 0, weights, 0)
         if sparse_products(parts):
-            return sparse_gram(parts, weights) * scale[:, None] * scale[None]
-        dense = [part.to_dense() for part in parts]
-        share, tall = None, Ax.size > max(2 * _SAMPLE * len(scale), _SMALL // len(scale))
-        if rough is not None and tall and not self.quadratic:
-            share = jnp.where(rough, _sample_share(weights, len(scale)), 1)
-        in_dtype = functools.partial(scaled_gram, dense, jnp.sqrt(weights), scale, share=share)
-        gram = in_dtype(jnp.float32 if self.tries_rough_gram else self.dtype)
-        if self.tries_rough_gram:
-            ridge = ravel_pytree(self.space.map(_ridge, x))[0] * scale * scale
-            gram = when(~_is_resolved(gram, ridge), lambda _: in_dtype(self.dtype), gram)
-        if share is None:
-            return gram
-        return gram + jnp.diag((share < 1) & (jnp.diag(gram) < _MISSED)).astype(gram.dtype)
+            return sparse_gram(parts, weights)
+        return dense_gram([part.to_dense() for part in parts], weights)
 
     def _row_hessians(self, Ax: Array, rows: Array) -> Array:
         """Returns those of the loss on consecutive `rows`, as `(k, k, rows)`."""
@@ -276,13 +253,6 @@ class CompositeProblem(StructuredProblem):
         change = jax.linearize(self.objective._on_rows(rows)._slope, z)[1]
         units = jnp.eye(len(z), dtype=z.dtype)[:, :, None]
         return jax.vmap(change)(jnp.broadcast_to(units, (len(z), *z.shape)))
-
-    @property
-    def tries_rough_gram(self) -> bool:
-        """A constant Hessian proves a modulus, and must be exact."""
-        m, n = self.columns.shape
-        costly = m >= _TALL * n and m * n * n >= _ROUGH_GRAM
-        return costly and self.dtype == jnp.float64 and not self.quadratic
 
     @property
     def factors_by_gram(self) -> bool:
@@ -304,39 +274,10 @@ class CompositeProblem(StructuredProblem):
     def convex(self) -> bool:
         return self.objective._built_in
 
-    def constant(self) -> Array:
-        return self._total(self.objective._least((self.n_rhs, self.columns.shape[0]), self.dtype))
-
     def check(self, x: Blocks) -> Evaluation:
-        loss, columns, flat = self.objective, self.columns, self.flatten(x)
-        Ax, error = (
-            columns.accurate_matvec(flat) if self.sums_accurately else (self.matvec(x), None)
-        )
-        (losses, magnitude), slope = loss._excess(Ax), loss._slope(Ax)
-        linear, effects, slack = self.linear * flat, jnp.abs(slope * Ax), 0.0
-        if (offset := without_offset(loss)[1]) is not None:  # Adding it rounds once more.
-            effects += jnp.abs(slope * (Ax + offset))
-            error = None if error is None else error + two_sum(Ax, jnp.asarray(offset))[1]
-        value, size = self._total(losses) + self._total(linear), jnp.sum(effects)
-        if error is None:
-            # The errors of many entries of Ax partly cancel, but each is given its last place.
-            magnitude += jnp.clip(4 * norm(effects), size / 4, size)
-            gradient, slack = columns.rmatvec(slope), self._long_sum_error(size)  # type: ignore[assignment]
-        else:
-            value, magnitude = value + jnp.sum(slope * error), magnitude + ACCURATE_SHARE * size
-            change = jax.jvp(loss._slope, (Ax,), (error,))[1] if self.has_hessian else 0 * error
-            gradient = columns.accurate_rmatvec(slope + jnp.where(jnp.isfinite(change), change, 0))
-        magnitude += jnp.abs(value) + jnp.sum(jnp.abs(linear))
-        return Evaluation(value, self.unflatten(gradient + self.linear), Ax, magnitude, slack)
-
-    def hidden_magnitude(self, x: Blocks, value: Array, x_norm_sq: Array) -> Array:
-        # Ax is itself a sum whose terms may cancel.
-        losses = jnp.abs(value - jnp.sum(self.linear * self.flatten(x)))
-        return (
-            jnp.sqrt(losses)
-            * jnp.sqrt(x_norm_sq)
-            * (ACCURATE_SHARE**2 if self.sums_accurately else 1)
-        )
+        value, gradient = self.evaluate(x, Ax := self.matvec(x))
+        size = jnp.abs(self.objective.value(Ax)).sum() + abs_inner(self.objective._slope(Ax), Ax)
+        return Evaluation(value, gradient, Ax, size + abs_inner(self.linear, self.flatten(x)))
 
     def expanded(self, gradient: Blocks) -> Self:
         loss = _Centred(jnp.zeros((), self.dtype), self._weight)
@@ -372,23 +313,3 @@ class CompositeProblem(StructuredProblem):
             return self.objective._on_rows(rows)._slope(mix(u, w))
 
         return self.columns.block_rmatvec(products, group, slope)
-
-
-def _ridge(prox: BlockProx, x: Array) -> Array:
-    """The curvature that a block's penalty is known to add, by entry."""
-    weights = None if prox.penalty is None else prox.penalty._elastic_net
-    return jnp.zeros_like(x) + (0 if weights is None else weights[1])
-
-
-def _sample_share(weights: Array, n: int) -> Array:
-    """Rows of unequal weights count as fewer, by Kish's effective sample size."""
-    weights = weights / weights.max()
-    return jnp.fmin(_SAMPLE * n * jnp.sum(weights * weights) / jnp.sum(weights) ** 2, 1)
-
-
-def _is_resolved(gram: Array, ridge: Array) -> Array:
-    """Whether the rounding of float32 is small beside `gram` plus `ridge`, in every direction."""
-    info = jnp.finfo(jnp.float32)
-    error = _ROUGH_MARGIN * len(gram) ** 0.5 * float(info.eps) * jnp.diagonal(gram)
-    lowered = gram + jnp.diag(ridge - error - float(info.tiny) ** 0.5)  # Squares may underflow.
-    return jnp.isfinite(lax.linalg.cholesky(lowered, symmetrize_input=False)).all()

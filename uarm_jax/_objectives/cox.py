@@ -111,11 +111,6 @@ class Cox(BuiltInLoss):
         later = _decayed_cumsum(hazards[::-1], jnp.exp(jnp.roll(risk.fall, -1))[::-1])[::-1]
         return self._by_subject(risk.own * later)
 
-    def _excess(self, z: Array) -> tuple[Array, Array]:
-        # The logarithm of a rounded sum is off by a last digit of 1.
-        values = self.value(z)
-        return values, jnp.sum(jnp.abs(values)) + jnp.sum(self.order.events)
-
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
         """Adds up the divergences between the shares that θ and z give to staying and passing."""
         (stays, passes, feasible), risk = self._flows(theta), self._risk(z)

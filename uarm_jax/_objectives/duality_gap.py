@@ -20,12 +20,14 @@ _MAX_FREE = 200  # With more free entries, the correction would be a second solv
 _MAX_STEPS = 50
 
 
-def rescaled_dual_gap(problem: StructuredProblem, x: Blocks, Ax: Array, gradient: Blocks) -> Array:
+def rescaled_dual_gap(
+    problem: StructuredProblem, x: Blocks, Ax: Array, gradient: Blocks
+) -> Array | None:
     """Returns the gap at t·∇loss(Ax), for the largest t ≤ 1 that is dual feasible."""
     space, loss, base = problem.space, problem.objective, problem.unflatten(problem.linear)
     penalized = [leaf for leaf in space.leaves if leaf.prox.penalized and not leaf.prox.is_simplex]
     if not penalized:
-        return jnp.full((), jnp.inf, problem.dtype)
+        return None
     theta, slope, ignored = loss._slope(Ax), optax.tree.sub(gradient, base), jnp.zeros((), Ax.dtype)
     # One weight for all entries cannot leave a few of them unpenalized.
     if len(space.leaves) > 1 or any(penalized[0].varies) or penalized[0].may_have_free_entries:

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from uarm_jax._linalg.columns import at_rows
 from uarm_jax._prox.layout import broadcasts
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
-from uarm_jax._tracing.rounding import with_magnitude
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.module import Module
 from uarm_jax._utils.tree import inner
@@ -97,14 +96,6 @@ class Loss(Module):
         """Whether `value` is one of ours: convex, with derivatives that are right everywhere."""
         return False
 
-    def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-        """The constants that `_excess` leaves out, for z of this `shape`."""
-        return jnp.zeros((), dtype)
-
-    def _excess(self, z: Array) -> tuple[Array, Array]:
-        """Returns `value` less `_least`, and the size of the terms that cancel in their sum."""
-        return self.value(z), with_magnitude(lambda z: jnp.sum(self.value(z)), z)[2]
-
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
         """Returns Σ ℓ(z) + ℓ*(θ) − θz ≥ 0, with room for the rounding of terms that cancel."""
         values, conjugates, products = self.value(z), self.conjugate(theta), theta * z
@@ -156,14 +147,11 @@ class Loss(Module):
 
 
 class BuiltInLoss(Loss):
-    """A loss of ours whose `value` is convex. By default its terms are at least 0."""
+    """A loss of ours whose `value` is convex."""
 
     @property
     def _built_in(self) -> bool:
         return True
-
-    def _excess(self, z: Array) -> tuple[Array, Array]:
-        return (values := self.value(z)), jnp.sum(values)
 
 
 def parameters(owner: str, **values: ArrayLike) -> dict[str, AnyArray]:

@@ -17,7 +17,7 @@ from uarm_jax._linalg.columns import einsum_highest
 from uarm_jax._objectives.loss import BuiltInLoss, Loss, parameters
 from uarm_jax._tracing.method import trace_off_mesh
 from uarm_jax._utils.module import static
-from uarm_jax._utils.numerics import clip, norm, safe_divide
+from uarm_jax._utils.numerics import clip, safe_divide
 from uarm_jax._utils.validation import AnyArray, Checks, as_parameter
 
 
@@ -259,14 +259,6 @@ class Poisson(BuiltInLoss):
     def conjugate(self, theta: Array) -> Array:
         mean = self._mean(theta)
         return self._weighted(x_log_x(mean) - mean)
-
-    def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-        return jnp.broadcast_to(self._weighted(self.counts - x_log_x(self.counts)), shape)
-
-    def _excess(self, z: Array) -> tuple[Array, Array]:
-        values = self._weighted(half_deviance(self._tamed(z), self.counts))
-        # The logarithm of a count is rounded like z.
-        return values, jnp.sum(values) + norm(self._slope(z) * (1 + jnp.abs(z)))
 
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
         mean = self._mean(theta)

@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 
 from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._objectives.loss import Loss
-from uarm_jax._objectives.problem import Evaluation, Objective, Problem
+from uarm_jax._objectives.problem import Objective, Problem
 from uarm_jax._objectives.structured import of_column
 from uarm_jax._prox.space import Space
 from uarm_jax._tracing.function import Function
@@ -55,6 +55,3 @@ class _MatrixFreeProblem(Problem):
         self, x: Blocks, Ax: Array, gradient: Blocks, to: Blocks, to_Ax: Array
     ) -> Array:
         return self.loss._secant(Ax, to_Ax)
-
-    def check(self, x: Blocks) -> Evaluation:
-        return super().check(x)._replace(Ax=self.matvec(x))

@@ -34,12 +34,6 @@ class OffsetLoss(Loss):
     def _couples_rows(self) -> bool:
         return self.loss._couples_rows
 
-    def _least(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-        return self.loss._least(shape, dtype)
-
-    def _excess(self, z: Array) -> tuple[Array, Array]:
-        return self.loss._excess(z + self.offset)
-
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
         return self.loss._fenchel_young(z + self.offset, theta)
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from uarm_jax._prox.space import Space, build_space, is_array_literal
 from uarm_jax._tracing.degree import polynomial_degree
 from uarm_jax._tracing.function import Function, is_numeric
 from uarm_jax._tracing.kinks import has_kinks
-from uarm_jax._tracing.rounding import hides_sums, with_magnitude
+from uarm_jax._tracing.magnitude import magnitude
 from uarm_jax._utils.arguments import check_callable, working_dtype
 from uarm_jax._utils.forward_mode import forward_gradient, needs_forward_mode
 from uarm_jax._utils.module import Module, static
@@ -60,21 +60,19 @@ class Objective(Module):
 
 
 class Evaluation(NamedTuple):
-    """f at a point that is being checked, as accurately as can be.
+    """f at one point.
 
     Attributes:
-        value: f(x), less `Problem.constant`.
+        value: f(x).
         gradient: ∇f(x).
         Ax: See `Problem.matvec`.
         magnitude: The size of the terms that add up to `value`.
-        slack: What long sums may add to the duality gap.
     """
 
     value: Array
     gradient: Blocks
     Ax: Any
     magnitude: Array
-    slack: Array | float = 0.0
 
 
 class Problem(Module):
@@ -138,19 +136,16 @@ class Problem(Module):
         """Like `hvp`, for a matrix that bounds the Hessian: near x if `local`, else everywhere."""
         return self.hvp(x, Ax)
 
-    def hessian(self, x: Blocks, Ax: Any, scale: Array, rough: Array | None = None) -> Array:
-        """Returns diag(scale)·∇²f(x)·diag(scale), over the entries of x.
-
-        If `rough`, an estimate will do, and `scale` brings the diagonal to about 1.
-        """
+    def hessian(self, x: Blocks, Ax: Any) -> Array:
+        """Returns ∇²f(x) as a matrix over the entries of x."""
         hvp, unravel = self.hvp(x, Ax), ravel_pytree(x)[1]
 
         def row(v: Array) -> Array:
-            return scale * ravel_pytree(hvp(unravel(v)))[0]
+            return ravel_pytree(hvp(unravel(v)))[0]
 
         # Batches of one size, so that the product is compiled once.
-        n, batches = len(scale), -(-len(scale) // _PRODUCTS_AT_ONCE)
-        vectors = jnp.eye(batches * -(-n // batches), n, dtype=scale.dtype) * scale[None]
+        n, batches = self.space.size, -(-self.space.size // _PRODUCTS_AT_ONCE)
+        vectors = jnp.eye(batches * -(-n // batches), n, dtype=self.dtype)
         try:
             return lax.map(jax.vmap(row), vectors.reshape(batches, -1, n)).reshape(-1, n)[:n]
         except (AssertionError, NotImplementedError):  # Not all functions can be mapped.
@@ -182,48 +177,30 @@ class Problem(Module):
         """Whether f is known to be."""
         return degree(self) <= 1
 
-    @property
-    def sums_accurately(self) -> bool:
-        """Whether checks take the products with a matrix in twice the precision."""
-        return False
-
-    def constant(self) -> Array:
-        """Returns what `check` and `accurate_value` leave out of f."""
-        return jnp.zeros((), self.dtype)
-
-    def accurate_value(self, x: Blocks) -> Array:
-        """Returns the `value` of `check`."""
-        return self.value(x)
-
     def check(self, x: Blocks) -> Evaluation:
-        """Evaluates f for the duality gap."""
-        value, gradient, magnitude = with_magnitude(self.value, x)
-        return Evaluation(value, gradient, (), magnitude)
+        """Evaluates f for the certificate."""
+        value, gradient = self.evaluate(x, Ax := self.matvec(x))
+        size = jnp.abs(value)
+        if isinstance(self.objective, Function):
+            size = jnp.fmax(magnitude(self.objective, self.space.join(x)).astype(self.dtype), size)
+        return Evaluation(value, gradient, Ax, size)
 
-    def hidden_magnitude(self, x: Blocks, value: Array, x_norm_sq: Array) -> Array | float:
-        """Estimates the terms that `check` does not see, as if f were a sum of squares."""
-        hidden = hides_sums(self.value, x)
-        return jnp.sqrt(jnp.abs(value)) * jnp.sqrt(x_norm_sq) if hidden else 0.0
+    def hidden_magnitude(self, size: Array, x_norm_sq: Array) -> Array:
+        """Estimates the terms that cancel out of sight of `check`, as in a sum of squares."""
+        return jnp.sqrt(size) * jnp.sqrt(x_norm_sq)
 
-    def with_space(self, space: Space) -> "Problem":
-        """Returns the same f with other parameters of its domains and penalties."""
-        return self._replace(space=space)
+    @property
+    def eps(self) -> float:
+        """The machine epsilon of f. A callback may keep a function in a narrower type."""
+        own = self.objective.program.eps if isinstance(self.objective, Function) else 0
+        return max(float(jnp.finfo(self.dtype).eps), own)
 
-    def rounded_sizes(self, x: Blocks) -> Blocks:
-        """Returns the sizes whose last digits the entries of x are uncertain by."""
-        return x
+    def _widened(self) -> Self:
+        return super()._widened()._replace(dtype=np.dtype(np.float64))
 
-    def to_user(self, x: Blocks) -> Blocks:
-        """Undoes a change of variables, if the problem has made one."""
-        return x
-
-    def from_user(self, x: Blocks) -> Blocks:
-        """Makes that change."""
-        return x
-
-    def duality_gap(self, x: Blocks, Ax: Any, gradient: Blocks) -> Array:
-        """Bounds F(x) − F*, but for rounding, by the Frank–Wolfe gap. It may be `inf`."""
-        return self.space.sum(lambda prox, x, g: prox.gap(x, g), x, gradient)
+    def rescaled_gap(self, x: Blocks, Ax: Any, gradient: Blocks) -> Array | None:
+        """Returns a duality gap from a better dual point than the gradient, if f offers one."""
+        return None
 
     def penalty(self, x: Blocks) -> Array:
         """Returns h(x)."""

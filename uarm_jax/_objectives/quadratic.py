@@ -21,7 +21,6 @@ from uarm_jax._linalg.operators import (
 )
 from uarm_jax._linalg.packing import checked, symmetric_part
 from uarm_jax._linalg.sparse import as_matrix, refuse_triangle
-from uarm_jax._linalg.summation import ACCURATE_SHARE
 from uarm_jax._objectives.local_problem import diagonal_offset
 from uarm_jax._objectives.problem import Evaluation
 from uarm_jax._objectives.structured import (
@@ -125,24 +124,16 @@ class QuadraticProblem(StructuredProblem):
     def hvp(self, x: Blocks, Ax: Array) -> Operator:
         return lambda v: self.unflatten(self.matvec(v).T)
 
-    def hessian(self, x: Blocks, Ax: Array, scale: Array, rough: Array | None = None) -> Array:
-        return self.columns.to_dense().values.reshape(len(scale), -1) * scale[:, None] * scale[None]
+    def hessian(self, x: Blocks, Ax: Array) -> Array:
+        return self.columns.to_dense().explicit(self.dtype).values.reshape(self.columns.shape)
 
     def check(self, x: Blocks) -> Evaluation:
-        flat, q = self.flatten(x), self.linear
-        Px, error = (
-            self.columns.accurate_matvec(flat) if self.sums_accurately else (self.matvec(x), 0.0)
-        )
-        gradient, terms = (Px + q.T + error).T, flat * (Px / 2 + q.T + error / 2).T
-        size = jnp.sum(jnp.abs(flat * Px.T))
-        if self.sums_accurately:
-            magnitude = jnp.sum(jnp.abs(terms)) + size * ACCURATE_SHARE
-            return Evaluation(self._total(terms), self.unflatten(gradient), Px, magnitude)
-        magnitude, slack = size + jnp.sum(jnp.abs(flat * q)), self._long_sum_error(size)
-        return Evaluation(jnp.sum(terms), self.unflatten(gradient), Px, magnitude, slack)
+        value, gradient = self.evaluate(x, Px := self.matvec(x))
+        size = jnp.sum(jnp.abs(self.flatten(x)) * (jnp.abs(Px.T) + jnp.abs(self.linear)))
+        return Evaluation(value, gradient, Px, size)
 
-    def hidden_magnitude(self, x: Blocks, value: Array, x_norm_sq: Array) -> Array:
-        return x_norm_sq * (ACCURATE_SHARE if self.sums_accurately else 1)
+    def hidden_magnitude(self, size: Array, x_norm_sq: Array) -> Array:
+        return x_norm_sq
 
     def batch_gradient(self, batch: ColumnBatch, Ax: Callable[[Array | None], Array]) -> Array:
         width, m = batch.columns.width, batch.columns.shape[0]

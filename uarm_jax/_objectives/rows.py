@@ -6,7 +6,6 @@ share four vectors. Each other term is known by its prox, and leaves its part of
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._objectives.prox_term import ProxTerm
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.numerics import SHORT_SUM, geometric_mean, safe_divide
+from uarm_jax._utils.numerics import geometric_mean, safe_divide
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
@@ -37,7 +36,7 @@ class RowGroup(Module):
         vector: Whether A was given as one row, so that Ax has no first axis.
         term: Its function, unless that is piecewise linear.
         constraint: Whether the user gave it as one, and so gets its multipliers.
-        walled: Whether it may be infinite somewhere.
+        constrained: Whether it may be infinite somewhere.
     """
 
     matrices: tuple[Matrix, ...]
@@ -47,7 +46,7 @@ class RowGroup(Module):
     vector: bool = static()
     term: ProxTerm | None = None
     constraint: bool = static(default=True)
-    walled: bool = static(default=True)
+    constrained: bool = static(default=True)
 
     @property
     def n_rhs(self) -> int:
@@ -101,8 +100,8 @@ class Rows(Module):
         return not all(group.constraint for group in self.groups)
 
     @property
-    def walled(self) -> bool:
-        return any(group.walled or group.constraint for group in self.groups)
+    def constrained(self) -> bool:
+        return any(group.constrained or group.constraint for group in self.groups)
 
     def split(self, z: AnyArray) -> list[AnyArray]:
         """Cuts a vector over the rows into an `(n_rhs, m)` array for each group."""
@@ -138,7 +137,7 @@ class Rows(Module):
 
     def nearest(self, z: Array) -> Array:
         """Returns the nearest point at which the terms are finite."""
-        return self.over_terms(ProxTerm.nearest, jnp.clip(z, *self.pieces.walls), z)
+        return self.over_terms(ProxTerm.nearest, jnp.clip(z, *self.pieces.finite_range), z)
 
     def pooled(self, v: Array) -> Array:
         """Gives the rows that share a prox their mean."""
@@ -155,25 +154,12 @@ class Rows(Module):
         """Returns Cx."""
         return self._products(lambda matrix, v: matrix.matvec(v), x)
 
-    def accurate_matvec(self, x: Blocks) -> Array:
-        """Returns Cx without the error of long sums."""
-
-        def product(matrix: Matrix, v: Array) -> Array:
-            if _sums_accurately(matrix) and len(v) > SHORT_SUM:
-                return matrix.accurate_matvec(v)[0]
-            return matrix.matvec(v)
-
-        return self._products(product, x)
-
-    def rmatvec(self, y: Array, *, accurate: bool = False) -> Blocks:
+    def rmatvec(self, y: Array) -> Blocks:
         """Returns Cᵀy."""
         result = [jnp.zeros(shape, y.dtype) for shape in self.layout]
         for group, part in zip(self.groups, self.split(y), strict=True):
             for matrix, span in zip(group.matrices, group.spans, strict=True):
-                if accurate and _sums_accurately(matrix):
-                    entries = matrix.accurate_rmatvec(part).ravel()
-                else:
-                    entries = matrix.rmatvec(part).ravel()
+                entries = matrix.rmatvec(part).ravel()
                 for k in range(*span):
                     result[k] += entries[: result[k].size].reshape(self.layout[k])
                     entries = entries[result[k].size :]
@@ -216,22 +202,17 @@ class Rows(Module):
         own = jnp.where(jnp.isfinite(jnp.where(y > 0, self.upper, self.lower)), y, 0)
         return self.over_terms(lambda _, y: y, own, y)
 
-    def against_walls(self, d: Array) -> Array:
+    def towards_bounds(self, d: Array) -> Array:
         """Keeps the entries of a direction along which a term may turn infinite."""
-        lower, upper = self.pieces.walls
+        lower, upper = self.pieces.finite_range
         own = jnp.where(jnp.isfinite(jnp.where(d > 0, upper, lower)), d, 0)
         return self.over_terms(lambda term, d: 0 * d if term.leaf.prox.unconstrained else d, own, d)
 
     def support(self, d: Array) -> Array:
-        """Returns, by row, the most that ⟨d, z⟩ can be, for a d that is `against_walls`."""
+        """Returns, by row, the most that ⟨d, z⟩ can be, for a d that is `towards_bounds`."""
         return self.over_terms(ProxTerm.support, d * self.bounds_of(d), d)
 
     def bounds_of(self, y: Array) -> Array:
         """Returns the bound or kink that each multiplier points to, and 0 where it has none."""
         bounds = jnp.where(y > 0, self.upper, self.lower)
         return jnp.where(jnp.isfinite(bounds), bounds, 0)
-
-
-def _sums_accurately(matrix: Matrix) -> TypeGuard[Columns]:
-    """Whether a matrix can, and needs to: float64 has digits to spare."""
-    return isinstance(matrix, Columns) and jnp.finfo(matrix.values.dtype).bits < 64

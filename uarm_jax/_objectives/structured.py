@@ -19,14 +19,12 @@ from uarm_jax._linalg.packing import as_columns
 from uarm_jax._linalg.sparse import Matrix
 from uarm_jax._linalg.split import Split
 from uarm_jax._linalg.stacked import by_part, stack
-from uarm_jax._linalg.summation import accurate_total
 from uarm_jax._objectives.problem import Objective, Problem, build_problem
 from uarm_jax._prox.boxes import Reals
 from uarm_jax._prox.space import Space
 from uarm_jax._sharding.meshes import mesh_of, on_automatic_axes
 from uarm_jax._sharding.sharded_columns import ShardedColumns, split_of
 from uarm_jax._tracing.function import Function, trace
-from uarm_jax._utils.numerics import SHORT_SUM
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
 
@@ -105,10 +103,6 @@ class StructuredProblem(Problem):
     def _part(self, space: Space, columns: Columns, linear: AnyArray) -> "StructuredProblem":
         raise NotImplementedError
 
-    def map_columns(self, fn: Callable[[Columns], Columns]) -> Self:
-        """Returns the same problem with M stored as `fn` would have it."""
-        return self._replace(columns=fn(self.columns))
-
     def stored_both_ways(self) -> Self:
         """Adds the layout by rows to the sparse parts of M."""
         parts = list(map(two_way.stored_both_ways, self.columns.parts))
@@ -145,25 +139,6 @@ class StructuredProblem(Problem):
     def has_kinks(self) -> bool:  # type: ignore[override]
         return False
 
-    @property
-    def sums_accurately(self) -> bool:
-        """Whether checks take products in twice the precision. float64 has digits to spare."""
-        return jnp.finfo(self.dtype).bits < 64
-
-    def accurate_value(self, x: Blocks) -> Array:
-        return self.check(x).value
-
-    def _total(self, terms: Array) -> Array:
-        """Adds up the terms of the value."""
-        if not self.sums_accurately or terms.size <= SHORT_SUM:
-            return jnp.sum(terms)
-        return accurate_total(terms)
-
-    def _long_sum_error(self, size: Array) -> Array | float:
-        """Bounds the error of plain sums along the rows of M, whose results have this `size`."""
-        length = self.columns.shape[1]
-        return 0.0 if length <= 4 * SHORT_SUM else length / 4 * jnp.finfo(self.dtype).eps * size
-
     def row_curvature(self, Ax: Array, *, local: bool) -> tuple[Array, Array] | None:
         """Returns D ≥ 0 with ∇²f ⪯ MᵀDM, and whether it was negative. None if ∇²f is M itself."""
         return None
@@ -176,11 +151,6 @@ class StructuredProblem(Problem):
     @property
     def factors_by_gram(self) -> bool:
         """Whether the Hessian is formed from the rows of M."""
-        return False
-
-    @property
-    def tries_rough_gram(self) -> bool:
-        """Whether that is first tried in float32."""
         return False
 
     def gram(self) -> DenseColumns | None:

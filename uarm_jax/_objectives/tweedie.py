@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from uarm_jax._objectives.loss import BuiltInLoss, parameters
 from uarm_jax._objectives.losses import tamed
-from uarm_jax._utils.numerics import norm, root_from_left, safe_divide
+from uarm_jax._utils.numerics import root_from_left, safe_divide
 from uarm_jax._utils.validation import AnyArray, Checks
 
 
@@ -57,10 +57,6 @@ class Tweedie(BuiltInLoss):
         z = tamed(z, self.weight)
         falling = self.target * jnp.exp((1 - self.power) * tamed(z, self.target))
         return self.weight * (jnp.exp((2 - self.power) * z) - falling)
-
-    def _excess(self, z: Array) -> tuple[Array, Array]:
-        # The logarithm of a target is rounded like z.
-        return (values := self.value(z)), jnp.sum(values) + norm(self._slope(z) * (1 + jnp.abs(z)))
 
     def _fenchel_young(self, z: Array, theta: Array) -> Array:
         at, attained, finite = self._argmax(theta)

@@ -1,8 +1,7 @@
 """Rows of weight 0. Users pad with them, so whatever finite filler they hold must not matter.
 
-Where the weights are known, the filler is replaced. Traced weights may be differentiated, and the
-derivative at 0 depends on the row. Then only entries whose squares overflow are replaced: a weight
-of 0 cancels all others.
+The derivative by a weight of 0 depends on its row. So only entries whose squares overflow are
+replaced, and the weight cancels all others.
 """
 
 from collections.abc import Callable
@@ -47,9 +46,7 @@ def clear_matrices(A: ArrayTree, zeros: AnyArray, dtype: jnp.dtype, checks: Chec
             return matrix  # A scalar, or a mistake that binding reports.
         sparse = isinstance(matrix, Sparse | Triplets | Columns)
         values = as_array(matrix.values if sparse else matrix, "A", dtype)
-        if not is_traced(idle):
-            values = _replaced(values, _by_entry(matrix, idle) & (values == values), 0)
-        elif is_traced(huge := _overflows(values)) or huge.any():
+        if is_traced(huge := _overflows(values)) or huge.any():
             # Whatever the weights, so that a `vmap` over them shares one matrix.
             message = "`A` holds numbers whose squares overflow."
             checks.require(lambda a, b: ~a | b, huge, _by_entry(matrix, idle), message=message)
@@ -69,17 +66,17 @@ def bind_padded_loss(
     def cleared(clear: Callable[[AnyArray, AnyArray, jnp.dtype], AnyArray]) -> Loss:
         return jax.tree.map(lambda v: clear(v, zeros, dtype), loss)._replace(weight=loss.weight)  # type: ignore[attr-defined]
 
-    bound = cleared(_without_filler)._bind(shape, dtype, checks)
-    return cleared(clear_parameter)._bind(shape, dtype, _Waived()) if is_traced(zeros) else bound
+    cleared(_without_filler)._bind(shape, dtype, checks)  # Only the rows that count are checked.
+    return cleared(clear_parameter)._bind(shape, dtype, _Waived())
 
 
 def clear_parameter(value: AnyArray, zeros: AnyArray, dtype: jnp.dtype) -> AnyArray:
     """Replaces the filler in a target or an offset."""
     cleared = _without_filler(value, zeros, dtype)
-    if cleared is value or not is_traced(zeros):
-        return cleared
+    if cleared is value:
+        return value
     value = as_array(value, "filler", dtype)
-    return jnp.where(_overflows(value), cleared, value)
+    return namespace(value, cleared).where(_overflows(value), cleared, value)
 
 
 class _Waived(Checks):

@@ -11,7 +11,7 @@ from jax import Array, lax
 from uarm_jax._algorithms import uarm
 from uarm_jax._algorithms.recursion import Weights, next_point, next_weights, query_point
 from uarm_jax._algorithms.uarm import Iterate
-from uarm_jax._judge.tolerances import ULPS
+from uarm_jax._certificate.tolerances import ULPS
 from uarm_jax._loop.restarts import Restart
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._optax import value_fn

@@ -1,1 +1,1 @@
-"""Regularization paths: one prepared run, warm-started for each scale of the penalty."""
+"""Regularization paths: a warm-started solve for each scale of the penalty."""

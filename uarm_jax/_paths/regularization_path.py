@@ -1,6 +1,5 @@
 """`regularization_path`: one problem, solved for many multiples of its penalty."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,44 +9,26 @@ import numpy as np
 import optax
 from chex import ArrayTree, Numeric
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
+from uarm_jax._certificate.tolerances import default_tolerance
 from uarm_jax._constraints.terms import separate
-from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
-from uarm_jax._exact.block_stepper import BlockStepper
-from uarm_jax._exact.exact_run import ExactRun
-from uarm_jax._judge.tolerances import default_tolerance
-from uarm_jax._loop.driver import first_state, on_device
+from uarm_jax._derivatives.implicit import stop_gradients
 from uarm_jax._loop.progress import announcing_compilation
-from uarm_jax._loop.restarts import as_restart
 from uarm_jax._loop.result import Result, register_serialization
-from uarm_jax._minimize.choice import choose_run
 from uarm_jax._minimize.minimize import minimize
-from uarm_jax._minimize.options import Options
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.composite import LinearComposite
 from uarm_jax._objectives.matrix_tree import members
-from uarm_jax._objectives.spare_rows import with_spare_rows
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._paths.first_scale import search_first_scale
 from uarm_jax._paths.loop import in_python, in_scan
-from uarm_jax._paths.member import PathState, first_path_state, solve_member
-from uarm_jax._paths.scaling import huge_scale, least_zeroing_scale, scaled, times
-from uarm_jax._paths.screening import capacities
+from uarm_jax._paths.scaling import huge_scale, least_zeroing_scale, times
 from uarm_jax._prox.base import Penalty
-from uarm_jax._sharding.meshes import mesh_of
 from uarm_jax._tracing.boundary import solver_settings, unguarded
 from uarm_jax._utils.arguments import as_integer
-from uarm_jax._utils.host import on_host
-from uarm_jax._utils.keys import check_key
-from uarm_jax._utils.tree import Blocks
-from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced, namespace
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
 
-# The options that a prepared run serves. With any other, each member is a call of `minimize`.
-_PREPARED = frozenset(
-    "domain penalty oracle lipschitz restart key tol atol max_steps max_evaluations".split()  # noqa: SIM905
-)
 # The last of a number of scales, over the first. With more columns than rows, the fit soon
 # interpolates, and smaller scales add work but nothing else.
 _SPAN, _WIDE_SPAN = 1e-3, 1e-2
@@ -81,8 +62,8 @@ def regularization_path(
 ) -> PathResult:
     """Minimizes f(x) + scale·h(x) for each of `scales` in order, each from the last solution.
 
-    The problem is prepared and compiled once. Every member has its own status, and its own gap on
-    the whole problem. It works under `jit`, `vmap`, `grad` and `jvp`.
+    The problem is compiled once, and every member has its own status and its own gap. It works
+    under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         fun: f, as for `minimize`, like `x0` and `args`.
@@ -115,87 +96,11 @@ def regularization_path(
         raise ValueError("A path needs a `penalty` to scale.")
     options = {name: value for name, value in options.items() if value is not defaults[name]}
     progress, options["penalty"] = options.pop("progress", False), penalty
-    result = None
     with announcing_compilation(progress):
-        prepared = options.keys() <= _PREPARED and not separate(fun, penalty).terms
-        if prepared and mesh_of((fun, x0, args, options)) is None:
-            given = Options(*((defaults | options)[name] for name in Options._fields))
-            result = _prepared_path(fun, x0, args, given, scales, progress)
-        return result or _repeated_solves(fun, x0, args, options, scales, progress)
+        return _solve_members(fun, x0, args, options, scales, progress)
 
 
-@solver_settings()
-@jax.debug_nans(False)  # A run's state marks what is not yet known with NaN.
-def _prepared_path(
-    fun: Callable[..., Any],
-    x0: ArrayTree,
-    args: Any,
-    options: Options,
-    scales: int | ArrayLike,
-    progress: bool,
-) -> PathResult | None:
-    """Solves all members on one run. None if the run has no exact gradients."""
-    checks, domain, penalty = Checks(), options.domain, options.penalty
-    given = with_spare_rows(fun) if options.oracle is None else fun
-    problem, oracle, start = bind_problem(given, x0, args, domain, penalty, options.oracle, checks)
-    if oracle is not None and oracle.derivative is not None:
-        return None
-    limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
-    lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
-    count = as_integer(scales, "scales", 1) if _is_count(scales) else None
-    values = None if count else _checked_scales(scales, problem.dtype, checks)
-
-    inputs = stop_gradients(problem, (problem, oracle, start, lipschitz, restart, limits))
-    run: ExactRun = choose_run(*inputs)  # type: ignore[assignment]
-    # A second solve would take steps that the user has not named.
-    screened = run.newton.adopted and any(capacities(problem))
-    # Under an eager `grad`, only `problem` still holds the tracers.
-    traced = is_traced(problem, inputs, key, values, checks.valid) or not is_eager()
-    start = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), start) if count else inputs[2]
-    member: Callable[..., tuple[PathState, Result]]
-    if traced:
-        member = functools.partial(_traced_member, screened=screened)
-        if isinstance(run.stepper, BlockStepper):
-            member = sequential_vmap(
-                member
-            )  # Steps on one block are fast only inside their kernel.
-        state = _traced_start(run, start, key, screened=screened)
-    else:
-        member = on_host()(functools.partial(solve_member, screened=screened))
-        with on_host():
-            run, start = on_device(run, start)
-            # The whole problem of a screened path may never be stepped on.
-            state = run.start(start, key) if screened else first_state(run, start, key)
-            state = first_path_state(run, state, screened)
-    if count:
-        # The error of a gradient is about the root of that of the value.
-        numbers, tol = namespace(run.limits.tol), run.limits.tol
-        finest = numbers.maximum(tol**2, _FINEST_TOLERANCE * jnp.finfo(problem.dtype).eps)
-        strict = run._replace(limits=run.limits._replace(tol=numbers.minimum(finest, tol)))
-        state, _ = member(strict, checks.valid, state, huge_scale(problem.dtype))
-        null = state.state.best
-        first = least_zeroing_scale(run.problem, null.x, null.gradient, null.lipschitz)
-        first = first if traced else np.asarray(first)
-        checks.require(lambda v: v > 0, first, message=_NO_FIRST_SCALE)
-        values = first * np.geomspace(1, _span(fun), count, dtype=problem.dtype)
-
-    solve = functools.partial(member, run, checks.valid)
-    if not traced:
-        return _with_scales(in_python(solve, state, np.asarray(values), progress), values)
-    result = in_scan(solve, state, lax.stop_gradient(values), progress)
-    result = jax.vmap(lambda s, one: with_implicit_jvp(scaled(problem, s), one))(values, result)
-    return _with_scales(result, values)
-
-
-_traced_member = jax.jit(solve_member, static_argnames="screened")
-
-
-@jax.jit(static_argnames="screened")
-def _traced_start(run: ExactRun, x: Blocks, key: AnyArray, *, screened: bool) -> PathState:
-    return first_path_state(run, run.start(x, key), screened)
-
-
-def _repeated_solves(
+def _solve_members(
     fun: Callable[..., Any],
     x0: ArrayTree,
     args: Any,
@@ -207,18 +112,23 @@ def _repeated_solves(
     penalty = options["penalty"]
     traced = is_traced(fun, x0, args, options, scales) or not is_eager()
 
-    def solve(x: ArrayTree, scale: AnyArray) -> Result:
-        return minimize(fun, x, args, **options | {"penalty": times(scale, penalty)})
+    def solve(x: ArrayTree, scale: AnyArray, **changes: Any) -> Result:
+        return minimize(fun, x, args, **options | changes | {"penalty": times(scale, penalty)})
 
     def member(x: ArrayTree, scale: AnyArray) -> tuple[ArrayTree, Result]:
         return (result := solve(x, scale)).x, result
 
-    if traced or _is_count(scales):
-        like_x = jax.eval_shape(lambda: solve(x0, np.float32(1)).x)
-        x0 = jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), like_x, x0)
+    # A solve without steps shows the type of x, and whether a piece closes over a traced value.
+    like_x = (
+        jax.eval_shape(lambda: solve(x0, np.float32(1)).x)
+        if traced
+        else solve(x0, np.float32(1), max_steps=0).x
+    )
+    traced = traced or is_traced(like_x)
+    x0 = jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), like_x, x0)
     if _is_count(scales):
         count = as_integer(scales, "scales", 1)
-        first, x0 = _first_scale(fun, solve, x0, options, traced)
+        first, x0 = _first_scale(fun, solve, x0, args, options, traced)
         values = first * np.geomspace(1, _span(fun), count, dtype=first.dtype)
     else:
         values = _checked_scales(scales, None, Checks())  # `minimize` checks traced ones again.
@@ -229,20 +139,31 @@ def _repeated_solves(
 
 def _first_scale(
     fun: Callable[..., Any],
-    solve: Callable[[ArrayTree, AnyArray], Result],
+    solve: Callable[..., Result],
     x0: ArrayTree,
+    args: Any,
     options: dict[str, Any],
     traced: bool,
 ) -> tuple[Array, ArrayTree]:
     """Returns the least scale at which the penalty is as small as it can be, and the solution."""
     if isinstance(fun, BlackBox) or getattr(options.get("oracle"), "derivative", None) is not None:
         raise ValueError("List the `scales`: with inexact derivatives, the first is not found.")
-    feasible = {k: v for k, v in options.items() if k in ("domain", "penalty", "constraints")}
-    least = minimize(_nothing, optax.tree.zeros_like(x0), **feasible)
-    tol = options.get("tol", default_tolerance(least.value.dtype))
-    first, x = search_first_scale(
-        solve, options["penalty"], lax.stop_gradient(least.x), tol, traced
-    )
+    penalty, x = options["penalty"], optax.tree.zeros_like(x0)
+    dtype = jax.tree.leaves(x0)[0].dtype
+    tol = options.get("tol", default_tolerance(dtype))
+    if "constraints" in options or separate(fun, penalty).terms:
+        feasible = {k: v for k, v in options.items() if k in ("domain", "penalty", "constraints")}
+        least = lax.stop_gradient(minimize(_nothing, x, **feasible).x)
+        first, x = search_first_scale(solve, penalty, least, tol, traced)
+    else:
+        # The gradient there tells the scale, and its error is about the root of that of the value.
+        finest = jnp.maximum(tol**2, _FINEST_TOLERANCE * jnp.finfo(dtype).eps)
+        x = lax.stop_gradient(solve(x, huge_scale(dtype), tol=jnp.minimum(finest, tol)).x)
+        with solver_settings():
+            problem, _, blocks = bind_problem(
+                fun, x, args, options.get("domain"), penalty, None, Checks()
+            )
+            first = least_zeroing_scale(stop_gradients(problem, problem), blocks)
     Checks().require(lambda v: v > 0, first, message=_NO_FIRST_SCALE)
     return first, x
 

@@ -13,20 +13,14 @@ from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.scaled import ScaledPenalty, scaled_leaf
 from uarm_jax._utils.numerics import largest_where
-from uarm_jax._utils.tree import Blocks, PerBlock
+from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
 _MARGIN = 16  # In last digits. At the least scale itself, rounding could let an entry leave 0.
 
 
-def scaled(problem: Problem, scale: Array) -> Problem:
-    """Returns the problem with `scale` times its penalty."""
-    leaves = tuple(scaled_leaf(leaf, scale) for leaf in problem.space.leaves)
-    return problem.with_space(problem.space._replace(leaves=leaves))
-
-
 def times(scale: AnyArray, penalty: ArrayTree) -> ArrayTree:
-    """Does the same to the argument `penalty`."""
+    """Returns `scale` times the argument `penalty`."""
 
     def of_node(h: Penalty | None) -> Penalty | None:
         if not isinstance(h, BehindMaps):
@@ -36,32 +30,26 @@ def times(scale: AnyArray, penalty: ArrayTree) -> ArrayTree:
     return jax.tree.map(of_node, penalty, is_leaf=lambda node: isinstance(node, Penalty))
 
 
-def prox_step(problem: Problem, x: Blocks, gradient: Blocks, lipschitz: PerBlock) -> Blocks:
-    """Returns the Euclidean prox-gradient step from x."""
-
-    def of_block(prox: BlockProx, x: Array, g: Array, L: Array) -> Array:
-        return prox.euclidean().step(x, g, 1 / L)
-
-    return problem.space.map(of_block, x, gradient, lipschitz)
-
-
 def huge_scale(dtype: jnp.dtype) -> Numeric:
     """A scale that outweighs any gradient, and whose products do not overflow."""
     return np.asarray(2.0 ** (jnp.finfo(dtype).maxexp // 2), dtype)[()]
 
 
 @jax.jit
-def least_zeroing_scale(
-    problem: Problem, x: Blocks, gradient: Blocks, lipschitz: PerBlock
-) -> Array:
+def least_zeroing_scale(problem: Problem, x: Blocks) -> Array:
     """Returns the least scale at which all penalized entries stay 0, or NaN if there is none.
 
     x is the solution at `huge_scale`. Only the prox is asked, so any penalty will do.
     """
     huge, eps = huge_scale(problem.dtype), float(jnp.finfo(problem.dtype).eps)
+    gradient = problem.value_and_grad(x)[1]
+
+    def step(prox: BlockProx, x: Array, g: Array) -> Array:
+        return prox.euclidean().step(x, g, jnp.ones((), x.dtype))
 
     def zeros(scale: Numeric) -> Array:
-        moved = prox_step(scaled(problem, jnp.asarray(scale)), x, gradient, lipschitz)
+        leaves = tuple(scaled_leaf(leaf, jnp.asarray(scale)) for leaf in problem.space.leaves)
+        moved = problem.space._replace(leaves=leaves).map(step, x, gradient)
         return jnp.concatenate([rows.ravel() == 0 for rows in moved])
 
     def marks(prox: BlockProx, x: Array) -> Array:

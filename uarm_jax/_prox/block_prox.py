@@ -5,8 +5,10 @@ import numpy as np
 from chex import Numeric
 from jax import Array
 
+from uarm_jax._prox.ball import Ball
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.boxes import Box, Intervals, NonNegative, Reals
+from uarm_jax._prox.l1_ball import L1Ball
 from uarm_jax._prox.layout import Layout
 from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
@@ -42,6 +44,11 @@ class BlockProx(Module):
     @property
     def unconstrained(self) -> bool:
         return self.domain._unconstrained
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the kind of the domain makes it so."""
+        return self.is_simplex or isinstance(self.domain, Ball | L1Ball)
 
     @property
     def has_metric(self) -> bool:
@@ -119,10 +126,8 @@ class BlockProx(Module):
         if self.is_simplex:  # Its sum absorbs a common slope, and implies bounds of its total.
             implied = (lower < upper) & (upper >= self.domain.total)  # type: ignore[attr-defined]
             g, upper = g - safe_divide(jnp.sum(g * x), jnp.sum(x)), jnp.where(implied, far, upper)
-        lower, upper = (
-            jnp.where(lower > -far, lower, -jnp.inf),
-            jnp.where(upper < far, upper, jnp.inf),
-        )
+        lower = jnp.where(lower > -far, lower, -jnp.inf)
+        upper = jnp.where(upper < far, upper, jnp.inf)
         return lower, upper, g, jnp.where(side == 0, l1, 0), l2
 
     def renormalize(self, x: Array) -> Array:
@@ -133,7 +138,7 @@ class BlockProx(Module):
         """Removes the rounding from a point of a polyhedral block, at less cost than `project`."""
         x = jnp.clip(x, *(box := self.bounding_box(x)))
         if self.is_simplex:  # No factor would bring zeros to its total.
-            x = jnp.where(x.any() | ~box[1].any(), x, jnp.nan)
+            x = jnp.where(x.any(), x, box[1])
         return self.renormalize(x if self.penalty is None else self.penalty._pin(x))
 
     def truncate(self, x: Array, to: Array) -> Array:

@@ -20,6 +20,7 @@ from uarm_jax._utils.numerics import (
     safe_divide,
     solve_log,
 )
+from uarm_jax._utils.widening import widened
 
 _NAMES = {"l1": "L1", "l2": "SquaredL2", "group": "GroupL2", "entropy": "Entropy"}
 
@@ -93,6 +94,13 @@ class PenaltySum(Penalty):
     def _map_weights(self, fn: Callable[[Array], Array]) -> Self:
         weights = ((slot, getattr(self, slot)) for slot in _NAMES)
         return self._replace(**{slot: fn(weight) for slot, weight in weights if weight is not None})
+
+    def _widened(self) -> Self:
+        def infinite_in_float64(weight: Array) -> Array:
+            pinned = weight >= infinite_weight(weight.dtype)
+            return jnp.where(pinned, infinite_weight(np.dtype(float)), widened(weight))
+
+        return self._map_weights(infinite_in_float64)
 
     def _norm(self, v: Array) -> Array:
         """The norm of the group that each entry lies in. Here the block is one group."""

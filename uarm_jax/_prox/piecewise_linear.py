@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from uarm_jax._utils.host import xp
 from uarm_jax._utils.validation import AnyArray, namespace
 
 
@@ -28,10 +27,10 @@ class PiecewiseLinear(NamedTuple):
         return cls(lower, upper, -steep, steep)
 
     @property
-    def walls(self) -> tuple[Array, Array]:
+    def finite_range(self) -> tuple[Array, Array]:
         """The ends of the interval on which the function is finite."""
-        lower = xp.where(self.least == -jnp.inf, self.lower, -jnp.inf)
-        return lower, xp.where(self.most == jnp.inf, self.upper, jnp.inf)
+        lower = jnp.where(self.least == -jnp.inf, self.lower, -jnp.inf)
+        return lower, jnp.where(self.most == jnp.inf, self.upper, jnp.inf)
 
     def value(self, z: Array) -> Array:
         """Returns that of each entry, but for the bounds. At a kink its derivative is 0."""

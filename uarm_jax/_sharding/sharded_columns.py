@@ -53,23 +53,6 @@ class ShardedColumns(Columns):
 
         return split.map(on_device, (self.specs, split.by_block), split.by_row)(self, x)
 
-    def accurate_matvec(self, x: Array) -> tuple[Array, Array]:
-        split = self.split
-
-        def on_device(columns: ShardedColumns, x: Array) -> Array:
-            return psum(jnp.stack(columns.part.accurate_matvec(x), axis=2), split.blocks)
-
-        both = split.map(on_device, (self.specs, split.by_block), split.by_row)(self, x)
-        return both[..., 0], both[..., 1]
-
-    def accurate_rmatvec(self, z: Array) -> Array:
-        split = self.split
-
-        def on_device(columns: ShardedColumns, z: Array) -> Array:
-            return psum(columns.part.accurate_rmatvec(z), split.rows)
-
-        return split.map(on_device, (self.specs, split.by_row), split.by_block)(self, z)
-
     def rmatvec(self, z: Array) -> Array:
         split = self.split
 

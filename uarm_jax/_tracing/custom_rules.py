@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
 
 
+# Returns the result of `trace_rules`. It is called only when a derivative is taken.
+Rules = Callable[[], list[Jaxpr]]
+
+
 class Signature(NamedTuple):
     """The types of a call. Its first `n_closed` operands are what its function closes over."""
 
@@ -86,23 +90,31 @@ def params_with_rules(eqn: JaxprEqn, body: Jaxpr, rules: list[Jaxpr]) -> Params:
     added afterwards.
     """
     signature = Signature.of(eqn)
-    define = _with_jvp if eqn.primitive.name == "custom_jvp_call" else _with_vjp
-    (call,) = jax.make_jaxpr(define(signature, body, rules))(*signature.operands).eqns
+    function = with_rules(eqn, signature, body, lambda: rules)
+    (call,) = jax.make_jaxpr(function)(*signature.operands).eqns
     return call.params
 
 
-def _with_jvp(signature: Signature, body: Jaxpr, rules: list[Jaxpr]) -> Callable[..., list[Array]]:
+def with_rules(
+    eqn: JaxprEqn, signature: Signature, body: Jaxpr, rules: Rules
+) -> Callable[..., list[Array]]:
+    """Returns a function with the same kind of rule as `eqn` calls."""
+    define = _with_jvp if eqn.primitive.name == "custom_jvp_call" else _with_vjp
+    return define(signature, body, rules)
+
+
+def _with_jvp(signature: Signature, body: Jaxpr, rules: Rules) -> Callable[..., list[Array]]:
     function, n = jax.custom_jvp(_as_function(body)), len(signature.results)
 
     @function.defjvp
     def jvp(operands: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list]:
-        outputs = evaluate(rules[0], *operands, *(tangents[k] for k in signature.moving))
+        outputs = evaluate(rules()[0], *operands, *(tangents[k] for k in signature.moving))
         return outputs[:n], _with_float0(signature.results, outputs[n:])
 
     return function
 
 
-def _with_vjp(signature: Signature, body: Jaxpr, rules: list[Jaxpr]) -> Callable[..., list[Array]]:
+def _with_vjp(signature: Signature, body: Jaxpr, rules: Rules) -> Callable[..., list[Array]]:
     function, n = jax.custom_vjp(_as_function(body)), len(signature.results)
 
     def forward(*operands: CustomVJPPrimal) -> tuple[list[Array], list[Array]]:
@@ -111,12 +123,12 @@ def _with_vjp(signature: Signature, body: Jaxpr, rules: list[Jaxpr]) -> Callable
                 "A `custom_vjp` function cannot be differentiated with respect to a value that it "
                 "closes over. Pass the value as an argument."
             )
-        outputs = evaluate(rules[0], *(operand.value for operand in operands))
+        outputs = evaluate(rules()[0], *(operand.value for operand in operands))
         return outputs[:n], outputs[n:]
 
     def backward(residuals: list[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
         given = [_instantiated(cotangents[k]) for k in _inexact(signature.results)]
-        found = dict(zip(signature.moving, evaluate(rules[1], *residuals, *given), strict=True))
+        found = dict(zip(signature.moving, evaluate(rules()[1], *residuals, *given), strict=True))
         return tuple(map(found.get, range(len(signature.operands))))
 
     function.defvjp(forward, backward, symbolic_zeros=True)

@@ -8,10 +8,12 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive, unmapped_aval
+from jax.interpreters import batching, mlir
 
 from uarm_jax._tracing.jaxprs import evaluate
+from uarm_jax._tracing.region import is_x64_enabled
 from uarm_jax._utils.tree import partition
 
 Output = TypeVar("Output")
@@ -25,20 +27,18 @@ def cpu_or_deferred(
     """Returns `cpu(*args)` on a CPU and `default(*args)` elsewhere, which must have equal types.
 
     `default` is traced only when it is lowered. It may close over no tracer, and has no derivative.
-    Where it cannot be deferred `cpu` serves every platform, so that must give right answers on all.
+    If `cpu` has effects it serves every platform, so that must give right answers on all.
     """
-    if (primitive := _deferred_primitive()) is None:
-        return cpu(*args)
     tracers, combine = partition(args, lambda leaf: isinstance(leaf, jax.core.Tracer))
     closed, shapes = jax.make_jaxpr(lambda *v: cpu(*combine(v)), return_shape=True)(*tracers)
-    x64 = jax.dtypes.canonicalize_dtype(float) == jnp.float64
+    x64 = is_x64_enabled()
 
     def flat(*operands: Array) -> list[Array]:
         with jax.enable_x64(x64):  # The caller's context may have ended by now.
             return jax.tree.leaves(default(*combine(operands)))
 
     def deferred(*operands: Array) -> list[Array]:
-        return primitive.bind(*operands, fn=flat, avals=tuple(closed.out_avals))
+        return _deferred.bind(*operands, fn=flat, avals=tuple(closed.out_avals))
 
     if closed.effects:  # They would have to be declared for a branch that is not yet known.
         outputs = evaluate(closed, *tracers)
@@ -48,32 +48,23 @@ def cpu_or_deferred(
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-@functools.cache
-def _deferred_primitive() -> "jax.extend.core.Primitive | None":
-    """None if this JAX lacks a part of the unstable interface that defines a primitive."""
-    try:
-        from jax.extend.core import Primitive, unmapped_aval
-        from jax.interpreters.batching import fancy_primitive_batchers
-        from jax.interpreters.mlir import lower_fun, register_lowering
-    except ImportError:
-        return None
+def _call(*operands: Array, fn: Flat, avals: Avals) -> Sequence[Array]:
+    return fn(*operands)
 
-    def call(*operands: Array, fn: Flat, avals: Avals) -> Sequence[Array]:
-        return fn(*operands)
 
-    def batched(
-        _: object, operands: Sequence[Array], axes: Sequence[int | None], *, fn: Flat, avals: Avals
-    ) -> tuple[list[Array], list[int | None]]:
-        sizes = [v.shape[axis] for v, axis in zip(operands, axes, strict=True) if axis is not None]
-        if sizes:
-            fn = jax.vmap(fn, tuple(axes))
-            avals = tuple(unmapped_aval(sizes[0], 0, aval) for aval in avals)
-        return primitive.bind(*operands, fn=fn, avals=avals), [0 if sizes else None] * len(avals)
+def _batch(
+    _: object, operands: Sequence[Array], axes: Sequence[int | None], *, fn: Flat, avals: Avals
+) -> tuple[list[Array], list[int | None]]:
+    sizes = [v.shape[axis] for v, axis in zip(operands, axes, strict=True) if axis is not None]
+    if sizes:
+        fn = jax.vmap(fn, tuple(axes))
+        avals = tuple(unmapped_aval(sizes[0], 0, aval) for aval in avals)
+    return _deferred.bind(*operands, fn=fn, avals=avals), [0 if sizes else None] * len(avals)
 
-    primitive = Primitive("uarm_deferred")
-    primitive.multiple_results = True
-    primitive.def_impl(call)
-    primitive.def_abstract_eval(lambda *operands, fn, avals: avals)
-    register_lowering(primitive, lower_fun(call, multiple_results=True))
-    fancy_primitive_batchers[primitive] = batched
-    return primitive
+
+_deferred = Primitive("uarm_deferred")
+_deferred.multiple_results = True
+_deferred.def_impl(_call)
+_deferred.def_abstract_eval(lambda *operands, fn, avals: avals)
+mlir.register_lowering(_deferred, mlir.lower_fun(_call))
+batching.fancy_primitive_batchers[_deferred] = _batch

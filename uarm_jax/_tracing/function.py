@@ -17,11 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from uarm_jax._tracing.jaxprs import Atom, assemble, unwrap
+from uarm_jax._tracing.jaxprs import Atom, assemble, equations, unwrap
 from uarm_jax._tracing.powers import PASS_ON, simplified
+from uarm_jax._tracing.region import is_x64_enabled
+from uarm_jax._tracing.replay import widened_jaxpr
 from uarm_jax._tracing.snapshot import Equation, copy_equation, key_of
 from uarm_jax._tracing.varying import eval_retyped, in_shard_map, varying_axes, varying_like
 from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.widening import widened
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -33,11 +36,13 @@ class Program:
             Calls of `jit` are inlined.
         output: The shapes and types of what the function returns.
         key: What two programs must share to be equal.
+        x64: The setting that it was traced with.
     """
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     output: Any = dataclasses.field(compare=False)
     key: Hashable
+    x64: bool
 
     def __hash__(self) -> int:
         return self._hash
@@ -45,6 +50,27 @@ class Program:
     @functools.cached_property
     def _hash(self) -> int:
         return hash(self.key)
+
+    @functools.cached_property
+    def eps(self) -> float:
+        """The machine epsilon of the narrowest float type that it computes in."""
+        avals = (var.aval for eqn in equations(self.jaxpr) for var in eqn.outvars)
+        dtypes = {getattr(aval, "dtype", bool) for aval in avals}
+        floats = (dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
+        return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
+
+    @functools.cached_property
+    def widened(self) -> tuple["Program", list[chex.Array]]:
+        """The same computation in float64, and the constants that it takes before the rest."""
+        if self.x64 and self.eps <= np.finfo(np.float64).eps and not self._takes_float32:
+            return self, []
+        jaxpr, constants = unwrap(closed := widened_jaxpr(self.jaxpr, self.x64))
+        jaxpr = assemble([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars, like=closed)
+        return Program(jaxpr, self.output, (self.key, "float64"), self.x64), constants
+
+    @property
+    def _takes_float32(self) -> bool:
+        return any(getattr(var.aval, "dtype", None) == np.float32 for var in self.jaxpr.invars)
 
 
 # With one object for equal programs, each compiled call compares them by identity.
@@ -61,8 +87,15 @@ class Function(Module):
     program: Program = static()
 
     def __call__(self, *inputs: chex.ArrayTree) -> jax.Array:
-        operands = (*self.closure, *jax.tree.leaves(inputs), *self.args)
-        return eval_retyped(self.program.jaxpr, operands)[0]
+        return self.evaluate(self.program.jaxpr, *inputs)[0]
+
+    def evaluate(self, jaxpr: Jaxpr, *inputs: chex.ArrayTree) -> list[jax.Array]:
+        """Calls the program's jaxpr, or one with the same operands and other outputs."""
+        return eval_retyped(jaxpr, (*self.closure, *jax.tree.leaves(inputs), *self.args))
+
+    def _widened(self) -> "Function":
+        program, constants = self.program.widened
+        return Function([*constants, *widened(self.closure)], widened(self.args), program)
 
     @property
     def output(self) -> Any:
@@ -109,7 +142,7 @@ def trace(
     constvars, eqns = list(flat.closure), [eqn for eqn, _ in flat.equations]
     jaxpr = assemble([*constvars, *invars], eqns, outvars, like=closed)
     key = key_of([*constvars, *invars], flat.equations, outvars), jax.tree.structure(output)
-    program = Program(jaxpr, output, (len(constvars), key))
+    program = Program(jaxpr, output, (len(constvars), key), is_x64_enabled())
     program = _programs.setdefault(program, weakref.ref(program))() or program
     return Function(list(flat.closure.values()), numbers, program)
 

@@ -78,6 +78,7 @@ def propagate(jaxpr: Jaxpr, inputs: Sequence[float], rule: Rule) -> Levels:
     An equation with effects goes to `rule` even if its operands are constant, since it may read x
     from a `Ref`.
     """
+    jaxpr = unwrap(jaxpr)[0]
     levels = Levels(zip(jaxpr.invars, inputs, strict=True))
     for eqn in jaxpr.eqns:
         if any(operands := levels.of(eqn.invars)) or eqn.effects:

@@ -7,7 +7,6 @@ So after some 150 shapes of problem, compiling would fail or abort the process.
 import contextlib
 import functools
 import gc
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -20,7 +19,6 @@ _INTERVAL = 0.2  # Seconds of compiling between two counts. A count takes millis
 
 _not_cached = 0  # What the last clearing left: another would not free these either.
 _uncounted = 0.0  # Seconds of compiling since the last count.
-_sparing: list[None] = []  # A member for each thread that is `sparing_caches`.
 
 
 @functools.cache
@@ -32,21 +30,10 @@ def watch_memory_maps() -> None:
     after_every_compilation(_check)
 
 
-@contextlib.contextmanager
-def sparing_caches() -> Iterator[None]:
-    """Clears them before the block if need be, and not within it: it compiles for later use."""
-    _check(0.0)
-    _sparing.append(None)
-    try:
-        yield
-    finally:
-        _sparing.pop()
-
-
 def _check(seconds: float) -> None:
     global _uncounted
     _uncounted += seconds
-    if _uncounted > _INTERVAL and not _sparing:
+    if _uncounted > _INTERVAL:
         _uncounted = 0.0
         with contextlib.suppress(OSError):  # Other systems have no such files.
             _clear_if_short()

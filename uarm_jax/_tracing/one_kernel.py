@@ -19,7 +19,6 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from uarm_jax._tracing.jaxprs import equations, evaluate, is_jaxpr, rebuild, unwrap
-from uarm_jax._utils.host import is_numpy
 from uarm_jax._utils.xla import LARGEST_REDUCTION, OWN_LOOP
 
 try:
@@ -47,6 +46,11 @@ _PLAIN = frozenset(
 )
 
 
+def may_merge_kernels() -> bool:
+    """Whether this XLA is known to allow it, and the user has not turned it off."""
+    return _KNOWN_VERSION and os.environ.get("UARM_ONE_KERNEL") != "0"
+
+
 def as_one_kernel(loop: Callable[..., Any], carry: Any, *operands: Any) -> Any:
     """Returns `loop(carry, *operands, serial=True)` from one kernel, where that is safe.
 
@@ -54,20 +58,8 @@ def as_one_kernel(loop: Callable[..., Any], carry: Any, *operands: Any) -> Any:
     `carry` through a `kernel_loop` whose length is traced.
     """
     serial = jax.jit(functools.partial(loop, serial=True), inline=True)
-    return _choose(serial, functools.partial(loop, serial=False), (carry, *operands), carried=1)
-
-
-def as_scalar_kernel(fn: Callable[..., Any], *operands: Any) -> Any:
-    """Calls `fn` on scalars as one kernel, which compiles much faster than one for each result."""
-    if is_numpy():
-        return fn(*operands)
-    traced_once = jax.jit(functools.partial(fn), inline=True)
-    return _choose(traced_once, traced_once, operands, carried=0)
-
-
-def _choose(serial: Any, portable: Any, operands: tuple[Any, ...], carried: int) -> Any:
-    wanted = _KNOWN_VERSION and os.environ.get("UARM_ONE_KERNEL") != "0"
-    if not wanted or not _is_known(serial.trace(*operands).jaxpr):
+    portable, operands = functools.partial(loop, serial=False), (carry, *operands)
+    if not may_merge_kernels() or not _is_known(serial.trace(*operands).jaxpr):
         return portable(*operands)
 
     @custom_vmap
@@ -76,7 +68,7 @@ def _choose(serial: Any, portable: Any, operands: tuple[Any, ...], carried: int)
         # is a use that XLA cannot simplify away, once a barrier hides those that are constants.
         operands = lax.optimization_barrier(operands)
         run = _with_marked_bodies(serial) if _MARKS_BODIES else serial
-        call = xla_metadata_call(lambda *given: (run(*given), given[carried:]), **_SWITCH)
+        call = xla_metadata_call(lambda *given: (run(*given), given[1:]), **_SWITCH)
         return call(*operands)[0]
 
     @kernel.def_vmap

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from chex import Numeric
 
-from uarm_jax._utils.host import is_numpy, xp
 from uarm_jax._utils.validation import AnyArray, is_traced
 
 BASE = 1 << 30
@@ -30,23 +29,15 @@ class Count(NamedTuple):
 
     def plus(self, amount: Numeric) -> "Count":
         """Adds an integer between 0 and 2³⁰."""
-        low = self.low + xp.int32(amount)
+        low = self.low + jnp.int32(amount)
         return Count(self.high + (low >> 30), low & (BASE - 1))
-
-    def minus(self, other: "Count") -> "Count":
-        """Subtracts a count. `until` takes a negative result for 0."""
-        low = self.low - other.low
-        return Count(self.high - other.high + (low >> 30), low & (BASE - 1))
 
     def until(self, limit: "Count") -> AnyArray:
         """Returns how many are left before `limit`: exactly if that is below 2³⁰, else 2³⁰."""
-        if is_numpy():
-            left = (int(limit.high) - int(self.high)) * BASE + int(limit.low) - int(self.low)
-            return np.int32(min(max(left, 0), BASE))
-        high = xp.clip(limit.high - self.high, -1, 2)
+        high = jnp.clip(limit.high - self.high, -1, 2)
         # With high = 2 the sum could overflow, and the answer is known.
-        left = xp.minimum(high, 1) * BASE + (limit.low - self.low)
-        return xp.where(high == 2, BASE, xp.clip(left, 0, BASE))
+        left = jnp.minimum(high, 1) * BASE + (limit.low - self.low)
+        return jnp.where(high == 2, BASE, jnp.clip(left, 0, BASE))
 
     def total(self) -> AnyArray:
         """Returns the count as one number: an int64, or a float32 if traced without x64."""

@@ -7,6 +7,8 @@ from typing import Any, Self, dataclass_transform
 import jax
 from jax.tree_util import PyTreeDef
 
+from uarm_jax._utils.widening import widened
+
 
 def static(**options: Any) -> Any:
     """Declares a field that is part of the pytree's structure rather than a leaf."""
@@ -44,6 +46,11 @@ class Module:
             return module
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _widened(self) -> Self:
+        """Returns a copy in float64. Subclasses say what must not simply be converted."""
+        children, structure = jax.tree.flatten(self, lambda node: node is not self)
+        return jax.tree.unflatten(structure, widened(children))
 
     def _set(self, **fields: Any) -> None:
         """Assigns fields, for use in a constructor only."""

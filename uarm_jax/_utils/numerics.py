@@ -5,15 +5,12 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from chex import ArrayDType, Numeric
 from jax import Array, lax
 
-from uarm_jax._utils.host import is_numpy, xp
 from uarm_jax._utils.xla import block_max, block_sum, kernel_while
 
 Bound: TypeAlias = Numeric | None  # None is an open side.
-SHORT_SUM = 64  # Up to this many terms, a sum loses no more than a few units in the last place.
 _NEWTON_LIMIT = 200
 
 
@@ -26,16 +23,14 @@ def as_floats(v: Array) -> Array:
 def safe_divide(numerator: Numeric, denominator: Array, otherwise: Numeric = 0) -> Array:
     """Returns the quotient, or `otherwise` where `denominator` is 0."""
     zero = denominator == 0
-    if is_numpy():
-        return xp.where(zero, otherwise, np.divide(numerator, denominator))
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
 def geometric_mean(values: Array) -> Array:
     """Returns that of the values that are positive and finite, or 0 if there are none."""
-    counted = (values > 0) & (values < xp.inf)
-    logs = xp.log(xp.where(counted, values, 1))
-    return xp.exp(safe_divide(logs.sum(), counted.sum(dtype=logs.dtype), -xp.inf))
+    counted = (values > 0) & (values < jnp.inf)
+    logs = jnp.log(jnp.where(counted, values, 1))
+    return jnp.exp(safe_divide(logs.sum(), counted.sum(dtype=logs.dtype), -jnp.inf))
 
 
 def norm(v: Array) -> Array:

@@ -4,13 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from uarm_jax._utils.host import xp
-
 
 def hash_uint32(bits: Array) -> Array:
     """Hashes 32-bit integers by alternating shifts and odd multipliers."""
-    bits = (bits ^ (bits >> 16)) * xp.uint32(0x7FEB352D)
-    bits = (bits ^ (bits >> 15)) * xp.uint32(0x846CA68B)
+    bits = (bits ^ (bits >> 16)) * jnp.uint32(0x7FEB352D)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x846CA68B)
     return bits ^ (bits >> 16)
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from chex import ArrayTree, Numeric
 from jax import Array
 
-from uarm_jax._utils.host import xp
 from uarm_jax._utils.xla import before_reduction
 
 # A point or a gradient: an `(n, p)` array of blocks for each leaf of x.
@@ -35,13 +34,13 @@ def partition(
 
 def ravel(blocks: Sequence[Array]) -> Array:
     """Returns all entries as one vector."""
-    return xp.concatenate([rows.ravel() for rows in blocks])
+    return jnp.concatenate([rows.ravel() for rows in blocks])
 
 
 def inner(a: ArrayTree, b: ArrayTree) -> Array:
     """Returns ⟨a, b⟩. Unlike the product in `optax.tree.vdot`, a sum fuses with its terms."""
     sums = jax.tree.map(lambda a, b: before_reduction(a * b).sum(), a, b)
-    return jax.tree.reduce(xp.add, sums)
+    return jax.tree.reduce(jnp.add, sums)
 
 
 def abs_inner(a: ArrayTree, b: ArrayTree) -> Array:
@@ -63,3 +62,8 @@ def max_abs(tree: ArrayTree) -> Array:
 def all_finite(tree: ArrayTree) -> Array:
     """Whether no entry is NaN or infinite."""
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def sums(*terms: Array) -> Array:
+    """Adds up arrays of one size together, since each sum alone compiles into several kernels."""
+    return jnp.sum(before_reduction(jnp.stack([term.ravel() for term in terms])), axis=1)

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from chex import Numeric
 from jax import Array, lax
 
-from uarm_jax._utils.host import is_numpy
-
 # Marks the loops that are known to compile in a kernel: ours, whose bodies are inspected as well.
 OWN_LOOP = "uarm_loop"
 
@@ -26,7 +24,7 @@ def before_reduction(v: Array) -> Array:
     To JAX this is not linear, so it is not for tangents.
     """
     at_risk = v.size > LARGEST_REDUCTION or v.shape[-1:] == (1,)  # A block under `vmap`.
-    return jnp.where(v == jnp.inf, jnp.inf, v) if at_risk and not is_numpy() else v
+    return jnp.where(v == jnp.inf, jnp.inf, v) if at_risk else v
 
 
 def block_sum(v: Array) -> Array:

@@ -1,0 +1,104 @@
+"""Units, constants and offsets change no answer. With x64 off, and one program for each test."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+
+import uarm_jax as uarm
+from uarm_jax import losses
+
+pytestmark = pytest.mark.usefixtures("single_precision")
+
+
+def rounded(array):
+    return np.float32(array).astype(float)
+
+
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_entries_of_one_ball_in_different_units(order):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(60, 3))
+    b = rounded(Z @ [1, 2, -1] + rng.normal(size=60))
+    for units in [1, 1, 1], [1, 10, 1e5], [1e9, 1, 0.1]:
+        A, v = rounded(Z * units), cp.Variable(3)
+        goal = cp.Minimize(cp.sum_squares(A / units @ v - b) / 2)
+        optimum = cp.Problem(goal, [cp.norm(v / units, order) <= 0.5]).solve(cp.CLARABEL)
+        domain = uarm.L1Ball(0.5) if order == 1 else uarm.Ball(0.5)
+        objective = uarm.LinearComposite(A, losses.Squared(b))
+        result = uarm.minimize(objective, np.zeros(3), domain=domain)
+        assert result.success and result.value == pytest.approx(optimum, rel=1e-5)
+        assert_allclose(result.x * np.array(units), v.value, atol=2e-3)
+
+
+def test_a_constant_in_the_objective():
+    scores = rounded([0.3, -1, 2, 0.5])
+    for constant in 0.0, 1e4, 1e7, -1e7:
+        result = uarm.minimize(
+            lambda p, constant: constant - scores @ p,
+            np.ones(4) / 4,
+            constant,
+            domain=uarm.Simplex(),
+            penalty=uarm.Entropy(1.0),
+        )
+        assert result.success
+        assert_allclose(result.x, softmax(scores), rtol=1e-3)
+
+
+def test_an_offset_in_x_beside_rows_on_differences():
+    wishes, D = np.array([0.0, 3, 1, 2, 8]), np.diff(np.eye(5), axis=0)
+    right = scipy.optimize.isotonic_regression(wishes - 2 * np.arange(5)).x + 2 * np.arange(5)
+    for offset in 0, 1e3, 1e6:
+        objective = uarm.LinearComposite(np.eye(5), losses.Squared(offset + wishes))
+        rows = uarm.LinearConstraint(D, lower=2.0)
+        result = uarm.minimize(objective, offset + wishes, constraints=rows)
+        assert_allclose(np.float64(result.x) - offset, right, atol=0.07)
+        assert result.status.name in ("CONVERGED", "PRECISION_LIMIT")
+
+
+def test_a_long_straight_stretch_is_no_ray():
+    for end in 10.0, 1e5, 1e9:
+        result = uarm.minimize(lambda x, end: 2 * jax.nn.softplus(x - end) - x, 0.0, end)
+        assert result.success and result.x == pytest.approx(end, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_polynomial_features():
+    t = np.linspace(0, 1, 50)
+    A, b = rounded(t[:, None] ** np.arange(8)), rounded(np.sin(9 * t))
+    with jax.enable_x64(True):
+        result = uarm.minimize(lambda x: jnp.sum(jnp.cosh(A @ x - b) - 1), np.zeros(8))
+    Q = np.linalg.qr(A)[0]
+    best = scipy.optimize.minimize(lambda v: np.sum(np.cosh(Q @ v - b) - 1), Q.T @ b, tol=1e-12)
+    assert result.success and float(result.value) == pytest.approx(best.fun, rel=1e-6)
+
+
+def test_an_indefinite_quadratic_is_not_solved_at_its_saddle():
+    objective = uarm.Quadratic(np.array([[1.0, 2], [2, 1]]), 0)
+    result = uarm.minimize(objective, np.zeros(2), domain=uarm.Box(-1, 1))
+    assert result.status == uarm.Status.NONCONVEX and result.gap == np.inf
+
+
+@pytest.mark.slow
+def test_transport_of_tiny_masses():
+    """On a line, the plan that keeps the order is optimal."""
+    t = np.arange(12.0)
+    cost = (t[:, None] - t) ** 2
+    for sharpness in 0.1, 1, 2:
+        a, b = softmax(-sharpness * (t - 3) ** 2), softmax(-sharpness * (t - 7.5) ** 2 / 4)
+        cuts = np.sort(np.r_[0, a.cumsum(), b.cumsum()])
+        i, j = (
+            np.searchsorted(v.cumsum(), cuts[1:] / 2 + cuts[:-1] / 2).clip(0, 11) for v in (a, b)
+        )
+        with jax.enable_x64(True):
+            pieces = {
+                "domain": uarm.Simplex(a),
+                "constraints": uarm.LinearConstraint(1 + 0 * t, b, b),
+            }
+            result = uarm.minimize(lambda P: jnp.sum(cost * P), np.outer(a, b), **pieces)
+        assert result.success
+        assert float(result.value) == pytest.approx(np.diff(cuts) @ cost[i, j], rel=1e-6)

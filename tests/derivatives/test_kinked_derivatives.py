@@ -1,0 +1,70 @@
+"""Derivatives and paths through kinks, against closed forms and finite differences."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import uarm_jax as uarm
+from uarm_jax import L1, Composed, LinearComposite, losses
+
+quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+RNG = np.random.default_rng(0)
+X, T = RNG.normal(size=(12, 3)), RNG.normal(size=12)
+
+
+def along(solve, parameters):
+    """Returns a function of t that solves at `parameters` plus t times a fixed direction."""
+    direction = jax.tree.map(
+        lambda v: np.random.default_rng(1).normal(size=np.shape(v)), parameters
+    )
+
+    def point(t):
+        result = solve(*jax.tree.map(lambda v, d: v + t * d, parameters, direction))
+        return jnp.where(result.success, jnp.append(result.x, result.value), jnp.nan)
+
+    return point
+
+
+def ridge_quantile(X, target, quantile, weight, offset):
+    objective = LinearComposite(X, losses.Quantile(target, quantile, weight), offset=offset)
+    return uarm.minimize(objective, np.zeros(3), penalty=uarm.SquaredL2(2.0), tol=1e-12)
+
+
+def groups_in_a_ball(X, target, weight, radius, offset):
+    penalty = Composed(uarm.GroupL2(weight), lambda x: (X[:4] @ x).reshape(2, 2), offset)
+    cap, objective = Composed(uarm.Ball(radius), X[4:7]), LinearComposite(X, losses.Squared(target))
+    return uarm.minimize(objective, np.zeros(3), penalty=penalty, constraints=cap, tol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("solve", "parameters"),
+    [
+        (ridge_quantile, (X, T, 0.3, 1 + RNG.random(12), 0.1)),
+        pytest.param(
+            groups_in_a_ball, (X, 3 * T, 0.7, 0.4, T[:4].reshape(2, 2)), marks=pytest.mark.slow
+        ),
+    ],
+)
+@pytest.mark.slow
+def test_reverse_mode_agrees_with_differences(solve, parameters):
+    point = along(solve, parameters)
+    both = quick_jit(jax.jacrev(lambda t: (point(t),) * 2, has_aux=True))
+    (_, before), (slope, _), (_, after) = (both(t) for t in (-1e-4, 0.0, 1e-4))
+    assert np.abs(slope).min() > 1e-3
+    assert_allclose(slope, (after - before) / 2e-4, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_mapped_path_of_total_variation_in_single_precision(single_precision):
+    def path(signal):
+        objective, steps = LinearComposite(1, losses.Squared(signal)), Composed(L1(1.0), jnp.diff)
+        return uarm.regularization_path(objective, signal, penalty=steps, scales=[9.0, 2.0, 0.0])
+
+    paths = jax.vmap(path)(jnp.array([[1.0, 2, 6], [6, 2, 1]]))
+    right = np.array([[3, 3, 3], [2.5, 2.5, 4], [1, 2, 6]])
+    assert paths.success.all()
+    assert_allclose(paths.x, [right, right[:, ::-1]], rtol=1e-5)

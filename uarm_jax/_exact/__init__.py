@@ -1,1 +1,0 @@
-"""Minimizing with exact gradients, judged by the duality gap."""

@@ -1,0 +1,1 @@
+"""The methods with exact gradients. Each proposes points, and the loop judges them."""

@@ -1,0 +1,238 @@
+"""Minimizes a quadratic model beside any pieces that have a prox: balls, cones, groups, entropy.
+
+This is the method of multipliers, with semismooth Newton steps on each augmented Lagrangian. The
+blocks of x are terms like the rows, behind the identity. Their penalties σ do not follow the
+stiffest entry of a block, as a gradient step must, so entries in different units all move.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from uarm_jax._constraints.penalty import conjugate, first_penalties, next_multipliers
+from uarm_jax._estimation.lipschitz import fallback_lipschitz
+from uarm_jax._models.model import Minimum, Request, ridge
+from uarm_jax._models.program import plus_diagonal, product
+from uarm_jax._objectives.problem import Problem, degree
+from uarm_jax._objectives.prox_term import ProxTerm
+from uarm_jax._objectives.rows import Rows
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
+from uarm_jax._utils.control_flow import select
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import ravel, sums
+
+_GROWTH = 10.0  # Of σ, on the rows whose residual an update has not cut by as much.
+_LEAST_CURVATURE = 1e-3  # Over that which the slope and the size of a block suggest.
+_MAX_UPDATES, _MAX_TRIALS = 40, 40
+
+
+def count_multipliers(space: Space, rows: Rows | None) -> int:
+    """Returns the length of `Minimum.y`: one for each row, and one for each entry of x."""
+    return (rows.size if rows else 0) + space.size
+
+
+class _Terms(NamedTuple):
+    """The rows and the blocks, as one function of z = Ax, where A is C above the identity."""
+
+    space: Space
+    rows: Rows | None
+    C: Array
+
+    def matvec(self, x: Array) -> Array:
+        return jnp.concatenate([self.C @ x, x])
+
+    def rmatvec(self, y: Array) -> Array:
+        return y[: len(self.C)] @ self.C + y[len(self.C) :]
+
+    def prox(self, v: Array, sigma: Array) -> Array:
+        """The prox of the blocks alone."""
+
+        def of_block(prox: BlockProx, v: Array, sigma: Array) -> Array:
+            prox = prox.euclidean()
+            return prox.step(v, jnp.zeros_like(v), 1 / (sigma if prox.separable else sigma[0]))
+
+        return ravel(self.space.map(of_block, *map(self.space.unravel, (v, sigma))))
+
+    def update(self, z: Array, y: Array, sigma: Array) -> tuple[Array, Array]:
+        """Returns the next multipliers, and the point of the domain that goes with them."""
+        m = len(self.C)
+        p = self.prox(v := z[m:] + y[m:] / sigma[m:], sigma[m:])
+        of_rows = (
+            y[:0] if self.rows is None else next_multipliers(self.rows, z[:m], y[:m], sigma[:m])
+        )
+        return jnp.concatenate([of_rows, sigma[m:] * (v - p)]), p
+
+    def pooled(self, v: Array) -> Array:
+        """Gives the entries that share a prox their mean."""
+        m = len(self.C)
+        pairs = zip(self.space.leaves, self.space.unravel(v[m:]), strict=True)
+        blocks = [
+            ProxTerm(leaf._replace(prox=leaf.prox.euclidean()), 0).pooled(v) for leaf, v in pairs
+        ]
+        return ravel([v[:0] if self.rows is None else self.rows.pooled(v[:m]), *blocks])
+
+    def value(self, x: Array) -> Array:
+        total = self.space.sum(BlockProx.value, self.space.unravel(x))
+        return total if self.rows is None else total + jnp.sum(self.rows.values(self.C @ x))
+
+
+class _State(NamedTuple):
+    """The state between two Newton steps.
+
+    Attributes:
+        d: The move from the point of the model.
+        y: The multipliers of the augmented Lagrangian.
+        residual: |z − p| at the last update, as a mean over each block.
+        error: The largest of those then, relative to the size of its own terms.
+        solution: The multipliers and the point of the domain at that update.
+        solved: Whether those solve the model.
+    """
+
+    going: Array
+    d: Array
+    y: Array
+    sigma: Array
+    residual: Array
+    error: Array
+    solution: tuple[Array, Array]
+    solved: Array
+    steps: Array
+    updates: Array
+
+
+def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
+    """Minimizes the model, with its multipliers. Its x need not keep the rows."""
+    point, space, eps = request.point, problem.space, float(jnp.finfo(problem.dtype).eps)
+    x, (sizes, damping, _) = ravel(point.x), request.convexity
+    gradient = tuple(jnp.where(jnp.isfinite(g), g, 0) for g in point.gradient)
+    C = jnp.zeros((0, len(x)), x.dtype) if request.C is None else request.C
+    terms, m, g = _Terms(space, rows, C), len(C), ravel(gradient)
+    fallback = fallback_lipschitz(problem, point.x, point.smooth, gradient, within_bounds=True)
+    fallback = tuple(
+        jnp.broadcast_to(L[:, None], v.shape) for L, v in zip(fallback, gradient, strict=True)
+    )
+    # The curvature of a loss that has saturated is no scale for the penalties.
+    least = ravel(fallback) * (_LEAST_CURVATURE if degree(problem) > 2 else 0)
+    curvature, sigma = jnp.where(sizes > 0, jnp.maximum(sizes, least), ravel(fallback)), x[:0]
+    if rows is not None:
+        sigma, by_entry = first_penalties(
+            rows, point.x, space.unravel(jnp.where(sizes > 0, curvature, 0)), fallback, 1.0
+        )
+        curvature = ravel(by_entry)
+    sigma = 1 / terms.pooled(1 / jnp.concatenate([sigma, curvature]))
+    H = plus_diagonal(request.hessian, damping * sizes)
+    if request.depth is not None:  # The nearest point that keeps the rows.
+        nearest = plus_diagonal(jnp.zeros_like(H), curvature)
+        g, H = select(request.depth > 0, (0 * g, nearest), (g, H))
+    A, absolute = jnp.vstack([C, jnp.eye(len(x), dtype=x.dtype)]), terms._replace(C=jnp.abs(C))
+
+    def iterate(state: _State) -> _State:
+        d, y, sigma = state.d, state.y, state.sigma
+        z = terms.matvec(x + d)
+        (new_y, p), jacobian = jax.linearize(lambda z: terms.update(z, y, sigma), z)
+        weighted = jnp.nan_to_num(jax.vmap(lambda v: jacobian(v)[0], 1, 1)(A))
+        # Far from its kinks a prox has the derivative 1, and rounding would leave curvature < 0.
+        floor = eps**0.8 * (curvature + sigma @ (A * A))
+        matrix = plus_diagonal(C.T @ weighted[:m] + weighted[m:], floor)
+        matrix = matrix + H if H.ndim == 2 else plus_diagonal(matrix, H)
+        own = g + product(H, d)
+        slope = own + terms.rmatvec(new_y)
+        move = cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), -slope)
+        decrement, change = -slope @ move, (new_y - y) / sigma
+        of_z = absolute.matvec(jnp.abs(x + d)) + jnp.abs(new_y) / sigma
+        noise = eps * (
+            jnp.abs(g)
+            + product(jnp.abs(H), jnp.abs(d))
+            + absolute.rmatvec(sigma * terms.pooled(of_z))
+        )
+        balanced = jnp.all(jnp.abs(slope) <= 8 * noise)
+        t, straight = _line_search(
+            terms, z, y, sigma, move, own @ move, move @ product(H, move), decrement
+        )
+        stuck = ~(t > 0) | (t * jnp.abs(move) <= eps * jnp.abs(x + d)).all()
+        # Rockafellar's rule: the error of the inner solve is small beside the multipliers' step.
+        due = balanced | stuck | (decrement <= 0.01 * jnp.sum(sigma * change * change))
+
+        residual, pooled = terms.pooled(jnp.abs(change)), terms.pooled(of_z)
+        error, tight = jnp.max(safe_divide(jnp.abs(change), of_z)), eps**0.8
+        converged = jnp.all(residual <= eps**0.6 * pooled)
+        # σ stays where the rounding of z, times σ, leaves the multipliers half their digits.
+        ceiling = safe_divide(
+            terms.pooled(jnp.abs(new_y)), eps**0.6 * terms.pooled(jnp.abs(z)), jnp.inf
+        )
+        slow = (_GROWTH * residual > state.residual) & (residual > tight * pooled)
+        grown = jnp.where(slow & (_GROWTH * sigma < ceiling), _GROWTH * sigma, sigma)
+        falling = (residual > tight * pooled) & (residual < 0.9 * state.residual)
+        done = converged & ((error <= tight) | ((error > state.error / 2) & ~falling.any()))
+        updated = _State(
+            ~done & (state.updates < _MAX_UPDATES),
+            d,
+            new_y,
+            grown,
+            residual,
+            error,
+            (new_y, p),
+            converged,
+            state.steps,
+            state.updates + 1,
+        )
+        moved = d + t * move
+        stepped = state._replace(
+            going=~straight,
+            d=moved,
+            solution=(new_y, jnp.where(straight, x + moved, p)),
+            solved=jnp.bool_(False),
+        )
+        state = select(due, updated, stepped)
+        return state._replace(steps=state.steps + 1)
+
+    none, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
+    no, y = jnp.bool_(False), request.y
+    first = _State(~no, 0 * x, y, sigma, 0 * y, never, (y, x), no, none, none)
+    end = lax.while_loop(lambda state: state.going & (state.steps < request.budget), iterate, first)
+    (y, to), z = end.solution, terms.matvec(x + end.d)
+    d = to - x
+    slope, bend, held = sums(g * d, d * product(H, d), damping * sizes * d * d)
+    change = slope + (bend - held) / 2 + (terms.value(to) - terms.value(x))
+    bend += jnp.sum(ridge(space, point.x) * d * d)
+    error = jnp.sum(jnp.abs(y) * end.residual) + jnp.sum(sizes * (to - z[m:]) ** 2)
+    of_rows = 0 * change if rows is None else conjugate(rows, y[:m], z[:m])
+    return Minimum(to, y, of_rows, change, bend, error, end.solved, no, end.steps)
+
+
+def _line_search(
+    terms: _Terms,
+    z: Array,
+    y: Array,
+    sigma: Array,
+    move: Array,
+    slope: Array,
+    bend: Array,
+    fall: Array,
+) -> tuple[Array, Array]:
+    """Bisects to where the slope of the augmented Lagrangian has nearly vanished.
+
+    `slope` and `bend` are those of the quadratic along the move, and `fall` is minus the whole
+    slope at its start. Also says whether that slope stays the same all the way.
+    """
+    change = terms.matvec(move)
+    Carry = tuple[Array, Array, Array, Array, Array, Array]
+
+    def bisect(carry: Carry) -> Carry:
+        _, trials, t, low, high, _ = carry
+        here = slope + t * bend + change @ terms.update(z + t * change, y, sigma)[0]
+        done = (jnp.abs(here) <= 0.1 * fall) | ((t == 1) & (here < 0))
+        low, high = select(done | (here < 0), (t, high), (low, t))
+        middle = jnp.where(high > 4 * low, jnp.sqrt(low * high), (low + high) / 2)
+        following = jnp.where(low > 0, middle, high * jnp.minimum(high, 0.5) ** 0.5 / 1.5)
+        straight = (t == 1) & (here <= -0.999 * fall)
+        return ~done & (trials < _MAX_TRIALS), trials + 1, following, low, high, straight
+
+    one = jnp.ones_like(fall)
+    first = fall > 0, jnp.int32(0), one, 0 * one, one, jnp.bool_(False)
+    *_, t, _, straight = lax.while_loop(lambda carry: carry[0], bisect, first)
+    return t, straight

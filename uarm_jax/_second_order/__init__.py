@@ -1,1 +1,0 @@
-"""Newton's method, and the interior-point and active-set methods that minimize its models."""

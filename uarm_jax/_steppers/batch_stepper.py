@@ -1,0 +1,158 @@
+"""Stages of steps that move many blocks of a structured objective, on any number of devices."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from uarm_jax._algorithms import uarm_minibatch
+from uarm_jax._algorithms.uarm_minibatch import MinibatchIterate
+from uarm_jax._certificate.point import Point, Scaling
+from uarm_jax._estimation.overapproximation import coupling, enlargement
+from uarm_jax._linalg.column_batch import ColumnBatch
+from uarm_jax._linalg.columns import at_rows, row
+from uarm_jax._linalg.split import Split, axis_index
+from uarm_jax._loop.cost import BATCH_OVERHEAD, ENTRY_COST, ROUND_BUDGET
+from uarm_jax._objectives.local_problem import on_shards
+from uarm_jax._objectives.structured import StructuredProblem
+from uarm_jax._oracles.oracles import _SHUFFLE_ROUNDS
+from uarm_jax._steppers import working_set
+from uarm_jax._steppers.working_set import Stage, WorkingSetStepper, step_weights
+from uarm_jax._utils.module import static
+from uarm_jax._utils.shuffle import hash_uint32, shuffled_sweeps
+from uarm_jax._utils.tree import Blocks, PerBlock
+
+_DRAWS = 32  # Batches are drawn this many at a time, outside the loop of steps.
+
+
+class BatchStepper(WorkingSetStepper):
+    """Accelerated parallel block descent. Each sweep cuts a new shuffle into batches.
+
+    Attributes:
+        size: The number of blocks that a step moves on each device that has blocks of its own.
+        estimated: Whether the constants are the run's own, not the user's.
+    """
+
+    size: int = static()
+    estimated: bool = static()
+
+    def begin(
+        self,
+        problem: StructuredProblem,
+        point: Point,
+        scaling: Scaling,
+        lipschitz: PerBlock,
+        factor: Array,
+    ) -> Stage:
+        split = problem.split
+        members = working_set.members(problem.space, point, scaling, self.working_sets)
+
+        def compact(members: Array) -> tuple[Array, Array]:
+            order, count = working_set.compact(members)
+            return order, count[None]
+
+        order, counts = split.map(compact, split.by_block, split.by_block)(members)
+        count = jnp.max(counts)
+        # The run raises its constants after a failure. Measured against those, σ would undo that.
+        measured = jnp.where(
+            members, (scaling.lipschitz if self.estimated else lipschitz)[0], jnp.inf
+        )
+        sigma = coupling(problem, point.Ax, (measured,), local=self.estimated)
+        Ax = jnp.zeros_like(point.Ax) if problem.quadratic else point.Ax
+        return Stage(
+            uarm_minibatch.start(problem, point.x[0], Ax, self._rho(count, problem.dtype)),
+            jnp.where(members, lipschitz[0], jnp.inf),
+            enlargement(sigma, self.size, count, len(counts)),
+            order,
+            counts,
+            count,
+            working_set.moving_blocks(scaling),
+            point.gradient if problem.quadratic else None,
+        )
+
+    def advance(
+        self,
+        problem: StructuredProblem,
+        stage: Stage,
+        steps: Array,
+        unaccelerated: Array,
+        seed: Array,
+    ) -> Stage:
+        split, longest = problem.split, getattr(problem.columns, "longest", 1)
+        ahead = min(_DRAWS, self._epoch(problem))
+
+        def on_device(
+            part: StructuredProblem, stage: Stage, steps: Array, unaccelerated: Array, seed: Array
+        ) -> MinibatchIterate:
+            if stage.gradient is not None:
+                part = part.expanded(stage.gradient)
+            rho, lipschitz = self.rho(part, stage), stage.factor * stage.lipschitz
+            seed = hash_uint32(seed + axis_index(split.blocks).astype(jnp.uint32))
+
+            def group(number: Array, state: MinibatchIterate) -> MinibatchIterate:
+                indices = number * ahead + jnp.arange(ahead, dtype=jnp.int32)
+                blocks, live = jax.vmap(lambda index: self.draw(stage, seed, index))(indices)
+
+                def step(k: Array, state: MinibatchIterate) -> MinibatchIterate:
+                    weights = step_weights(state.weights, rho, unaccelerated)
+                    batch = ColumnBatch(part.columns, row(blocks, k), row(live, k), split, longest)
+                    return uarm_minibatch.step(part, lipschitz, rho, weights, state, batch)
+
+                count = jnp.minimum(steps - indices[0], ahead)
+                return lax.fori_loop(jnp.int32(0), count, step, state)
+
+            return lax.fori_loop(jnp.int32(0), (steps + ahead - 1) // ahead, group, stage.state)
+
+        specs, whole = self.specs(split), PartitionSpec()
+        run = on_shards(on_device, problem, (specs, whole, whole, whole), specs.state)
+        return stage._replace(state=run(stage, steps, unaccelerated, seed))
+
+    def draw(self, stage: Stage, seed: Array, index: Array) -> tuple[Array, Array]:
+        """Returns a device's blocks for one step, and which of them count. It takes time O(τ)."""
+        count, slots = stage.largest.astype(jnp.uint32), jnp.arange(self.size, dtype=jnp.uint32)
+        sweep, index = jnp.divmod(index.astype(jnp.uint32), self._sweep(count))
+        # The last batch of a sweep is filled up from the start of the shuffle.
+        places = index * self.size + jnp.minimum(slots, count - 1)
+        places = jnp.where(places < count, places, places - count)
+        places = shuffled_sweeps(seed, sweep, places, count, _SHUFFLE_ROUNDS)
+        return at_rows(stage.order, places), (slots < count) & (places < stage.counts[0])
+
+    def reset_momentum(self, problem: StructuredProblem, stage: Stage) -> Stage:
+        x, Ax = uarm_minibatch.points(problem, stage.state)[0], uarm_minibatch.matvec(stage.state)
+        return stage._replace(state=uarm_minibatch.start(problem, x, Ax, self.rho(problem, stage)))
+
+    def prox_point(self, problem: StructuredProblem, stage: Stage) -> Blocks:
+        return (uarm_minibatch.points(problem, stage.state)[1],)
+
+    def rho(self, problem: StructuredProblem, stage: Stage) -> Array:
+        return self._rho(stage.largest, problem.dtype)
+
+    def _rho(self, count: Array, dtype: jnp.dtype) -> Array:
+        return jnp.maximum(count.astype(dtype) / self.size, 1)
+
+    def _sweep(self, count: Array) -> Array:
+        return (jnp.maximum(count, 1) - 1) // self.size + 1
+
+    def unaccelerated_steps(self, problem: StructuredProblem, stage: Stage) -> Array:
+        return self._sweep(stage.largest)
+
+    def round_steps(self, problem: StructuredProblem) -> tuple[int, int]:
+        epoch = self._epoch(problem)
+        longest = max(ROUND_BUDGET // self.step_cost(problem), 4 * epoch, 32)
+        return min(2 * epoch + 10, longest), longest
+
+    def step_cost(self, problem: StructuredProblem) -> int:
+        entries = problem.n_rhs * problem.columns.values.size // self._epoch(problem)
+        return BATCH_OVERHEAD + ENTRY_COST * entries
+
+    def _epoch(self, problem: StructuredProblem) -> int:
+        return -(-problem.space.n_blocks // self.width(problem))
+
+    def width(self, problem: StructuredProblem) -> int:
+        split = problem.split
+        return self.size * split.parts(split.blocks)
+
+    def specs(self, split: Split) -> Stage:
+        blocks, whole = split.by_block, PartitionSpec()
+        state = MinibatchIterate._make((whole, blocks, PartitionSpec(split.rows or None)))
+        return Stage._make((state, blocks, whole, blocks, blocks, whole, whole, blocks))
