@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import multiprocessing
 import resource
@@ -43,10 +44,10 @@ def _tiny_data() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rng.normal(size=(20, 5)), rng.normal(size=20), np.zeros(5)
 
 
-def _first_and_repeated(name: str) -> tuple[float, float]:
+def _first_and_repeated(name: str, jitted: bool) -> tuple[float, float]:
     A, b, x0 = _tiny_data()
 
-    def solve() -> uarm.Result:
+    def solve(A: np.ndarray, b: np.ndarray) -> uarm.Result:
         if name == "a function on a simplex":
             return uarm.minimize(_distance, x0, (b[:5],), domain=uarm.Simplex())
         objective = uarm.LinearComposite(A, uarm.losses.Squared(b))
@@ -54,7 +55,8 @@ def _first_and_repeated(name: str) -> tuple[float, float]:
             return uarm.minimize(objective, x0, penalty=uarm.L1(1.0))
         return uarm.minimize(objective, x0, domain=uarm.Box(-0.1, 0.1))
 
-    return median_time(solve, 1)[0], median_time(solve, 500)[0]
+    call = functools.partial(jax.jit(solve) if jitted else solve, A, b)
+    return median_time(call, 1)[0], median_time(call, 500)[0]
 
 
 def _first_of_jaxopt(name: str) -> float:
@@ -79,12 +81,14 @@ def _first_of_jaxopt(name: str) -> float:
 
 
 def calls() -> None:
-    """The first and a repeated call on a tiny problem."""
+    """The first and a repeated call on a tiny problem, under `jit` and without."""
     for name in ("a function on a simplex", "a lasso", "least squares in a box"):
-        first, repeated = _alone(_first_and_repeated, name)
+        first, repeated = _alone(_first_and_repeated, name, True)
+        eager_first, eager_repeated = _alone(_first_and_repeated, name, False)
         print(
             f"{name}: first call {first:.1f} s, {first / _alone(_first_of_jaxopt, name):.1f} times "
-            f"jaxopt's; repeated call {1e3 * repeated:.2f} ms"
+            f"jaxopt's; repeated call {1e3 * repeated:.2f} ms. Without jit, {eager_first:.1f} s "
+            f"and {1e3 * eager_repeated:.2f} ms"
         )
 
 

@@ -250,8 +250,14 @@ def test_the_published_nikkei_frontier():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "numbers"),
-    [(31011, (1, 28)), (31014, (3, 15)), (47004, (0, 39)), (47015, (6,))],
-    ids=["saturated in a ball", "saturated", "exploding inside", "a tie in tiny units"],
+    [(31011, (1, 28)), (31014, (3, 15)), (47004, (0, 39)), (47015, (6,)), (47036, (10, 27, 33))],
+    ids=[
+        "saturated in a ball",
+        "saturated",
+        "exploding inside",
+        "a tie in tiny units",
+        "flat at the optimum",
+    ],
 )
 def test_generated_problems_that_once_broke_a_promise(shape, numbers):
     for number in numbers:

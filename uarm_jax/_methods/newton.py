@@ -165,7 +165,9 @@ class ProximalNewton(Method):
         modelled = state.started & (constrained | ~undefined)
         model = when(modelled, minimize, state.model)
         found, x = model.minimum, ravel(start.x)
-        ray = found.ray & quadratic
+        # Along a flat direction, the rounding of the data alone promises a small fall.
+        clear = -found.change > self.data_eps**0.5 * (last.magnitude + last.x_norm_sq)
+        ray = found.ray & quadratic & clear
         to = space.unravel(jnp.where(modelled & ~ray & jnp.isfinite(found.x).all(), found.x, x))
         if not constrained and not quadratic and not space.smooth:
             to = select(undefined, space.map(BlockProx.inward, start.x), to)

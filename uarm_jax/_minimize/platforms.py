@@ -8,7 +8,7 @@ from chex import Numeric, PRNGKey
 from uarm_jax._loop.driver import Outcome, drive
 from uarm_jax._minimize.choice import default_oracle
 from uarm_jax._minimize.routes import RunInputs
-from uarm_jax._objectives.black_box import lent
+from uarm_jax._objectives.black_box import with_tickets
 from uarm_jax._tracing.boundary import solver_settings
 from uarm_jax._tracing.deferred import cpu_or_deferred
 from uarm_jax._utils.validation import is_eager
@@ -44,5 +44,5 @@ def _run(
     progress: bool,
 ) -> Outcome:
     # A run's state marks what is not yet known with NaN.
-    with lent(inputs.choose_run(platform)) as run, jax.debug_nans(False):
+    with with_tickets(inputs.choose_run(platform)) as run, jax.debug_nans(False):
         return drive(run, inputs.start, key, valid, wide=wide, progress=progress)

@@ -101,7 +101,7 @@ class BlackBox(Objective):
 
     Attributes:
         numbers: The arguments that are arrays or floats. New values do not compile again.
-        host: The function and its other arguments. None while they are `lent`, and then the first
+        host: The function and its other arguments. None in `with_tickets`, and then the first
             of `numbers` is their ticket.
         keywords: Which of `key` and `accuracy` it takes.
         size: How many numbers it returns.
@@ -118,7 +118,7 @@ class BlackBox(Objective):
         box = self.given(args) if args else self
         x = jax.tree.map(jnp.asarray, x)
         dtype = jnp.result_type(float, *jax.tree.leaves(x))
-        with lent(box) as box:
+        with with_tickets(box) as box:
             values = box.sample((x,), jax.random.key(0), jnp.zeros((), dtype))
             return jax.block_until_ready(values)[0]
 
@@ -153,12 +153,12 @@ class BlackBox(Objective):
         return call_on_host(call, result, *_guard(operands))
 
 
-_lent: dict[int, _Host] = {}
+_by_ticket: dict[int, _Host] = {}
 _tickets = itertools.count()
 
 
 @contextlib.contextmanager
-def lent(tree: Tree) -> Iterator[Tree]:
+def with_tickets(tree: Tree) -> Iterator[Tree]:
     """Swaps the function of each black box in `tree` for a ticket that is valid within the block.
 
     What is compiled then holds nothing of the user's, and serves any function. The block must wait
@@ -166,18 +166,18 @@ def lent(tree: Tree) -> Iterator[Tree]:
     """
     tickets = []
 
-    def lend(node: object) -> object:
+    def swap(node: object) -> object:
         if not isinstance(node, BlackBox) or node.host is None or not is_eager():
             return node
         tickets.append(ticket := next(_tickets) % 2**32)
-        _lent[ticket] = node.host
+        _by_ticket[ticket] = node.host
         return node._replace(host=None, numbers=[np.array(ticket, np.uint32), *node.numbers])
 
     try:
-        yield jax.tree.map(lend, tree, is_leaf=lambda node: isinstance(node, BlackBox))
+        yield jax.tree.map(swap, tree, is_leaf=lambda node: isinstance(node, BlackBox))
     finally:
         for ticket in tickets:
-            del _lent[ticket]
+            del _by_ticket[ticket]
 
 
 def _call(
@@ -185,7 +185,7 @@ def _call(
 ) -> np.ndarray:
     convert = {"key": _to_array, "accuracy": _to_float}
     keywords = {name: convert[name](value) for name, value in keywords.items()}
-    host, numbers = (box.host, numbers) if box.host else (_lent[int(numbers[0])], numbers[1:])
+    host, numbers = (box.host, numbers) if box.host else (_by_ticket[int(numbers[0])], numbers[1:])
     output = host.fn(*inputs, *host.arguments(numbers), **keywords)
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(output)]
     if sum(map(len, leaves)) != box.size or any(leaf.dtype.kind not in "biuf" for leaf in leaves):
