@@ -100,8 +100,8 @@ def test_the_best_point(first, second, kept):
     ("point", "stalled"),
     [
         (lambda k: {}, True),
-        (lambda k: {"value": 1 - 1e-12 * k}, True),
-        (lambda k: {"value": 1 - 1e-6 * k}, False),
+        (lambda k: {"value": 1 - 1e-16 * k}, True),
+        (lambda k: {"value": 1 - 1e-12 * k}, False),
         (lambda k: {"residual_sq": 0.9**k}, False),
         (lambda k: {"block_gap": 0.9**k}, False),
     ],

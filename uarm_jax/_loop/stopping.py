@@ -76,7 +76,7 @@ class Stopping(Module):
             the multipliers that price them are only estimates.
         decrement_share: The share of the tolerance below which a Newton model counts as evidence.
         contraction: The factor by which a number must fall to count as lower.
-        least_gain: The share of the tolerance by which the value must fall to count as lower.
+        noise_share: The share of `decrement_share` below which a promise need not keep falling.
         least_rounds: A stall lasts at least as many rounds, however long they are.
     """
 
@@ -87,7 +87,7 @@ class Stopping(Module):
     cost_share: float = static(default=0.25)
     decrement_share: float = static(default=0.01)
     contraction: float = static(default=0.7)
-    least_gain: float = static(default=1e-3)
+    noise_share: float = static(default=1e-3)
     least_rounds: int = static(default=4)
 
     def allowed_error(self, limits: Limits, memory: Memory, new: Certificate) -> Array:
@@ -145,9 +145,7 @@ class Stopping(Module):
         keep = accepted | (~memory.accepted & _is_better(new, memory.best))
         best, time = select(keep, new, memory.best), memory.time + elapsed
         # Along a kink the value falls for ever, so there only a large gain is an improvement.
-        least = jnp.where(
-            at_kink, 0.01 * jnp.abs(new.value), self.least_gain * limits.target(new.value)
-        )
+        least = jnp.where(at_kink, 0.01 * jnp.abs(new.value), 0)
         lows, improved = self._lows(memory, new, kept, least)
         improved_at = jnp.where(improved, time, memory.improved)
         at_floor = (best.residual_sq <= best.resolution) & (best.excess <= 1)
@@ -179,7 +177,7 @@ class Stopping(Module):
         """
         small = jnp.maximum(self.decrement_share * allowed, jnp.fmin(new.resolution, allowed))
         lost = decrement <= new.resolution
-        noise = jnp.maximum(new.rounding, self.least_gain * small)
+        noise = jnp.maximum(new.rounding, self.noise_share * small)
         lower = decrement <= jnp.maximum(self.contraction * memory.decrement, noise)
         falling = (memory.decrement <= small) & lower
         closing = new.gap < self.contraction * memory.last.gap
