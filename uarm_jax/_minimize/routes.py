@@ -200,7 +200,8 @@ def _dual_if_better(fun: object, problem: Problem, rows: Rows, term: BoundTerm) 
     diagonal = None if linear else _diagonal(fun, problem)
     if not (linear or diagonal is not None) or not has_dual(problem.space, term, not linear):
         return None
-    if _can_be_factored(problem, rows):
+    # Only polyhedral models give multipliers exact enough for a gap beside a free intercept.
+    if _can_be_factored(problem, rows) and (rows.polyhedral or not linear):
         n, stored = problem.space.size, cost.entries_of(term.group.matrices) * term.group.n_rhs
         by_factors = _FACTORIZATIONS * cost.saddle_point(n, rows.size)
         by_steps = _DUAL_EPOCHS * (2 * cost.ENTRY_COST * stored + cost.BLOCK_OVERHEAD * rows.size)
