@@ -20,6 +20,7 @@ from uarm_jax._loop.run import Report, Run
 from uarm_jax._loop.status import RUNNING, Status, status_of
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import is_structured
+from uarm_jax._sharding.meshes import relabelled
 from uarm_jax._tracing.region import in_region
 from uarm_jax._utils.control_flow import select
 from uarm_jax._utils.tree import Blocks
@@ -63,10 +64,10 @@ def drive(
     run, x, key, valid = jax.tree.map(_placed, (run, x, key, valid))
     region = jax.enable_x64(True) if wide else contextlib.nullcontext()
     with region, contextlib.closing(Bar()) as bar:
-        constants, loop = _compiled(_start, dtype, wide, run, x, key, valid)
+        constants, loop = relabelled(_compiled(_start, dtype, wide, run, x, key, valid))
         while True:
             loop, seen = _compiled(_leg, dtype, wide, run, constants, loop, np.bool_(progress))
-            ended = int(seen.status) != RUNNING
+            loop, ended = relabelled(loop), int(seen.status) != RUNNING
             outcome = _compiled(_finish, dtype, wide, run, loop) if ended else None
             if progress:
                 bar.show(seen)

@@ -147,7 +147,7 @@ def _agree(fn: Callable[..., object], x0: chex.ArrayTree, readings: list[Argumen
             first, second = (np.asarray(trace_with_arguments(fn, (x,), v)(x)) for v in readings)
     except Exception:  # It reads traced values, or is written for 32 bits alone.
         return None
-    if not np.isfinite([first, second]).any():
+    if not np.any(np.isfinite(first) | np.isfinite(second)):
         return None
     return bool(np.isclose(second, first, rtol=np.finfo(np.float32).eps, atol=0))
 

@@ -62,6 +62,20 @@ def on_automatic_axes(fn: Callable[..., Any], mesh: Any, out_specs: Any, *args: 
     return jax.device_put(result, shardings)
 
 
+def relabelled(tree: Any) -> Any:
+    """Gives arrays automatic axes inside `on_automatic_axes`.
+
+    In JAX 0.10, the results of a program get explicit ones if any of its operands has them.
+    """
+    if not jax.sharding.get_abstract_mesh().auto_axes:
+        return tree
+
+    def relabel(v: Any) -> Any:
+        return jax.device_put(v, v.sharding.update(mesh=automatic(v.sharding.mesh)))
+
+    return jax.tree.map(lambda v: relabel(v) if _is_explicit(v) else v, tree)
+
+
 def on_explicit_axes(fn: Callable[..., Any], mesh: Any, *like: Any) -> Callable[..., Any]:
     """Lets a user's `fn` see arguments that are sharded `like` these, as it would outside."""
     if not mesh.explicit_axes:
