@@ -38,5 +38,5 @@ def _solve(
 ) -> uarm.Result:
     del largest_matrix  # Tracing reads this limit, so a patched one needs its own compilation.
     leaves = [other if leaf is None else leaf for leaf, other in zip(data, fixed, strict=True)]
-    options = {} if compute_dtype is None else {"compute_dtype": compute_dtype}
+    options = {} if jax.config.jax_enable_x64 else {"compute_dtype": compute_dtype}
     return uarm.minimize(**pose(*structure.unflatten(leaves)), **options)
