@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from uarm_jax._constraints.linear import Constraint, as_constraints
 from uarm_jax._constraints.terms import separate
-from uarm_jax._derivatives.implicit import stop_gradients, with_implicit_jvp
+from uarm_jax._derivatives.implicit import stop_gradients
 from uarm_jax._linalg.split import Split
 from uarm_jax._loop.progress import announcing_compilation
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
@@ -158,7 +158,7 @@ def _run(
         inputs = inputs._replace(rows=None, multipliers=None)
     outcome = run_on_platform(stop_gradients(problem, inputs), key, valid, wide, progress)
     locate_nan(problem, outcome.result)
-    result = with_implicit_jvp(problem, inputs.rows, *outcome)
+    result = inputs.with_derivatives(outcome)
     if rows is None:
         return result
     flat = result.multipliers if rows.size else jnp.zeros(0, problem.dtype)

@@ -16,12 +16,15 @@ from uarm_jax._constraints.terms import (
     laid_out,
     with_smooth_terms,
 )
+from uarm_jax._derivatives.implicit import with_implicit_jvp
 from uarm_jax._inexact.inexact_run import InexactRun
 from uarm_jax._linalg.sparse import Sparse
 from uarm_jax._loop import cost
+from uarm_jax._loop.driver import Outcome
 from uarm_jax._loop.exact_run import ExactRun
 from uarm_jax._loop.method import Method
 from uarm_jax._loop.restarts import Restart
+from uarm_jax._loop.result import Result
 from uarm_jax._loop.run import Limits, Run
 from uarm_jax._methods.centring import Centred, may_have_intercept
 from uarm_jax._methods.dual import OnDual
@@ -106,6 +109,10 @@ class RunInputs(NamedTuple):
         elif rows is None and self.by_default and may_have_intercept(problem):
             method = Centred(method)
         return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))
+
+    def with_derivatives(self, outcome: Outcome) -> Result:
+        """Returns the result of the run, with its implicit derivatives."""
+        return with_implicit_jvp(self.problem, self.rows, *outcome)
 
 
 def with_terms(

@@ -13,8 +13,8 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import batching, mlir
 
 from uarm_jax._tracing.jaxprs import evaluate
-from uarm_jax._tracing.region import is_x64_enabled
 from uarm_jax._utils.tree import partition
+from uarm_jax._utils.widening import is_x64_enabled
 
 Output = TypeVar("Output")
 Flat: TypeAlias = Callable[..., Sequence[Array]]

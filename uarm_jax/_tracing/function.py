@@ -19,12 +19,11 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from uarm_jax._tracing.jaxprs import Atom, assemble, equations, unwrap
 from uarm_jax._tracing.powers import PASS_ON, simplified
-from uarm_jax._tracing.region import is_x64_enabled
 from uarm_jax._tracing.replay import widened_jaxpr
 from uarm_jax._tracing.snapshot import Equation, copy_equation, key_of
 from uarm_jax._tracing.varying import eval_retyped, in_shard_map, varying_axes, varying_like
 from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.widening import widened
+from uarm_jax._utils.widening import is_x64_enabled, widened
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

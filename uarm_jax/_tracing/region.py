@@ -20,12 +20,9 @@ from jax.typing import DTypeLike
 from uarm_jax._tracing.jaxprs import evaluate
 from uarm_jax._tracing.one_kernel import may_merge_kernels
 from uarm_jax._tracing.scalar_fusion import with_fused_scalars
+from uarm_jax._utils.widening import is_x64_enabled
 
 Output = TypeVar("Output")
-
-
-def is_x64_enabled() -> bool:
-    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
 
 
 def in_region(dtype: DTypeLike, fn: Callable[..., Output], *args: object) -> Output:

@@ -15,8 +15,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from uarm_jax._tracing.custom_rules import Signature, has_custom_rule, trace_rules, with_rules
 from uarm_jax._tracing.jaxprs import Atom, is_jaxpr, unwrap
+from uarm_jax._utils.widening import WIDER
 
-_WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(complex)}
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 # These depend on the bits of their operands, or hand them to code that expects the narrow type.
 _NARROW = frozenset(
@@ -33,12 +33,12 @@ def widened_jaxpr(source: Jaxpr, x64: bool) -> Jaxpr:
 def _wider_type(aval: Any) -> Any:
     if hasattr(aval, "inner_aval"):  # A `Ref`.
         return aval.update(inner_aval=_wider_type(aval.inner_aval))
-    dtype = _WIDER.get(getattr(aval, "dtype", None))  # type: ignore[arg-type]
+    dtype = WIDER.get(getattr(aval, "dtype", None))  # type: ignore[arg-type]
     return aval if dtype is None else aval.update(dtype=dtype)
 
 
 def _wider(value: Any) -> Any:
-    dtype = _WIDER.get(getattr(value, "dtype", None))  # type: ignore[arg-type]
+    dtype = WIDER.get(getattr(value, "dtype", None))  # type: ignore[arg-type]
     return value if dtype is None else value.astype(dtype)
 
 
@@ -88,7 +88,7 @@ def _wider_parameter(value: Any, x64: bool) -> Any:
         return wide if type(wide) is type(value) else unwrap(wide)[0]
     if isinstance(value, tuple) and any(map(is_jaxpr, value)):
         return getattr(value, "_make", tuple)(_wider_parameter(member, x64) for member in value)
-    return _WIDER.get(value, value) if isinstance(value, np.dtype) else value
+    return WIDER.get(value, value) if isinstance(value, np.dtype) else value
 
 
 def _custom_call(eqn: JaxprEqn, x64: bool, operands: list[Array]) -> list[Array]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.widening import is_x64_enabled
 
 
 class Words(Module):
@@ -34,7 +35,7 @@ def call_on_host(
     fn: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *operands: object
 ) -> Array:
     """Like `jax.pure_callback`. `fn` gets NumPy arrays of its own, also in place of `Words`."""
-    wide, x64 = result.dtype.itemsize == 8, jax.dtypes.canonicalize_dtype(float) == np.float64
+    wide, x64 = result.dtype.itemsize == 8, is_x64_enabled()
 
     def call(*operands: object) -> np.ndarray:
         operands = jax.tree.map(_unpacked, operands, is_leaf=lambda node: isinstance(node, Words))

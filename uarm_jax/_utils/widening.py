@@ -9,7 +9,12 @@ from chex import ArrayDType
 
 Tree = TypeVar("Tree")
 
-_WIDER = {np.dtype(np.float32): np.float64, np.dtype(np.complex64): np.complex128}
+WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(complex)}
+
+
+def is_x64_enabled() -> bool:
+    """Whether JAX keeps 64-bit types here."""
+    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
 
 
 def widened(tree: Tree) -> Tree:
@@ -18,7 +23,7 @@ def widened(tree: Tree) -> Tree:
     def convert(node: Any) -> Any:
         if hasattr(node, "_widened"):
             return node._widened()
-        dtype = _WIDER.get(getattr(node, "dtype", None))  # type: ignore[arg-type]
+        dtype = WIDER.get(getattr(node, "dtype", None))  # type: ignore[arg-type]
         return node if dtype is None else node.astype(dtype)
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: hasattr(node, "_widened"))
