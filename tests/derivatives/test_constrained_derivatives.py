@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
-from uarm_jax._derivatives import sensitivity
+from uarm_jax._minimize import routes
 
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 RNG = np.random.default_rng(0)
@@ -37,7 +37,7 @@ def test_both_modes_agree_with_differences():
 
 @pytest.mark.slow
 def test_second_order_without_a_factorization(monkeypatch):
-    monkeypatch.setattr(sensitivity, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(routes, "_LARGEST_SYSTEM", 0)
     jax.clear_caches()
     taylor = quick_jit(lambda t: jax.jvp(lambda t: jax.jvp(solution, (t,), (1.0,)), (t,), (1.0,)))
     (before, _), ((_, slope), (_, bend)), (after, _) = (taylor(t) for t in (-1e-5, 0.0, 1e-5))

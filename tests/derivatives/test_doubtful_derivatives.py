@@ -1,5 +1,6 @@
 """Where rounding or a limit defeats the linear solve, a derivative is NaN, not a wrong number."""
 
+from uarm_jax._derivatives.sensitivity import Program
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,22 +17,23 @@ RNG = np.random.default_rng(0)
 SPREAD, TARGET, CHANGE = np.round(8 * RNG.normal(size=(3, 40))) / 8
 
 
-@jax.jit
-def slopes(A, x):
+@jax.jit(static_argnums=2)
+def slopes(A, x, factored):
     """Both modes at an exact solution, so that the linear solve alone is on trial."""
 
     def fit(target):
         objective = uarm.LinearComposite(A, uarm.losses.Squared(target))
         problem = build_problem(objective, x, (), None, None, Checks())[0]
         result = uarm.Result(x, x[0], None, None, None, jnp.int32(0), None, None, None)
-        return with_implicit_jvp(problem, None, result, None).x
+        return with_implicit_jvp(Program(problem, None), result, None, factored=factored).x
 
     target, change = TARGET.astype(A.dtype), CHANGE.astype(A.dtype)
     return jax.jvp(fit, (target,), (change,))[1], jax.jacrev(fit)(target) @ change
 
 
+@pytest.mark.parametrize("factored", [False, True])
 @pytest.mark.parametrize(("dtype", "solvable", "largest"), [("f4", 30, 1e5), ("f8", 1e4, 1e13)])
-def test_a_level_beside_an_intercept_gives_the_right_derivative_or_nan(dtype, solvable, largest):
+def test_a_level_beside_an_intercept_gives_the_right_derivative_or_nan(dtype, solvable, largest, factored):
     centred = np.column_stack([np.ones(40), SPREAD])
     for level in np.round(np.geomspace(1, largest, 24)):
         A, uncentre = (
@@ -40,18 +42,19 @@ def test_a_level_beside_an_intercept_gives_the_right_derivative_or_nan(dtype, so
         )
         x, truth = (uncentre @ np.linalg.lstsq(centred, b)[0] for b in (TARGET, CHANGE))
         with jax.enable_x64(dtype == "f8"):
-            found = jax.device_get(slopes(A, x.astype(dtype)))
+            found = jax.device_get(slopes(A, x.astype(dtype), factored))
         for slope in found:
             if level <= solvable or not np.isnan(slope).all():
                 assert_allclose(slope, truth, rtol=0.03 if dtype == "f4" else 1e-4, err_msg=level)
 
 
+@pytest.mark.parametrize("factored", [False, True])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_columns_that_truly_repeat_keep_finite_derivatives(dtype):
+def test_columns_that_truly_repeat_keep_finite_derivatives(dtype, factored):
     for factor in (1, -3, 0.1, 1e3 / 7):
         A = np.column_stack([SPREAD, factor * SPREAD]).astype(dtype)
         with jax.enable_x64(dtype == "f8"):
-            found = jax.device_get(slopes(A, np.linalg.lstsq(A, TARGET, 1e-6)[0].astype(dtype)))
+            found = jax.device_get(slopes(A, np.linalg.lstsq(A, TARGET, 1e-6)[0].astype(dtype), factored))
         for slope in found:
             assert_allclose(A @ slope, SPREAD * (SPREAD @ CHANGE) / (SPREAD @ SPREAD), atol=1e-4)
 
@@ -65,7 +68,7 @@ def test_a_solve_that_ends_at_its_limit_gives_nan(monkeypatch):
     def solve():
         solver = verified.krylov_solver(operator)
         curvature, eps = lambda v: v[0] @ operator(v)[0], np.finfo(float).eps
-        return verified.solve_or_nan(operator, solver, curvature, tuple, b, eps)[0]
+        return verified.solve_or_nan(verified.System(operator, curvature, tuple, 1, eps), solver, b)[0]
 
     assert_allclose(jax.jit(lambda: solve())(), 1 / diagonal)
     monkeypatch.setattr(verified, "_MAX_STEPS", 20)

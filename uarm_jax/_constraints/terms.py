@@ -1,5 +1,7 @@
 """Taking the terms h(Cx + d) out of a user's objective, penalty and constraints, as `Rows`."""
 
+import enum
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -89,6 +91,24 @@ def separate(fun: object, penalty: ArrayTree) -> Separated:
     return Separated(fun, jax.tree.unflatten(structure, nodes), terms)
 
 
+class Sides(enum.IntEnum):
+    """What is known before tracing of the bounds of all rows of a term."""
+
+    EQUATION = 0
+    ONE = 1  # No row has two different finite bounds.
+    TWO = 2
+
+    @classmethod
+    def of(cls, lower: AnyArray, upper: AnyArray) -> "Sides":
+        """Traced bounds are known to be equal only if they are one array."""
+        known = [np.asarray(side) for side in (lower, upper) if not is_traced(side)]
+        equal = known[0] == known[1] if len(known) == 2 else lower is upper
+        if np.all(equal):
+            return cls.EQUATION
+        single = functools.reduce(np.logical_or, map(np.isinf, known), equal)
+        return cls.ONE if np.all(single) else cls.TWO
+
+
 class BoundTerm(NamedTuple):
     """A term that is checked against x.
 
@@ -98,6 +118,7 @@ class BoundTerm(NamedTuple):
         intercepts: The leaves that a scalar multiplies.
         pieces: Its function of the flat rows, if that is piecewise linear.
         smooth: Whether it belongs in f.
+        sides: Those of a `LinearConstraint`.
     """
 
     group: RowGroup
@@ -105,6 +126,7 @@ class BoundTerm(NamedTuple):
     intercepts: tuple[int, ...]
     pieces: PiecewiseLinear | None
     smooth: bool
+    sides: Sides = Sides.TWO
 
 
 def bind_term(term: Term, space: Space, dtype: jnp.dtype, checks: Checks) -> BoundTerm:
@@ -126,12 +148,12 @@ def bind_term(term: Term, space: Space, dtype: jnp.dtype, checks: Checks) -> Bou
         bound = bind_matrices(A, name, like_x, dtype, checks)
     group = _group(bound, A, leaves, space)
     scalars = [k for k, v in zip(leaves, members(A), strict=False) if not np.shape(v)]
-    pieces: PiecewiseLinear | None
     if isinstance(given, LinearConstraint):
         bounds = (laid_out(*pair, group, dtype) for pair in given._bounds(len(group.trailing)))
-        pieces, smooth = _checked(PiecewiseLinear.bounds(*bounds), checks), False
-    else:
-        group, pieces, smooth = _bind_piece(piece, offset, given._scale, group, dtype, checks)
+        checked = _checked(PiecewiseLinear.bounds(*bounds), checks)
+        sides = Sides.of(given.lower, given.upper)
+        return BoundTerm(group, bound, tuple(scalars), checked, False, sides)
+    group, pieces, smooth = _bind_piece(piece, offset, given._scale, group, dtype, checks)
     return BoundTerm(group, bound, tuple(scalars), pieces, smooth)
 
 

@@ -27,11 +27,11 @@ from uarm_jax._loop.result import Result
 from uarm_jax._loop.status import Status
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.problem import Problem
-from uarm_jax._objectives.rows import Rows
 from uarm_jax._oracles.evaluator import TracedFunction
 from uarm_jax._tracing.boundary import solver_settings
 from uarm_jax._tracing.region import in_region
 from uarm_jax._utils.forward_mode import gradient_of
+from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.validation import is_traced
 from uarm_jax._utils.widening import cast, widened
 
@@ -56,30 +56,33 @@ def stop_gradients(problem: Problem, inputs: Tree) -> Tree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
 
 
-class Found(NamedTuple):
+class Found(Module):
     """What a solve found, which is constant to autodiff.
 
     Attributes:
         solution: The blocks of x and then, with rows, the multipliers, in the user's type.
         remainder: What rounding to that type took from them, if the solve ran in float64.
         failed: Whether the run failed by itself, so that the point is no solution.
+        factored: See `with_implicit_jvp`.
     """
 
     solution: Solution
     remainder: Solution | None
     failed: Array
+    factored: bool = static()
 
 
 def with_implicit_jvp(
-    problem: Problem, rows: Rows | None, result: Result, remainder: Solution | None
+    program: Program, result: Result, remainder: Solution | None, *, factored: bool
 ) -> Result:
-    """Gives the solution, its flat multipliers and its value their derivatives, of every order."""
-    if not is_traced(problem, rows) or isinstance(problem.objective, BlackBox):
-        return result
+    """Gives the solution, its flat multipliers and its value their derivatives, of every order.
+
+    Their linear system is `factored`, or else solved from products.
+    """
+    problem, rows, _ = program
     solution = problem.space.split(result.x) + (() if rows is None else (result.multipliers,))
     kept = (result._status == int(status) for status in _WITH_DERIVATIVE)
-    program = Program(problem, rows)
-    found = Found(solution, remainder, ~functools.reduce(jnp.logical_or, kept))
+    found = Found(solution, remainder, ~functools.reduce(jnp.logical_or, kept), factored)
     solution, value = _solution(program, found), _optimum(program, found, result.value)
     result = result._replace(x=problem.space.join(program.primal(solution)), value=value)
     return result if rows is None else result._replace(multipliers=solution[-1])
@@ -126,7 +129,7 @@ def _tangent(
     apply = functools.partial(_in_type_of_solve, rule)
     with solver_settings():
         dtype = program.problem.dtype if found.remainder is None else jnp.float64
-        return in_region(dtype, apply, program, found, moves)
+        return in_region(dtype, apply, program, found, moves, linear=True)
 
 
 def _moves(program: Program, tangent: Program) -> Moves:
@@ -143,7 +146,7 @@ def _moves(program: Program, tangent: Program) -> Moves:
 
 
 class _Motion(NamedTuple):
-    """A program whose leaves move, in the type of the solve and with its terms `lifted`.
+    """A program whose leaves move, in the type of the solve and with its terms `lifted` if need be.
 
     Attributes:
         program_of: The program as a function of the moving leaves. A large leaf at rest thus
@@ -153,6 +156,7 @@ class _Motion(NamedTuple):
         of_domains: The positions of those that belong to a domain.
         solution: That of the program.
         data_eps: The relative error with which the user's data is stored.
+        factored: See `with_implicit_jvp`.
     """
 
     program_of: Callable[[Moves], Program]
@@ -161,6 +165,7 @@ class _Motion(NamedTuple):
     of_domains: list[int]
     solution: Solution
     data_eps: float
+    factored: bool
 
     def along(self, fn: Callable[[Program], Tree], positions: Iterable[int]) -> Tree:
         """Differentiates `fn` along the moves of some leaves."""
@@ -179,20 +184,22 @@ def _in_type_of_solve(
 
     def posed(moving: Moves) -> tuple[Program, Solution]:
         moved = jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
-        problem, rows = moved if found.remainder is None else widened(moved)
-        if rows is None:
-            return Program(problem, None), solution
+        problem, rows, dual = moved if found.remainder is None else widened(moved)
+        if rows is None or (dual is not None and rule is _solution_tangent):
+            return Program(problem, rows, dual and dual.prepared()), solution
         problem, rows, x = lifted(problem, rows, solution[:-1])
         return Program(problem, rows), (*x, solution[-1])
 
-    numbered, rows = jax.tree.unflatten(structure, range(len(leaves)))
+    numbered, rows, _ = jax.tree.unflatten(structure, range(len(leaves)))
     terms = () if rows is None else (group.term.leaf for group in rows.groups if group.term)
     in_domains = jax.tree.leaves([leaf.prox.domain for leaf in (*numbered.space.leaves, *terms)])
     moving, of_domains = {k: leaves[k] for k in moves}, [k for k in in_domains if k in moves]
     with jax.numpy_dtype_promotion("standard"):
         point, eps = posed({})[1], float(jnp.finfo(dtype).eps)
         change: Any = rule(
-            _Motion(lambda own: posed(own)[0], moving, moves, of_domains, point, eps)
+            _Motion(
+                lambda own: posed(own)[0], moving, moves, of_domains, point, eps, found.factored
+            )
         )
     if isinstance(change, tuple) and rows is not None:
         change = (*change[: len(solution) - 1], change[-1])  # Without the lifted variables.
@@ -230,13 +237,31 @@ def _optimum_tangent(motion: _Motion) -> Array:
 
 
 def _solution_tangent(motion: _Motion) -> Solution:
-    system = Sensitivity.at(motion.program_of({}), motion.solution, motion.data_eps)
-    rhs = motion.along(lambda moved: system.condition(moved, motion.solution), motion.moves)
+    """On the side where the solution was found. The dual's point then implies x and y."""
+    _, rows, dual = motion.program_of({})
+    if dual is None or rows is None:
+        return _implicit_tangent(motion)
+
+    def dual_program(own: Moves) -> Program:
+        moved = motion.program_of(own).dual
+        assert moved is not None
+        return Program(moved.problem, moved.rows)
+
+    def primal_solution(own: Moves, point: Solution) -> Solution:
+        _, rows, moved = motion.program_of(own)
+        assert moved is not None and rows is not None
+        x, y = moved.primal(rows, *point)
+        return (*x, y)
+
+    point = dual.point(rows, motion.solution[:-1], motion.solution[-1])
+    change = _implicit_tangent(motion._replace(program_of=dual_program, solution=point))
+    return jax.jvp(primal_solution, (motion.moving, point), (motion.moves, change))[1]
+
+
+def _implicit_tangent(motion: _Motion) -> Solution:
+    program, solution = motion.program_of({}), motion.solution
+    system = Sensitivity.at(program, solution, motion.data_eps, motion.factored)
+    rhs = motion.along(lambda moved: system.condition(moved, solution), motion.moves)
     # JAX cannot transpose the solve if some array of the right side does not depend on the moves.
     tie = sum(part.sum() for part in rhs)
-    return lax.custom_linear_solve(
-        system.matvec,
-        tuple(jnp.where(False, tie, part) for part in rhs),
-        solve=lambda _, b: system.solve(b),
-        transpose_solve=lambda _, c: system.transpose_solve(c),
-    )
+    return system.inverse(tuple(jnp.where(False, tie, part) for part in rhs))

@@ -28,6 +28,11 @@ class _LiftedProblem(Problem):
         value, gradient = self.objective.value_and_grad(x[: len(self.objective.space.leaves)])
         return value, gradient + optax.tree.zeros_like(x[len(gradient) :])
 
+    def hessian(self, x: Blocks, Ax: object) -> Array:
+        own = x[: len(self.objective.space.leaves)]
+        matrix = self.objective.hessian(own, self.objective.matvec(own))
+        return jnp.pad(matrix, (0, self.space.size - len(matrix)))
+
     @property
     def has_hessian(self) -> bool:  # type: ignore[override]
         return self.objective.has_hessian

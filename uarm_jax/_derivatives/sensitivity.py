@@ -9,6 +9,7 @@ Adding J·Cᵀ·Σ times the second equation to the first changes no solution, a
 objective curvature. Without constraints there is no y, and no second equation.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,9 +20,12 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from optax import tree
 
-from uarm_jax._derivatives import verified
+from uarm_jax._constraints.dual import Dual
+from uarm_jax._derivatives import dense, verified
+from uarm_jax._estimation.matrix_norms import matrix_curvature
 from uarm_jax._estimation.probing import entry_curvature, entry_norms
 from uarm_jax._linalg.krylov import Operator
+from uarm_jax._models.conditioning import diagonal_scale
 from uarm_jax._models.face import FaceSystem
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
@@ -29,19 +33,18 @@ from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks, inner, max_abs
+from uarm_jax._utils.tree import Blocks, inner, max_abs, ravel
 
 # The blocks of x and then, if there are rows, their multipliers y.
 Solution = tuple[Array, ...]
 
-_LARGEST_DENSE = 1600  # Entries and rows. Their eigenvectors take about a second.
-
 
 class Program(NamedTuple):
-    """All that a solution depends on."""
+    """All that a solution depends on, and the `dual` if it was found there."""
 
     problem: Problem
     rows: Rows | None
+    dual: Dual | None = None
 
     def primal(self, solution: Solution) -> Blocks:
         return solution[: len(self.problem.space.leaves)]
@@ -81,12 +84,32 @@ class Program(NamedTuple):
 @jax.jit
 def prox_step(space: Space, x: Blocks, slope: Blocks, steps: Blocks) -> Blocks:
     """Returns T."""
+    return space.map(_block_step, x, slope, steps)
 
-    def block(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
-        prox = prox.euclidean()
-        return prox.step(x, g, steps if prox.separable else steps[0])
 
-    return space.map(block, x, slope, steps)
+def _block_step(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
+    prox = prox.euclidean()
+    return prox.step(x, g, steps if prox.separable else steps[0])
+
+
+def _prox_jacobian(space: Space, x: Blocks, model: "LocalModel") -> tuple[Operator, Blocks]:
+    """Returns products with J, and the norms of its rows. Diagonal or small blocks are stored."""
+    if model.matrix is None and not all(leaf.prox.separable for leaf in space.leaves):
+        jacobian = jax.linearize(lambda x: prox_step(space, x, model.slope, model.steps), x)[1]
+        return jacobian, entry_norms(jacobian, x)
+
+    def of_block(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
+        step = functools.partial(_block_step, prox, g=g, steps=steps)
+        if prox.separable:
+            return jax.jvp(step, (x,), (jnp.ones_like(x),))[1]
+        return jax.jacfwd(step)(x)
+
+    def product(J: Array, v: Array) -> Array:
+        return J * v if J.ndim == 2 else jnp.einsum("nij,nj->ni", J, v)
+
+    blocks = space.map(of_block, x, model.slope, model.steps)
+    norms = tuple(jnp.abs(J) if J.ndim == 2 else jnp.sqrt(jnp.sum(J * J, 2)) for J in blocks)
+    return lambda v: tuple(map(product, blocks, v)), norms
 
 
 class LocalModel(NamedTuple):
@@ -94,7 +117,8 @@ class LocalModel(NamedTuple):
 
     Attributes:
         slope: ∇f + Cᵀy.
-        hessian: Products with H.
+        hessian: Products with H, which have derivatives themselves.
+        matrix: H, if the system is to be factored.
         steps: S, which fit the scale of each variable.
         sigma: Σ, which is 0 on the rows that are not active. None without rows.
         rounding: What was taken from the slope as its rounding error. None without rows.
@@ -102,20 +126,29 @@ class LocalModel(NamedTuple):
 
     slope: Blocks
     hessian: Operator
+    matrix: Array | None
     steps: Blocks
     sigma: Array | None
     rounding: Blocks | None
 
 
-def local_model(program: Program, solution: Solution) -> LocalModel:
+def local_model(program: Program, solution: Solution, factored: bool) -> LocalModel:
     """Expands `program` at its `solution`."""
     problem, x = program.problem, program.primal(solution)
     gradient, hessian = _linearized(lambda x: problem.value_and_grad(x)[1], x)
-    point, slopes, products, rows = lax.stop_gradient((x, finite(gradient), hessian, program.rows))
-    stiffness = entry_curvature(lambda v: finite(products(v)), point)
+    point, slopes, products = lax.stop_gradient((x, finite(gradient), hessian))
+    (problem, rows), matrix = lax.stop_gradient((problem, program.rows)), None
+    if factored:
+        (matrix,) = finite((problem.hessian(point, problem.matvec(point)),))
+        stiffness = problem.space.unravel(diagonal_scale(matrix))
+    elif problem.structured:
+        bounds = matrix_curvature(problem, problem.matvec(point), local=True)
+        stiffness = bounds.diagonal  # type: ignore[assignment]
+    else:
+        stiffness = entry_curvature(lambda v: finite(products(v)), point)
     steps = prox_steps(problem.space, point, slopes, stiffness)
     if rows is None:
-        return LocalModel(gradient, hessian, steps, None, None)
+        return LocalModel(gradient, hessian, matrix, steps, None, None)
     squares, y = rows.squared(), solution[-1]
     # A curvature that is small beside the slope says nothing of how far an entry would move.
     lengths = jax.tree.map(
@@ -130,7 +163,7 @@ def local_model(program: Program, solution: Solution) -> LocalModel:
     steps = prox_steps(problem.space, point, slopes, tree.add(stiffness, squares.rmatvec(sigma)))
     slope = program.slope(solution)
     rounding = _rounding(*lax.stop_gradient((problem.space, x, slopes, slope, steps)))
-    return LocalModel(tree.sub(slope, rounding), hessian, steps, sigma, rounding)
+    return LocalModel(tree.sub(slope, rounding), hessian, matrix, steps, sigma, rounding)
 
 
 def _rounding(space: Space, x: Blocks, gradient: Blocks, slope: Blocks, steps: Blocks) -> Blocks:
@@ -187,16 +220,32 @@ class Sensitivity(NamedTuple):
     data_eps: float
 
     @classmethod
-    def at(cls, program: Program, solution: Solution, data_eps: float) -> "Sensitivity":
-        model, space = local_model(program, solution), program.problem.space
-        step = lambda x: prox_step(space, x, model.slope, model.steps)  # noqa: E731
-        jacobian, steps = jax.linearize(step, program.primal(solution))[1], model.steps
+    def at(
+        cls, program: Program, solution: Solution, data_eps: float, factored: bool
+    ) -> "Sensitivity":
+        model, space = local_model(program, solution, factored), program.problem.space
+        jacobian, norms = _prox_jacobian(space, program.primal(solution), model)
         # The matrix is about J/S where J is small. A row of J near rounding adds no more than that.
-        least = float(jnp.finfo(steps[0].dtype).eps) ** verified.RESOLVED
-        pairs = zip(steps, lax.stop_gradient(entry_norms(jacobian, steps)), strict=True)
+        least = float(jnp.finfo(norms[0].dtype).eps) ** verified.RESOLVED
+        pairs = zip(model.steps, lax.stop_gradient(norms), strict=True)
         scale = tuple(jnp.where(norms > least, jnp.sqrt(own / norms), 0) for own, norms in pairs)
-        face = FaceSystem(jacobian, lambda v: finite(model.hessian(v)), steps, scale)
-        return cls(program, model, face, data_eps)
+
+        def hessian(v: Blocks) -> Blocks:
+            if model.matrix is None:
+                return finite(model.hessian(v))
+            return space.unravel(model.matrix @ ravel(v))
+
+        return cls(program, model, FaceSystem(jacobian, hessian, model.steps, scale), data_eps)
+
+    def inverse(self, b: Solution) -> Solution:
+        """Solves the system, as a linear function that has a transpose and derivatives."""
+        response = jax.jit(self._response)  # Both directions share one trace.
+        return lax.custom_linear_solve(
+            self._matvec,
+            b,
+            solve=lambda _, b: self._solve(response, b),
+            transpose_solve=lambda _, c: self._transpose_solve(response, c),
+        )
 
     def condition(self, program: Program, solution: Solution) -> Solution:
         """What b and c are the changes of, as `program` moves."""
@@ -206,20 +255,20 @@ class Sensitivity(NamedTuple):
         step = prox_step(space, x, slope, self.model.steps)
         return step if program.rows is None else (*step, -self._active(program.slack(solution)))
 
-    def matvec(self, v: Solution) -> Solution:
+    def _matvec(self, v: Solution) -> Solution:
         """The left sides. The multiplier of a row that is not active stays 0."""
         dx = self.program.primal(v)
         change = self._plus_rows(self.model.hessian(dx), v[-1])
         moved = tree.sub(dx, self.face.jacobian(tree.sub(dx, tree.mul(self.model.steps, change))))
         return self._joined(moved, lambda: self._rows(dx) + self._inactive(v[-1]))
 
-    def solve(self, b: Solution) -> Solution:
+    def _solve(self, response: Operator, b: Solution) -> Solution:
         slope, p = self.face.right_slope(self.program.primal(b))
-        found = self._response(self._joined(slope, lambda: self._active(b[-1]) - self._rows(p)))
+        found = response(self._joined(slope, lambda: self._active(b[-1]) - self._rows(p)))
         return tree.add(self._joined(p, lambda: self._inactive(b[-1])), found)
 
-    def transpose_solve(self, c: Solution) -> Solution:
-        move, face = self.program.primal(found := self._response(c)), self.face
+    def _transpose_solve(self, response: Operator, c: Solution) -> Solution:
+        move, face = self.program.primal(found := response(c)), self.face
         slope, pull = tree.div(move, face.steps), self._plus_rows(face.hessian(move), found[-1])
         held = face.normal(tree.sub(tree.add(self.program.primal(c), slope), pull))
         return self._joined(tree.add(slope, held), lambda: self._inactive(c[-1]) + found[-1])
@@ -245,7 +294,9 @@ class Sensitivity(NamedTuple):
 
     def _response(self, rhs: Solution) -> Solution:
         """Returns J·w and ẏ from the symmetric system, for right sides that still lack their J."""
-        primal, face, sigma = self.program.primal, self.face, self.model.sigma
+        primal, sigma = self.program.primal, self.model.sigma
+        # Products that go through the data resolve less curvature than a stored Hessian does.
+        face = self.face._replace(hessian=lambda v: finite(self.model.hessian(v)))
         roots = None if sigma is None else jnp.sqrt(sigma)
 
         def operator(v: Solution) -> Solution:
@@ -268,20 +319,35 @@ class Sensitivity(NamedTuple):
             return self._joined(kept, lambda: v[-1])
 
         if roots is None:
-            b, solver, small = face.restricted(rhs), verified.krylov_solver(operator), False
+            b = face.restricted(rhs)
         else:
             slope = self._plus_rows(rhs[:-1], roots * roots * rhs[-1])
             b = (*face.restricted(slope), roots * rhs[-1])
-            small = sum(v.size for v in b) <= _LARGEST_DENSE and not self.program.problem.split.axes
-            if small:
-                solver = verified.dense_solver(operator, b, self.data_eps)
-            else:
-                solver = verified.saddle_point_solver(operator, b)
-        found = verified.solve_or_nan(
-            operator, solver, curvature, visible, b, self.data_eps, direct=small
-        )
+        system = verified.System(operator, curvature, visible, len(face.steps), self.data_eps)
+        if self.model.matrix is not None:
+            found = dense.solve(system, *self._matrices(roots), b)
+        elif roots is None:
+            found = verified.solve_or_nan(system, verified.krylov_solver(operator), b)
+        else:
+            found = verified.solve_or_nan(system, verified.saddle_point_solver(operator, b), b)
         move = face.move(primal(found))
         return move if roots is None else (*move, roots * found[-1])
+
+    def _matrices(self, roots: Array | None) -> tuple[Array, Array]:
+        """Returns the blocks M and B of the symmetric system."""
+        face, space, rows = self.face, self.program.problem.space, self.program.rows
+
+        def restricted(slope: Array) -> Array:
+            return ravel(face.restricted(space.unravel(slope)))
+
+        def column(v: Array) -> Array:
+            return restricted(ravel(face.left_slope(space.unravel(v))[0]))
+
+        M = jax.vmap(column)(jnp.eye(space.size, dtype=face.steps[0].dtype))
+        if rows is None or roots is None:
+            return M, M[:0]
+        B = roots[:, None] * jax.vmap(restricted)(rows.to_dense())
+        return M + B.T @ B, B
 
 
 def finite(blocks: Blocks) -> Blocks:

@@ -105,6 +105,10 @@ class Method(Module):
         """Moves on, within the budgets."""
         raise NotImplementedError
 
+    def restarted(self, state: Any) -> Any:
+        """Returns the state that starts again where this one is, after the objective has changed."""
+        raise NotImplementedError
+
     def least_evaluations(self, problem: Problem) -> int:
         """The calls of the objective that a step needs to move at all."""
         raise NotImplementedError

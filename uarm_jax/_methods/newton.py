@@ -137,6 +137,9 @@ class ProximalNewton(Method):
         model = Model(minimum, diagonal, no, concave)
         return constants, State(point, scaling, model, no, no, none, none, 0 * flat)
 
+    def restarted(self, state: State) -> State:
+        return state._replace(started=jnp.bool_(False))
+
     def step(
         self,
         problem: Problem,

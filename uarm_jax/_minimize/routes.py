@@ -6,8 +6,10 @@ import numpy as np
 from chex import ArrayTree
 
 from uarm_jax._constraints.augmented import AugmentedProblem
-from uarm_jax._constraints.dual_problem import Dual, dualize, has_dual
+from uarm_jax._constraints.constraint_dual import dualize_constraints, has_constraint_dual
+from uarm_jax._constraints.dual import Dual
 from uarm_jax._constraints.linear import LinearConstraint
+from uarm_jax._constraints.term_dual import dualize, has_dual
 from uarm_jax._constraints.terms import (
     BoundTerm,
     Term,
@@ -17,6 +19,7 @@ from uarm_jax._constraints.terms import (
     with_smooth_terms,
 )
 from uarm_jax._derivatives.implicit import with_implicit_jvp
+from uarm_jax._derivatives.sensitivity import Program
 from uarm_jax._inexact.inexact_run import InexactRun
 from uarm_jax._linalg.sparse import Sparse
 from uarm_jax._loop import cost
@@ -41,7 +44,7 @@ from uarm_jax._objectives.rows import Rows
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.tree import Blocks, PerBlock
-from uarm_jax._utils.validation import AnyArray, Checks, namespace
+from uarm_jax._utils.validation import AnyArray, Checks, is_traced, namespace
 
 # Problems are factored up to the first size; up to the second if there is a row for
 # every so many variables, as first-order steps would then stall.
@@ -49,6 +52,7 @@ _ALWAYS_DENSE, _LARGEST_DENSE, _VARIABLES_A_ROW = 300, 2048, 50
 _SMALL_SIDE = 512  # Smooth problems are factored up to so many variables, and linear ones rows.
 _KRYLOV_PRODUCTS = 100  # A Hessian that costs more products is not formed.
 _LARGEST_MATRIX = 2**25  # Entries of the rows, stored densely.
+_LARGEST_SYSTEM = 1600  # Of a derivative with rows, whose other way is two nested iterations.
 _FACTORIZATIONS, _DUAL_EPOCHS = 25, 150  # What either method typically takes.
 
 
@@ -76,12 +80,17 @@ class RunInputs(NamedTuple):
         return self.oracle is None or self.oracle.derivative is None
 
     @property
+    def side(self) -> tuple[Problem, Rows | None, Blocks]:
+        """The problem that is solved, with its rows and its start: the user's, or its dual."""
+        if self.dual is None:
+            return self.problem, self.rows, self.start
+        return self.dual.problem, self.dual.rows, (self.dual.start,)
+
+    @property
     def stepped(self) -> tuple[Problem, Blocks] | None:
         """The problem that accelerated steps are taken on, and its start; None without them."""
-        problem, rows, start = self.problem, self.rows, self.start
-        if self.dual is not None:
-            problem, rows, start = self.dual.problem, self.dual.rows, (self.dual.shift,)
-        elif self.by_default and _can_be_factored(problem, rows):
+        problem, rows, start = self.side
+        if self.by_default and _can_be_factored(problem, rows):
             return None
         return problem if rows is None else augmented(problem, rows), start
 
@@ -93,7 +102,10 @@ class RunInputs(NamedTuple):
         method: Method
         if (stepped := self.stepped) is None:
             method = ProximalNewton(float(np.finfo(problem.dtype).eps))
-            if isinstance(problem, CompositeProblem) and not problem.quadratic:
+            if dual is not None:
+                # Marginals that were rounded to float32 leave a slope along a flat direction.
+                method = OnDual(ProximalNewton(float(np.finfo(np.float32).eps)), dual)
+            elif isinstance(problem, CompositeProblem) and not problem.quadratic:
                 problem = problem.stored_both_ways()
             return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))
         method = accelerated(stepped[0], oracle, stepped[1], lipschitz, restart, platform)
@@ -112,7 +124,10 @@ class RunInputs(NamedTuple):
 
     def with_derivatives(self, outcome: Outcome) -> Result:
         """Returns the result of the run, with its implicit derivatives."""
-        return with_implicit_jvp(self.problem, self.rows, *outcome)
+        program = Program(self.problem, self.rows, self.dual)
+        if not is_traced(program) or isinstance(self.problem.objective, BlackBox):
+            return outcome.result
+        return with_implicit_jvp(program, *outcome, factored=_has_small_system(*self.side[:2]))
 
 
 def with_terms(
@@ -141,8 +156,8 @@ def with_terms(
         return inputs
     rows = joined(bound, problem.space, problem.dtype)
     inputs = inputs._replace(rows=rows, multipliers=_first_multipliers(options, rows, checks))
-    if len(bound) == 1 and rows.size and inputs.by_default and not smooth:
-        return inputs._replace(dual=_dual_if_better(fun, problem, rows, bound[0]))
+    if rows.size and inputs.by_default and not smooth:
+        return inputs._replace(dual=_dual_if_better(fun, problem, rows, bound))
     return inputs
 
 
@@ -196,27 +211,51 @@ def _can_be_factored(problem: Problem, rows: Rows | None) -> bool:
     return problem.has_hessian and (polyhedral or with_prox.is_differentiable(problem.dtype))
 
 
-def _dual_if_better(fun: object, problem: Problem, rows: Rows, term: BoundTerm) -> Dual | None:
-    """Factoring does not mind the conditioning, so it yields only where it costs more.
+def _has_small_system(problem: Problem, rows: Rows | None) -> bool:
+    """Whether the linear system of a derivative is best factored."""
+    if rows is None or not problem.has_hessian or has_sharded_columns(problem):
+        return _can_be_factored(problem, rows)
+    terms = (group.m * group.n_rhs for group in rows.groups if group.term is not None)
+    n = problem.space.size + sum(terms)  # Each of those rows becomes a variable.
+    return n + min(rows.size, 2 * n) <= _LARGEST_SYSTEM and n * rows.size <= _LARGEST_MATRIX
+
+
+def _dual_if_better(
+    fun: object, problem: Problem, rows: Rows, terms: list[BoundTerm]
+) -> Dual | None:
+    """Returns the dual if the problem has one that is cheaper to solve."""
+    linear = degree(problem) <= 1
+    diagonal = None if linear else _diagonal(fun, problem)
+    if not linear and diagonal is None:
+        return None
+    if has_constraint_dual(problem.space, terms, diagonal is True):
+        dual = dualize_constraints(problem, rows, terms)
+        # Entropy is no polyhedron, and a ridge is left to the interior-point method if that can.
+        cheaper = not _can_be_factored(problem, rows) and _can_be_factored(dual.problem, None)
+        return dual if cheaper or not problem.space.polyhedral else None
+    if len(terms) > 1 or not has_dual(problem.space, terms[0], not linear):
+        return None
+    if _can_be_factored(problem, rows) and _suits_primal(problem, rows, linear):
+        return None
+    ridges = (getattr(leaf.prox.penalty, "l2", None) for leaf in problem.space.leaves)
+    uniform = diagonal is not False and all(np.size(v) == 1 for v in ridges if v is not None)
+    return dualize(problem, rows, terms[0], uniform)
+
+
+def _suits_primal(problem: Problem, rows: Rows, linear: bool) -> bool:
+    """Factoring the primal does not mind the conditioning, so it yields only where it costs more.
 
     Differences of a signal, whose f is a diagonal quadratic, are always badly conditioned.
     """
-    if term.group.constraint:
-        return None
-    linear = degree(problem) <= 1
-    diagonal = None if linear else _diagonal(fun, problem)
-    if not (linear or diagonal is not None) or not has_dual(problem.space, term, not linear):
-        return None
+    (group,), n, m = rows.groups, problem.space.size, rows.size
     # Only polyhedral models give multipliers exact enough for a gap beside a free intercept.
-    if _can_be_factored(problem, rows) and (rows.polyhedral or not linear):
-        n, stored = problem.space.size, cost.entries_of(term.group.matrices) * term.group.n_rhs
-        by_factors = _FACTORIZATIONS * cost.saddle_point(n, rows.size)
-        by_steps = _DUAL_EPOCHS * (2 * cost.ENTRY_COST * stored + cost.BLOCK_OVERHEAD * rows.size)
-        if not linear or by_factors <= max(by_steps, cost.ROUND_BUDGET):
-            return None
-    ridges = (getattr(leaf.prox.penalty, "l2", None) for leaf in problem.space.leaves)
-    uniform = diagonal is not False and all(np.size(v) == 1 for v in ridges if v is not None)
-    return dualize(problem, rows, term, uniform)
+    if not linear or not rows.polyhedral:
+        return not linear
+    if n > _ALWAYS_DENSE and m <= _ALWAYS_DENSE:  # The dual is factored too, and is smaller.
+        return False
+    stored = cost.entries_of(group.matrices) * group.n_rhs
+    by_steps = _DUAL_EPOCHS * (2 * cost.ENTRY_COST * stored + cost.BLOCK_OVERHEAD * m)
+    return _FACTORIZATIONS * cost.saddle_point(n, m) <= max(by_steps, cost.ROUND_BUDGET)
 
 
 def _diagonal(fun: object, problem: Problem) -> bool | None:

@@ -62,6 +62,12 @@ class Convexity(NamedTuple):
     modulus: Array
 
 
+def diagonal_scale(H: Array) -> Array:
+    """Returns the size of each diagonal entry, or where that is 0, the largest in its row."""
+    sizes = jnp.abs(jnp.diagonal(H))
+    return jnp.where(sizes > 0, sizes, jnp.abs(H).max(axis=1))
+
+
 def convexity(H: Array, sums: Array, data_eps: float, *, constant: bool) -> Convexity:
     """Shifts H by ever more until Cholesky's method succeeds. A `constant` one gets a modulus.
 
@@ -70,8 +76,7 @@ def convexity(H: Array, sums: Array, data_eps: float, *, constant: bool) -> Conv
     zero = jnp.zeros((), H.dtype)
     if H.ndim == 1:
         return Convexity(H, zero, zero + 1)
-    sizes = jnp.abs(jnp.diagonal(H))
-    sizes = jnp.where(sizes > 0, sizes, jnp.abs(H).max(axis=1))
+    sizes = diagonal_scale(H)
     identity, roots = jnp.eye(len(H), dtype=H.dtype), jnp.where(sizes > 0, lax.rsqrt(sizes), 0)
     matrix = H * roots[:, None] * roots[None] + identity * (sizes == 0)[None]
     if len(sums):  # They share no entry, so scaling them makes them orthonormal.

@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.typing import DTypeLike
 
 from uarm_jax._tracing.jaxprs import evaluate
+from uarm_jax._tracing.mapping import mapped_solve
 from uarm_jax._tracing.one_kernel import may_merge_kernels
 from uarm_jax._tracing.scalar_fusion import with_fused_scalars
 from uarm_jax._utils.widening import is_x64_enabled
@@ -25,36 +26,39 @@ from uarm_jax._utils.widening import is_x64_enabled
 Output = TypeVar("Output")
 
 
-def in_region(dtype: DTypeLike, fn: Callable[..., Output], *args: object) -> Output:
+def in_region(
+    dtype: DTypeLike, fn: Callable[..., Output], *args: object, linear: bool = False
+) -> Output:
     """Returns `fn(*args)`, which computes in `dtype`, but takes and returns the caller's types.
 
     `fn` must close over no traced value. It should be jitted, so that JAX caches its transforms.
+    One that is `linear` in some arguments keeps a form that can be transposed.
     """
     types, x64 = jax.tree.map(jax.typeof, args), is_x64_enabled() or dtype == np.float64
     with jax.enable_x64(x64):
         jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*types)
     operands = map(jnp.asarray, jax.tree.leaves(args))
-    outputs = _region.bind(*operands, jaxpr=jaxpr, dtype=np.dtype(dtype), x64=x64)
+    outputs = _region.bind(*operands, jaxpr=jaxpr, dtype=np.dtype(dtype), x64=x64, linear=linear)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _call(*operands: Array, jaxpr: Jaxpr, dtype: np.dtype, x64: bool) -> list[Array]:
+def _call(*operands: Array, jaxpr: Jaxpr, x64: bool, **_: object) -> list[Array]:
     """Outside `jit`, as for the derivative under an eager `grad`."""
     with jax.enable_x64(x64):
         return evaluate(jaxpr, *operands)
 
 
-def _lower(context: Any, *operands: Any, jaxpr: Jaxpr, dtype: np.dtype, x64: bool) -> Any:
+def _lower(context: Any, *operands: Any, jaxpr: Jaxpr, x64: bool, **_: object) -> Any:
     with jax.enable_x64(x64):
         return mlir.lower_fun(functools.partial(evaluate, jaxpr))(context, *operands)
 
 
-def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Jaxpr, dtype: np.dtype, x64: bool) -> Any:
-    jaxpr = with_fused_scalars(jaxpr, dtype) if may_merge_kernels() else jaxpr
-    return _lower(context, *operands, jaxpr=jaxpr, dtype=dtype, x64=x64)
+def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Jaxpr, **params: Any) -> Any:
+    jaxpr = with_fused_scalars(jaxpr, params["dtype"]) if may_merge_kernels() else jaxpr
+    return _lower(context, *operands, jaxpr=jaxpr, **params)
 
 
-def _types(*_: object, jaxpr: Jaxpr, dtype: np.dtype, x64: bool) -> tuple[Any, set[Any]]:
+def _types(*_: object, jaxpr: Jaxpr, **params: object) -> tuple[Any, set[Any]]:
     """A `Ref` that is made inside is discharged by the lowering, and is no effect of the region."""
     effects = {v for v in jaxpr.effects if type(v).__name__ != "InternalMutableArrayEffect"}
     return jaxpr.out_avals, effects
@@ -66,8 +70,11 @@ def _batch(
     if all(axis is None for axis in axes):
         outputs = _region.bind(*operands, **params)
         return outputs, [None] * len(outputs)
-    batched = jax.vmap(functools.partial(evaluate, params["jaxpr"]), tuple(axes))
-    outputs = in_region(params["dtype"], batched, *operands)
+    if params["linear"]:
+        batched = jax.vmap(functools.partial(evaluate, params["jaxpr"]), tuple(axes))
+    else:
+        batched = mapped_solve(params["jaxpr"], tuple(axes), operands)
+    outputs = in_region(params["dtype"], batched, *operands, linear=params["linear"])
     return outputs, [0] * len(outputs)
 
 
@@ -85,13 +92,13 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tu
 
     moves = {k: v for k, v in enumerate(tangents) if type(v) is not ad.Zero}
     outputs = _region.bind(*primals, **params)
-    changes = in_region(params["dtype"], push, dict(enumerate(primals)), moves)
+    changes = in_region(params["dtype"], push, dict(enumerate(primals)), moves, linear=True)
     zeros = (ad.Zero(jax.typeof(v).to_tangent_aval()) for v in outputs)
     return outputs, [changes.get(*pair) for pair in enumerate(zeros)]
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, dtype: np.dtype, x64: bool
+    cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, dtype: np.dtype, **_: object
 ) -> list[Array | None]:
     linear = {k: v.aval for k, v in enumerate(operands) if ad.is_undefined_primal(v)}
 
@@ -99,15 +106,16 @@ def _transpose(
         return jax.linear_transpose(functools.partial(_of_some, jaxpr, fixed), linear)(given)[0]
 
     fixed = {k: v for k, v in enumerate(operands) if k not in linear}
-    found = in_region(dtype, pull, fixed, dict(enumerate(map(ad.instantiate_zeros, cotangents))))
+    given = dict(enumerate(map(ad.instantiate_zeros, cotangents)))
+    found = in_region(dtype, pull, fixed, given, linear=True)
     return [found.get(k) for k in range(len(operands))]
 
 
-def _to_lojax(*operands: Array, jaxpr: Jaxpr, dtype: np.dtype, x64: bool) -> list[Array]:
+def _to_lojax(*operands: Array, jaxpr: Jaxpr, **params: Any) -> list[Array]:
     """Expands the high-level primitives inside, as which JAX defines some of its functions."""
-    with jax.enable_x64(x64):
+    with jax.enable_x64(params["x64"]):
         jaxpr = partial_eval.lower_jaxpr2(jaxpr)
-    return _region.bind(*operands, jaxpr=jaxpr, dtype=dtype, x64=x64)
+    return _region.bind(*operands, jaxpr=jaxpr, **params)
 
 
 _region = Primitive("uarm_region")

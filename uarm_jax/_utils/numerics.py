@@ -46,9 +46,8 @@ def norm(v: Array) -> Array:
 
 def clip(v: Array, lower: Bound, upper: Bound) -> Array:
     """Clips to the bounds that are not None. At a tie the derivative is that of the bound."""
-    if upper is not None:
-        v = jnp.where(v >= upper, upper, v)
-    return v if lower is None else jnp.where(v <= lower, lower, v)
+    capped = v if upper is None else jnp.where(v >= upper, upper, v)
+    return capped if lower is None else jnp.where(v <= lower, lower, capped)
 
 
 def alignment_gap(x: Array, dual: Array, radius: Array) -> Array:

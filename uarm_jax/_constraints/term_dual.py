@@ -1,12 +1,10 @@
-"""The dual of one term h(Cx) beside a rest r = f + g that is separable and strongly convex:
+"""The dual of one term h(Cx), beside a rest r = f + g that is separable and strongly convex.
 
-    minimize r*(−Cᵀy) + h*(y).
-
-Its first part is a smooth loss of Cᵀy, and its second a box, a simplex or a ball for each row. So
-the paper's block steps apply. A free intercept adds rows Σy = 0, and is minus their multipliers.
+r* is a smooth loss of Cᵀy, and h* a box, a simplex or a ball for each row. So the paper's block
+steps apply. A free intercept adds rows Σy = 0, and is minus their multipliers.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +13,7 @@ import optax
 import scipy.sparse
 from jax import Array
 
+from uarm_jax._constraints.dual import Dual
 from uarm_jax._constraints.linear import LinearConstraint
 from uarm_jax._constraints.terms import BoundTerm, Term, bind_term, joined
 from uarm_jax._linalg.columns import Columns
@@ -39,8 +38,9 @@ from uarm_jax._prox.penalty_sum import PenaltySum
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._prox.space import Space, build_space
 from uarm_jax._tracing.function import trace
-from uarm_jax._utils.module import Module, static
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.module import static
+from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.tree import Blocks, inner, ravel
 from uarm_jax._utils.validation import AnyArray, Checks, concretely, is_traced, namespace
 
 
@@ -66,49 +66,74 @@ class Conjugate(BuiltInLoss):
         return 1 / self.curvature
 
 
-class Dual(Module):
-    """The dual problem. Its variables are y + `shift`, shaped like Cx.
+class TermDual(Dual):
+    """Its variables are y + `shift`, shaped like Cx. Its `rows` are the intercept's.
 
     Attributes:
-        problem: What the steps solve.
-        rows: The intercept's, if there is one.
         conjugate: r*, as a loss of Cᵀy for the other leaves.
         linear: The slope of h*, as blocks.
-        shift: Likewise. It is also the start, as y = 0.
-        diagonal: That of f's Hessian.
+        shift: Likewise.
+        curvature: The diagonal of f's Hessian.
         intercept: The index of its leaf, or None.
         level: The scalar that multiplies it.
         columns: The number of columns of C, without the intercept's.
     """
 
-    problem: Problem
-    rows: Rows | None
     conjugate: Loss
     linear: AnyArray
     shift: AnyArray
-    diagonal: Blocks
+    curvature: Blocks
     level: AnyArray
     intercept: int | None = static()
     columns: int = static()
 
-    def offsets(self) -> Array | None:
+    @property
+    def start(self) -> AnyArray:
+        return self.shift
+
+    @property
+    def diagonal(self) -> Blocks:
+        return self.curvature
+
+    @property
+    def _by_class(self) -> bool:
+        return self.problem.space.leaves[0].prox.is_simplex
+
+    def constants(self) -> Array | None:
         """Returns what the `shift` takes from Cᵀy, if there is a shift."""
-        problem = self.problem
-        if not problem.space.leaves[0].prox.is_simplex or not problem.structured:
-            return None
-        return -problem.matvec((self.shift,))
+        shifted = self._by_class and self.problem.structured
+        return -self.problem.matvec((self.shift,)) if shifted else None
 
-    def shifted(self, offsets: Array | None = None) -> "Dual":
-        """Returns the dual with those `offsets`, and with its rows for the shifted variables.
-
-        They are sums that the solve takes in its own precision, so `dualize` leaves them out.
-        """
+    def prepared(self, constants: Array | None = None) -> Self:
         problem, rows = self.problem, self.rows
-        if offsets is not None:
+        if (offsets := self.constants() if constants is None else constants) is not None:
             problem = problem._replace(objective=OffsetLoss(self.conjugate, offsets))
-        if rows is not None and problem.space.leaves[0].prox.is_simplex:
+        if rows is not None and self._by_class:
             rows = rows._replace(lower=self.shift.sum(axis=0), upper=self.shift.sum(axis=0))
         return self._replace(problem=problem, rows=rows)
+
+    def primal(self, rows: Rows, *point: Array) -> tuple[Blocks, Array]:
+        y = (point[0] - self.shift).reshape(rows.groups[0].m, -1).T.ravel()
+        pull = rows.rmatvec(y)
+        others = [own for k, own in enumerate(pull) if k != self.intercept]
+        flat = -self.conjugate._slope(ravel(others).reshape(self.columns, -1).T).T.ravel()
+        parts = jnp.split(flat, np.cumsum([own.size for own in others])[:-1])
+        if self.intercept is not None:
+            parts.insert(self.intercept, -point[1] / self.level)
+        return tuple(part.reshape(like.shape) for part, like in zip(parts, pull, strict=True)), y
+
+    def point(self, rows: Rows, x: Blocks, y: Array) -> tuple[Array, ...]:
+        variables = rows.split(y)[0].T.reshape(self.shift.shape) + self.shift
+        if self.intercept is None:
+            return (variables,)
+        return variables, -self.level * x[self.intercept].ravel()
+
+    def feasible(self, rows: Rows, y: Array) -> tuple[Array, Array]:
+        (y,) = rows.split(y)
+        if self.intercept is not None:
+            y = _circulating(y, self.shift.T > 0) if self._by_class else _balanced(y)
+        flat = y.T.reshape(self.shift.shape)
+        return y.ravel(), inner(self.linear, flat) + self.problem.penalty((flat + self.shift,))
 
 
 class _DualDomain(NamedTuple):
@@ -143,7 +168,7 @@ def has_dual(space: Space, term: BoundTerm, curved: bool) -> bool:
     return parts is not None and (intercept is None or isinstance(parts.domain, Simplex))
 
 
-def dualize(problem: Problem, rows: Rows, term: BoundTerm, uniform: bool) -> Dual | None:
+def dualize(problem: Problem, rows: Rows, term: BoundTerm, uniform: bool) -> TermDual | None:
     """Returns the dual, unless the curvature is 0 somewhere.
 
     Where it is traced, it is taken to be positive if it is `uniform` in each leaf.
@@ -192,7 +217,7 @@ def dualize(problem: Problem, rows: Rows, term: BoundTerm, uniform: bool) -> Dua
         balance = joined([bind_term(row, dual_space, dtype, Checks())], dual_space, dtype)
         level = term.map.matrices[intercept][0, 0]  # type: ignore[index]
     (linear,), (shift,) = dual_space.split(linear), dual_space.split(shift)
-    return Dual(
+    return TermDual(
         dual, balance, loss, linear, shift, diagonal, level, intercept, conjugate.slope.shape[1]
     )
 
@@ -258,3 +283,21 @@ def _transposed(matrices: list[Matrix]) -> Matrix:
     by_rows = scipy.sparse.hstack(places, "csc").tocsr()
     pattern = Pattern(by_rows.indices, by_rows.indptr, by_rows.shape[::-1])
     return Sparse(xp.concatenate(values)[by_rows.data - 1], pattern)
+
+
+def _balanced(y: Array) -> Array:
+    """Shrinks the heavier sign in each row of y until the row sums to 0. That keeps its bounds."""
+    up, down = (jnp.maximum(v, 0).sum(axis=1, keepdims=True) for v in (y, -y))
+    return y * safe_divide(jnp.minimum(up, down), jnp.where(y > 0, up, down))
+
+
+def _circulating(y: Array, own: Array) -> Array:
+    """Does so for Crammer and Singer's loss, by shrinking all samples of a class alike.
+
+    The flows between classes are the rates of a Markov chain, and a stationary law balances them.
+    """
+    others, own = jnp.where(own, 0, y), own.astype(y.dtype)
+    y = others - own * others.sum(axis=0, keepdims=True)
+    flows = jnp.einsum("cm,pm->cp", y, own)
+    shares = jnp.maximum(1 - jnp.linalg.lstsq(flows, flows.sum(axis=1))[0], 0)
+    return y * jnp.einsum("p,pm->m", safe_divide(shares, shares.max()), own)[None]
