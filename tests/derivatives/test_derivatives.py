@@ -161,7 +161,10 @@ def test_softmax_with_weights_over_many_decades():
 
     costs = np.append(np.linspace(0, 60, 59), 2000)
     x = softmax(-costs)
-    assert_allclose(quick_jit(jax.jacrev(gibbs))(costs), np.outer(x, x) - np.diag(x), atol=1e-10)
+    slopes = quick_jit(jax.jacrev(gibbs))(costs)
+    assert_allclose(slopes, np.outer(x, x) - np.diag(x), atol=1e-10)
+    # Those of log x, as in a cross-entropy, need the tiny rows to be right on their own scale.
+    assert_allclose(slopes[:-1] / x[:-1, None], (x - np.eye(60))[:-1], atol=1e-6)
 
 
 @pytest.mark.slow

@@ -68,3 +68,28 @@ def test_a_mapped_path_of_total_variation_in_single_precision(single_precision):
     right = np.array([[3, 3, 3], [2.5, 2.5, 4], [1, 2, 6]])
     assert paths.success.all()
     assert_allclose(paths.x, [right, right[:, ::-1]], rtol=1e-5)
+
+
+def svm_on_many_features(features, weight, ridge):
+    model = LinearComposite({"w": features, "b": 1}, losses.Hinge(np.sign(T), weight))
+    start, penalty = {"w": np.zeros(310), "b": 0.0}, {"w": uarm.SquaredL2(ridge), "b": None}
+    result = uarm.minimize(model, start, penalty=penalty, tol=1e-12)
+    return result._replace(x=jnp.append(result.x["w"][:4], result.x["b"]))
+
+
+def multiclass_svm(features, weight, ridge):
+    model = LinearComposite(features, losses.Hinge(np.arange(12) % 3, weight))
+    return uarm.minimize(model, np.zeros((3, 3)), penalty=uarm.SquaredL2(ridge), tol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("solve", "features"),
+    [(svm_on_many_features, np.random.default_rng(2).normal(size=(12, 310))), (multiclass_svm, X)],
+)
+@pytest.mark.slow
+def test_a_problem_that_is_solved_on_its_dual_is_differentiated_there(solve, features):
+    point = along(solve, (features, np.linspace(0.003, 0.02, 12), 1.5))
+    both = quick_jit(jax.jacrev(lambda t: (point(t),) * 2, has_aux=True))
+    (_, before), (slope, _), (_, after) = (both(t) for t in (-1e-7, 0.0, 1e-7))
+    assert np.abs(slope).min() > 1e-4
+    assert_allclose(slope, (after - before) / 2e-7, rtol=1e-4)

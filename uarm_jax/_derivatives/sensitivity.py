@@ -112,6 +112,15 @@ def _prox_jacobian(space: Space, x: Blocks, model: "LocalModel") -> tuple[Operat
     return lambda v: tuple(map(product, blocks, v)), norms
 
 
+def _scale(prox: BlockProx, x: Array, steps: Array, norms: Array) -> Array:
+    """The matrix is about J/S where J is small. A row of J near rounding adds no more than that."""
+    info = jnp.finfo(x.dtype)
+    least = float(info.eps) ** verified.RESOLVED
+    if getattr(prox.penalty, "entropy", None) is not None:  # The row of a tiny entry is accurate.
+        least = jnp.maximum(least * safe_divide(x, x.max()), info.tiny**0.5)
+    return jnp.where(norms > least, jnp.sqrt(steps / norms), 0)
+
+
 class LocalModel(NamedTuple):
     """The problem at a solution.
 
@@ -225,10 +234,9 @@ class Sensitivity(NamedTuple):
     ) -> "Sensitivity":
         model, space = local_model(program, solution, factored), program.problem.space
         jacobian, norms = _prox_jacobian(space, program.primal(solution), model)
-        # The matrix is about J/S where J is small. A row of J near rounding adds no more than that.
-        least = float(jnp.finfo(norms[0].dtype).eps) ** verified.RESOLVED
-        pairs = zip(model.steps, lax.stop_gradient(norms), strict=True)
-        scale = tuple(jnp.where(norms > least, jnp.sqrt(own / norms), 0) for own, norms in pairs)
+        scale = space.map(
+            _scale, *lax.stop_gradient((program.primal(solution), model.steps, norms))
+        )
 
         def hessian(v: Blocks) -> Blocks:
             if model.matrix is None:

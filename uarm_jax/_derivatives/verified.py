@@ -112,7 +112,7 @@ def solve_or_nan(system: System, solver: Solver, b: Blocks, *, direct: bool = Fa
     first = jnp.bool_(True), jnp.int32(0), zeros, zeros, zeros, jnp.bool_(True)
     _, _, w, change, residual, trusted = lax.while_loop(lambda last: last[0], refine, first)
 
-    if not direct or system.may_drop_curvature(unit.dtype):
+    if examined := not direct or system.may_drop_curvature(unit.dtype):
         size, direction = _dropped(system, solver, residual, change)
         length_sq = inner(direction, direction)
         if not direct:
@@ -124,10 +124,12 @@ def solve_or_nan(system: System, solver: Solver, b: Blocks, *, direct: bool = Fa
             eigenvalue = _real_eigenvalue(system, direction, length_sq)
             trusted &= is_small(tree.scale(safe_divide(size, eigenvalue), direction), w)
     accurate = is_small(change, w)
-    if not direct:
-        accurate |= is_small(system.visible(change), system.visible(w))
-    elif len(b) > system.leaves:  # Huge multipliers excuse no error in x.
-        accurate &= max_abs(change[:-1]) <= accuracy * max_abs(w[:-1]) + eps**_SOLVED
+    error, seen = change, w
+    if examined:
+        error, seen = system.visible(change), system.visible(w)
+        accurate |= is_small(error, seen)
+    if direct and len(b) > system.leaves:  # Huge multipliers excuse no error in x.
+        accurate &= max_abs(error[:-1]) <= accuracy * max_abs(seen[:-1]) + eps**_SOLVED
     trusted &= accurate | (max_abs(w) <= eps**RESOLVED)
     return tree.where(unit == 0, zeros, tree.scale(jnp.where(trusted, unit, jnp.nan), w))
 

@@ -21,6 +21,7 @@ from uarm_jax._constraints.terms import (
 from uarm_jax._derivatives.implicit import with_implicit_jvp
 from uarm_jax._derivatives.sensitivity import Program
 from uarm_jax._inexact.inexact_run import InexactRun
+from uarm_jax._linalg.columns import Columns
 from uarm_jax._linalg.sparse import Sparse
 from uarm_jax._loop import cost
 from uarm_jax._loop.driver import Outcome
@@ -53,6 +54,7 @@ _SMALL_SIDE = 512  # Smooth problems are factored up to so many variables, and l
 _KRYLOV_PRODUCTS = 100  # A Hessian that costs more products is not formed.
 _LARGEST_MATRIX = 2**25  # Entries of the rows, stored densely.
 _LARGEST_SYSTEM = 1600  # Of a derivative with rows, whose other way is two nested iterations.
+_MIXED_UNITS, _STRIDE = 30, 13  # The largest of every so many entries, over their median.
 _FACTORIZATIONS, _DUAL_EPOCHS = 25, 150  # What either method typically takes.
 
 
@@ -255,7 +257,17 @@ def _suits_primal(problem: Problem, rows: Rows, linear: bool) -> bool:
         return False
     stored = cost.entries_of(group.matrices) * group.n_rhs
     by_steps = _DUAL_EPOCHS * (2 * cost.ENTRY_COST * stored + cost.BLOCK_OVERHEAD * m)
-    return _FACTORIZATIONS * cost.saddle_point(n, m) <= max(by_steps, cost.ROUND_BUDGET)
+    if _FACTORIZATIONS * cost.saddle_point(n, m) <= max(by_steps, cost.ROUND_BUDGET):
+        return True
+    return any(_has_mixed_units(v.values) for v in group.matrices if isinstance(v, Columns))
+
+
+def _has_mixed_units(values: AnyArray) -> bool:
+    """Whether some entries are known to dwarf the others, which would stall steps on the dual."""
+    if not isinstance(values, np.ndarray):
+        return False
+    sample = np.abs(values.ravel()[::_STRIDE])
+    return bool(sample.any() and sample.max() > _MIXED_UNITS * np.median(sample[sample > 0]))
 
 
 def _diagonal(fun: object, problem: Problem) -> bool | None:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from uarm_jax._tracing.deferred import cpu_or_deferred
 from uarm_jax._tracing.jaxprs import equations, evaluate
@@ -33,10 +33,17 @@ def mapped_solve(jaxpr: Jaxpr, axes: Axes, operands: Sequence[Array]) -> Callabl
     return jax.vmap(functools.partial(evaluate, jaxpr), axes)
 
 
+def _is_one_kernel(eqn: JaxprEqn) -> bool:
+    """Whether `eqn` is a loop with a rule of its own for batches, as `as_one_kernel` makes."""
+    if eqn.primitive.name != "custom_vmap_call":
+        return False
+    return any(inner.primitive.name == "while" for inner in equations(eqn.params["call"]))
+
+
 def _gains_nothing(jaxpr: Jaxpr, size: int) -> bool:
     sides = [0]
     for eqn in equations(jaxpr):
-        if eqn.primitive.name == "custom_vmap_call":  # See `as_one_kernel`.
+        if _is_one_kernel(eqn):
             return True
         if eqn.primitive.name in ("cholesky", "lu"):
             sides.append(eqn.invars[0].aval.shape[-1])  # type: ignore[attr-defined]
