@@ -13,15 +13,24 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from benchmarks.generated import constrained, kinked, textbook
+from benchmarks.generated import constrained, kinked, textbook, unit_families, units
 from benchmarks.generated.constrained import Outcome
 from benchmarks.generated.runs import add_shared_options, print_work
 
-_TRUTHS = {None: "Clarabel is unsure", np.inf: "infeasible", -np.inf: "unbounded"}
+_TRUTHS = {None: "reference is unsure", np.inf: "infeasible", -np.inf: "unbounded"}
 _RIGHT = {"has an optimum": "CONVERGED", "infeasible": "INFEASIBLE", "unbounded": "UNBOUNDED"}
 
-# Each problem's outcome, the factor on its objective, and what kind it is.
-Batch = Iterator[tuple[Outcome, float, object]]
+
+class _Examined(NamedTuple):
+    """A problem's outcome, the factor on its objective, its kind, and a remark for the tally."""
+
+    outcome: Outcome
+    scale: float
+    kind: object
+    remark: str = ""
+
+
+Batch = Iterator[_Examined]
 
 
 class _Record(NamedTuple):
@@ -35,7 +44,8 @@ def _with_rows(seed: int, count: int, compute_dtype: str | None) -> Batch:
     shape = constrained.draw_shape(random.Random(seed))
     for number in range(count):
         problem = constrained.draw_constrained(shape, random.Random(f"{seed}-{number}"))
-        yield constrained.examine(problem, compute_dtype), problem.instance.scale, shape.kind[:6]
+        outcome = constrained.examine(problem, compute_dtype)
+        yield _Examined(outcome, problem.instance.scale, shape.kind[:6])
     jax.clear_caches()
 
 
@@ -44,7 +54,7 @@ def _with_kinks(seed: int, count: int, compute_dtype: str | None) -> Batch:
     for number in range(count):
         problem = kinked.draw_kinked(shape, random.Random(f"{seed}-{number}"))
         outcome = kinked.examine(problem, compute_dtype)
-        yield outcome, problem.instance.scale, (*shape.kind[:6], *shape[1:])
+        yield _Examined(outcome, problem.instance.scale, (*shape.kind[:6], *shape[1:]))
     jax.clear_caches()
 
 
@@ -55,10 +65,29 @@ def _of_textbooks(seed: int, count: int, compute_dtype: str | None) -> Batch:
         result, broken = textbook.examine(program, compute_dtype)
         if result.success and textbook.derivative_error(program, result, compute_dtype) > 1:
             broken.append("wrong derivative")
-        yield Outcome(result, program.optimum, broken), 1, (family.__name__, number)
+        yield _Examined(Outcome(result, program.optimum, broken), 1, (family.__name__, number))
 
 
-_GENERATORS = {"rows": _with_rows, "kinks": _with_kinks, "textbook": _of_textbooks}
+def _in_other_units(seed: int, count: int, compute_dtype: str | None) -> Batch:
+    family = unit_families.FAMILIES[seed // 2 % len(unit_families.FAMILIES)]
+    dtype = ("float32", "float64")[seed % 2]
+    for first in range(0, count, len(units.FORMS)):
+        problem, answers = units.draw_problem(family, dtype, (seed, first)), []
+        for form in units.FORMS[: count - first]:
+            answers.append(found := units.answer(problem, form, compute_dtype))
+            broken = units.broken_promises(problem, found, answers[0], compute_dtype)
+            optimum = None if problem.x is None else float(problem.optimum(form))
+            remark = ", NaN derivative" if np.isnan(found.slope).any() else ""
+            remark = ", derivative unchecked" if problem.slope is None else remark
+            yield _Examined(Outcome(found.result, optimum, broken), 1, (family, form), remark)
+
+
+_GENERATORS = {
+    "rows": _with_rows,
+    "kinks": _with_kinks,
+    "textbook": _of_textbooks,
+    "units": _in_other_units,
+}
 
 
 def main() -> None:
@@ -79,7 +108,7 @@ def main() -> None:
     print(f"\n{len(records):,} problems in {seconds:.0f} s, {faults} broke a promise")
     endings = collections.Counter(record.ending for record in records)
     for (truth, dtype, ending), count in sorted(endings.items()):
-        print(f"{truth:23}{dtype:9}{ending:28}{count:6}")
+        print(f"{truth:23}{dtype:9}{ending:44}{count:6}")
     print_work(
         (r.ending[1], r.success, r.epochs) for r in records if r.ending[0] == "has an optimum"
     )
@@ -92,17 +121,19 @@ def _solve_batch(options: argparse.Namespace, deadline: float, seed: int) -> lis
     if time.time() > deadline:
         return records
     batch = _GENERATORS[options.generator](seed, options.each, options.compute_dtype)
-    for number, (outcome, scale, kind) in enumerate(batch):
+    for number, (outcome, scale, kind, remark) in enumerate(batch):
         result, optimum, broken = outcome
         truth, status = _TRUTHS.get(optimum, "has an optimum"), result.status.name
         ending = status + (" with a gap" if result.success and result.gap < np.inf else "")
         verdicts = bool(broken), bool(result.success), float(result.epochs)
-        records.append(_Record((truth, result.value.dtype.name, ending), *verdicts))
-        if broken or (options.verbose and status != _RIGHT.get(truth, status)):
+        records.append(_Record((truth, result.value.dtype.name, ending + remark), *verdicts))
+        unsolved = status != _RIGHT.get(truth, status) or "NaN" in remark
+        if broken or (options.verbose and unsolved):
             value, gap = (float(v) / scale for v in (result.value, result.gap))
             numbers = f"value {value:.9g}, gap {gap:.2g}, optimum {optimum}"
             work = f"{result.epochs:.0f} epochs"
-            print(f"{seed}-{number}", *broken, status, numbers, work, kind, sep=", ", flush=True)
+            said = *broken, status + remark, numbers, work, kind
+            print(f"{seed}-{number}", *said, sep=", ", flush=True)
         if time.time() > deadline:
             break
     return records

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 import uarm_jax as uarm
-from benchmarks.generated import reference
+from benchmarks.generated import reference, units
 from benchmarks.generated.instances import Instance, Kind, made_feasible
 from benchmarks.generated.kinds import HAZARDS, draw_kind
 from benchmarks.generated.posing import arguments
 from benchmarks.generated.promises import broken_promises
 from benchmarks.generated.recipes import draw_instance
+from benchmarks.generated.unit_families import FAMILIES, Timetable
 
 
 @pytest.mark.parametrize("hazard", HAZARDS)
@@ -85,3 +86,47 @@ def test_a_saved_problem_comes_back_the_same(tmp_path):
     instance = draw_instance(draw_kind(choices, "tall"), choices)
     instance.save(tmp_path / "problem.npz")
     np.testing.assert_equal(vars(Instance.load(tmp_path / "problem.npz")), vars(instance))
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=str)
+def test_each_form_of_a_problem_is_exact_and_differs_by_a_constant(family):
+    problem = units.draw_problem(family, "float32", (0,))
+    assert problem.slope is not None
+    x = problem.x + problem.slope / 16
+    if "masses" in problem.data:  # The forms agree only on plans with the same marginals.
+        supply, demand = problem.data["masses"]
+        x = np.outer(supply, demand / demand.sum()).ravel()
+    elsewhere = problem._replace(x=x)
+    rises = [elsewhere.optimum(form) - problem.optimum(form) for form in units.FORMS]
+    assert abs(rises[0]) > 1e-4
+    np.testing.assert_allclose(rises, rises[0], rtol=1e-5)
+    for array in problem.in_form(units.FORMS[-1]).data.values():
+        np.testing.assert_array_equal(np.float32(array), array)
+
+
+def exact_answer(problem, form, error=0.0, slope=1.0, gap=np.inf, status="CONVERGED"):
+    data, shift, unit = problem.in_form(form)
+    x, status = (problem.x + error + shift) / unit, uarm.Status[status]
+    value = problem.family.value(data, x)
+    result = types.SimpleNamespace(value=value, gap=gap, status=status, success=status == 0)
+    return units.Answer(form, result, x, slope * problem.slope / unit)
+
+
+@pytest.mark.parametrize(
+    ("form", "fault", "broken"),
+    [
+        *((form, {"gap": 0.01}, []) for form in units.FORMS),
+        ("as drawn", {"error": 0.1}, ["false success"]),
+        ("shift", {"error": 0.1, "gap": 0.01, "status": "STALLED"}, ["invalid gap"]),
+        ("constant", {"error": 2.0}, ["changed its answer", "wrong x"]),
+        ("constant", {"error": -0.01 * np.arange(10)}, ["broke a row"]),
+        ("units", {"slope": 1.05}, ["wrong derivative"]),
+        ("units", {"slope": np.nan}, []),
+        ("shift", {"status": "UNBOUNDED"}, ["false claim"]),
+    ],
+)
+def test_the_checker_of_forms_names_what_is_wrong(form, fault, broken):
+    problem = units.draw_problem(Timetable(), "float64", (0,))
+    problem = problem._replace(variation=problem.variation._replace(constant=1e12))
+    found, as_drawn = exact_answer(problem, form, **fault), exact_answer(problem, "as drawn")
+    assert units.broken_promises(problem, found, as_drawn) == broken
