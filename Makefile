@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # These two settings would slow the peers.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test test-slow test-long test-compat fuzz lint docs notebooks bench bench-everyday bench-hard bench-constrained
+.PHONY: demo test test-slow test-long test-compat fuzz lint docs notebooks bench bench-layers bench-everyday bench-hard bench-constrained
 
 demo: $(VENV)/.base
 	$(BIN)/python -m uarm_jax
@@ -29,7 +29,7 @@ test-compat: $(VENV)/.test
 # For example: make fuzz ARGS="--first 5000 --compute-dtype float32"
 fuzz: $(VENV)/.test
 	$(BIN)/python -m benchmarks.generated.fuzz --problems 2000 $(ARGS)
-	for generator in rows kinks textbook; do \
+	for generator in rows kinks textbook units; do \
 		$(BIN)/python -m benchmarks.generated.constrained_fuzz $$generator $(ARGS) || exit 1; \
 	done
 
@@ -47,7 +47,10 @@ notebooks: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 # For example: make bench ARGS="--quick lasso"
-bench: bench-everyday bench-hard bench-constrained
+bench: bench-layers bench-everyday bench-hard bench-constrained
+
+bench-layers: $(VENV)/.bench
+	$(BENCH) benchmarks.layers $(ARGS)
 
 bench-everyday: $(VENV)/.bench
 	$(BENCH) benchmarks.everyday $(ARGS)

@@ -4,6 +4,7 @@ nav:
   - Home: index.md
   - Posing a problem: problems.md
   - Recipes: recipes.md
+  - Layers: layers.md
   - Linear constraints: constraints.md
   - Kinks and linear operators: kinks.md
   - Stopping, status and precision: stopping.md
