@@ -89,3 +89,11 @@ def test_the_rounding_of_a_slope_holds_no_entry_at_a_near_bound():
     """An entry is 4e-11 inside its bound, in units a million apart."""
     program = draw_program(dust, "float64", 4000355)
     assert derivative_error(program, examine(program)[0]) <= 1
+
+
+@pytest.mark.slow
+def test_huge_multipliers_spoil_no_derivative_and_a_narrow_wedge_is_no_ray():
+    for number in 3000086, 3000168, 3000363, 3000452, 3001867:
+        program = draw_program(FAMILIES[number % len(FAMILIES)], "float64", number)
+        result, broken = examine(program)
+        assert result.success and not broken and derivative_error(program, result) < 1, number

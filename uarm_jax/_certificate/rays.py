@@ -25,11 +25,13 @@ def falls_along_ray(
     value: Array,
     fall: Array,
     diagonal: Blocks,
+    exact: bool,
 ) -> Array:
     """Whether the value, which fell by `fall` from `origin` to x, keeps half that slope for ever.
 
     By convexity one value at the far end tells. That end is where x leaves the range of its type,
-    or where the curvature that rounding can hide would first show.
+    or where the curvature that rounding can hide would first show. Points that keep the rows
+    `exact`ly show a ray more sharply, and so tell it from a narrower wedge.
     """
     unit = rounding_unit(problem)
 
@@ -46,5 +48,6 @@ def falls_along_ray(
     if rows is None:
         return far_value <= value - t * fall / 2
     z = rows.matvec(far)
-    recedes = jnp.all(jnp.abs(z - rows.nearest(z)) <= unit**0.5 * rows.sizes(far))
+    angle = unit ** (0.8 if exact else 0.5)
+    recedes = jnp.all(jnp.abs(z - rows.nearest(z)) <= angle * rows.sizes(far))
     return recedes & (far_value + jnp.sum(rows.values(z)) <= value - t * fall / 2)

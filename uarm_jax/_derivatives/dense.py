@@ -20,7 +20,8 @@ from uarm_jax._utils.tree import Blocks
 Solver = Callable[[Array], Array]
 
 # Powers of ε. Rounding leaves ε over the regularization in the null space, which must pass.
-_REGULARIZATION, _BIAS = 0.65, 0.25
+_REGULARIZATION, _SETTLED = 0.65, 0.25
+_PASSES = 2, 4  # Without rows and with them: one solve, and refinements that show its error.
 _NULL_ULPS = 8  # Times √n: the error of a computed eigenvalue.
 _DATA_ULPS = 4  # The error of a scaled entry.
 _CANCELLED = 0.1  # What may be left of a column's terms, after the tiny ones are dropped.
@@ -30,16 +31,13 @@ def solve(system: System, M: Array, B: Array, b: Blocks) -> Blocks:
     """Returns a least-squares solution, or NaN if it cannot be trusted."""
     flat, unravel = ravel_pytree(b)
     n, eps = len(M), float(jnp.finfo(M.dtype).eps)
-    signs = jnp.where(jnp.arange(len(flat)) < n, 1, -1).astype(M.dtype)
-    regularized = _regularized(M, B, delta := eps**_REGULARIZATION)
+    regularized = _regularized(M, B, eps**_REGULARIZATION)
 
-    def next_term(_: Array, terms: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Of the Neumann series that takes the regularization away."""
-        right, total, _ = terms
-        term = regularized(right)
-        return delta * signs * term, total + term, term
+    def refine(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = regularized(flat - _product(M, B, last[0]))
+        return last[0] + change, change
 
-    _, w, bias = lax.fori_loop(0, 2, next_term, (flat, 0 * flat, flat))
+    w, change = lax.fori_loop(0, _PASSES[bool(len(B))], refine, (0 * flat, 0 * flat))
 
     def decomposed(w: Array) -> Array:
         # Without the barrier, XLA would move the work out of the loop that `when` is.
@@ -47,8 +45,7 @@ def solve(system: System, M: Array, B: Array, b: Blocks) -> Blocks:
         least_squares = _null_space_method(M_, B_, system.data_eps)
 
         def product(v: Blocks) -> Blocks:
-            x, y = jnp.split(ravel_pytree(v)[0], [n])
-            return unravel(jnp.concatenate([M_ @ x + y @ B_, B_ @ x]))
+            return unravel(_product(M_, B_, ravel_pytree(v)[0]))
 
         def solver(v: Blocks) -> tuple[Blocks, Array]:
             return unravel(least_squares(ravel_pytree(v)[0])), jnp.bool_(True)
@@ -56,8 +53,16 @@ def solve(system: System, M: Array, B: Array, b: Blocks) -> Blocks:
         own = system if system.may_drop_curvature(M.dtype) else system._replace(operator=product)
         return ravel_pytree(solve_or_nan(own, solver, unravel(right), direct=True))[0]
 
-    error, size = jnp.abs(jnp.stack([bias, w])).max(axis=1)
-    return unravel(when(~(error <= eps**_BIAS * size), decomposed, w))
+    # Huge multipliers excuse no error in x.
+    of_x = (jnp.where(jnp.arange(len(flat)) < n, v, 0) for v in (change, w))
+    error, size, x_error, x_size, right = jnp.abs(jnp.stack([change, w, *of_x, flat])).max(axis=1)
+    settled = (error <= eps**_SETTLED * size) & (x_error <= eps**_SETTLED * x_size + eps * right)
+    return unravel(when(~settled, decomposed, w))
+
+
+def _product(M: Array, B: Array, v: Array) -> Array:
+    x, y = v[: len(M)], v[len(M) :]
+    return jnp.concatenate([M @ x + y @ B, B @ x])
 
 
 def _regularized(M: Array, B: Array, delta: float) -> Solver:

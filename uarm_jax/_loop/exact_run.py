@@ -164,7 +164,8 @@ class ExactRun(Run):
         suspect = (
             (new.value < 0) & (fall > new.rounding) & (new.gap == jnp.inf) & (best.excess <= 1)
         )
-        ray = state.x, proposal.point.x, new.value, fall, proposal.scaling.diagonal
+        diagonal, exact = proposal.scaling.diagonal, self.method.exact_models
+        ray = state.x, proposal.point.x, new.value, fall, diagonal, exact
         follows = when(suspect, lambda _: falls_along_ray(self.problem, self.rows, *ray), no)
         escaped = has_escaped(new.largest, new.value) | (new.value == -jnp.inf)
         return follows | (
