@@ -9,6 +9,7 @@ from uarm_jax._minimize.plotting import plot_convergence
 from uarm_jax._objectives.black_box import black_box
 from uarm_jax._objectives.composed import Composed
 from uarm_jax._objectives.composite import LinearComposite
+from uarm_jax._objectives.kernel import Kernel
 from uarm_jax._objectives.quadratic import Quadratic
 from uarm_jax._optax.state import eval_params
 from uarm_jax._optax.transformation import gradient_transformation
@@ -38,6 +39,7 @@ __all__ = [
     "Domain",
     "Entropy",
     "GroupL2",
+    "Kernel",
     "L1Ball",
     "LinearComposite",
     "LinearConstraint",

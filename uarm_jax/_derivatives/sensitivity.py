@@ -25,8 +25,11 @@ from uarm_jax._derivatives import dense, verified
 from uarm_jax._estimation.matrix_norms import matrix_curvature
 from uarm_jax._estimation.probing import entry_curvature, entry_norms
 from uarm_jax._linalg.krylov import Operator
+from uarm_jax._models import block_metric
+from uarm_jax._models.block_metric import is_wide_kernel
 from uarm_jax._models.conditioning import diagonal_scale
 from uarm_jax._models.face import FaceSystem
+from uarm_jax._objectives.kernel_quadratic import KernelProblem
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
@@ -150,6 +153,8 @@ def local_model(program: Program, solution: Solution, factored: bool) -> LocalMo
     if factored:
         (matrix,) = finite((problem.hessian(point, problem.matvec(point)),))
         stiffness = problem.space.unravel(diagonal_scale(matrix))
+    elif isinstance(problem, KernelProblem):
+        stiffness = problem.diagonal()
     elif problem.structured:
         bounds = matrix_curvature(problem, problem.matvec(point), local=True)
         stiffness = bounds.diagonal  # type: ignore[assignment]
@@ -303,6 +308,8 @@ class Sensitivity(NamedTuple):
     def _response(self, rhs: Solution) -> Solution:
         """Returns J·w and ẏ from the symmetric system, for right sides that still lack their J."""
         primal, sigma = self.program.primal, self.model.sigma
+        if is_wide_kernel(*self.program[:2]):
+            return self._response_by_blocks(rhs)
         # Products that go through the data resolve less curvature than a stored Hessian does.
         face = self.face._replace(hessian=lambda v: finite(self.model.hessian(v)))
         roots = None if sigma is None else jnp.sqrt(sigma)
@@ -340,6 +347,23 @@ class Sensitivity(NamedTuple):
             found = verified.solve_or_nan(system, verified.saddle_point_solver(operator, b), b)
         move = face.move(primal(found))
         return move if roots is None else (*move, roots * found[-1])
+
+    def _response_by_blocks(self, rhs: Solution) -> Solution:
+        """Does so by the steps that solved a kernel problem. J is 1/(1 + S·ridge), or 0."""
+        problem, rows, face = *self.program[:2], self.face
+        matrix, (steps,), (leaf,) = problem.objective.matrix, face.steps, problem.space.leaves
+        (J,), row = face.jacobian((jnp.ones_like(steps),)), None
+        if rows is not None:
+            row = rows.rmatvec(self._active(jnp.ones_like(rhs[-1])))[0].reshape(matrix.shape[0], -1)
+        terms = -rhs[0], safe_divide(1 - J, J * steps), face.scale[0] > 0
+        q, ridge, free = (v.reshape(matrix.shape[0], -1) for v in terms)
+        if problem.space.smooth and not any(leaf.varies) and leaf.p == 1:
+            ridge, free = ridge[:, :1], free[:, :1]
+        system = block_metric.Quadratic(matrix, q, ridge, free, row)
+        move, y = system.solve(
+            None if rows is None else rhs[-1], self.data_eps**verified.ACCURATE / 10
+        )
+        return self._joined((move.reshape(steps.shape),), lambda: y)
 
     def _matrices(self, roots: Array | None) -> tuple[Array, Array]:
         """Returns the blocks M and B of the symmetric system."""

@@ -20,7 +20,7 @@ Solver = Callable[[Blocks], tuple[Blocks, Array]]
 
 # Powers of ε.
 RESOLVED = 0.8  # What an iteration can reach.
-_ACCURATE = 0.29  # The relative error that is let pass: 1% in float32, and 3e-5 in float64.
+ACCURATE = 0.29  # The relative error that is let pass: 1% in float32, and 3e-5 in float64.
 _SOLVED = 0.6  # A residual that has fallen this far holds no flat direction.
 
 _STEPS_AN_ENTRY, _MAX_STEPS = 1000, 10**6  # Rounding delays Krylov methods far beyond one each.
@@ -95,7 +95,7 @@ def solve_or_nan(system: System, solver: Solver, b: Blocks, *, direct: bool = Fa
     """
     tree, eps, unit = optax.tree, float(jnp.finfo(b[0].dtype).eps), max_abs(b)
     b, zeros = tuple(safe_divide(rows, unit) for rows in b), tree.zeros_like(b)
-    accuracy = system.data_eps**_ACCURATE
+    accuracy = system.data_eps**ACCURATE
 
     def is_small(error: Blocks, w: Blocks) -> Array:
         return max_abs(error) <= accuracy * max_abs(w)
@@ -142,7 +142,7 @@ def _dropped(
     left = tree.sub(residual, operator(change))
     passes = jnp.where(max_abs(left) > eps**_SOLVED * max_abs(residual), _PURIFICATIONS, 0)
     dropped = lax.fori_loop(0, passes, lambda _, v: tree.sub(v, solver(operator(v))[0]), left)
-    remains = (passes > 0) & (max_abs(dropped) > eps**_ACCURATE * max_abs(left))
+    remains = (passes > 0) & (max_abs(dropped) > eps**ACCURATE * max_abs(left))
     size = jnp.where(remains, max_abs(dropped), 0)
     return size, tuple(safe_divide(rows, size) for rows in dropped)
 

@@ -12,10 +12,12 @@ from uarm_jax._certificate.certificate import Certificate, certify
 from uarm_jax._certificate.feasibility import prove_infeasible
 from uarm_jax._certificate.rays import falls_along_ray, may_be_unbounded
 from uarm_jax._certificate.tolerances import ULPS, default_tolerance, has_escaped
+from uarm_jax._loop.cost import ROUND_BUDGET
 from uarm_jax._loop.method import Feedback, Method, Proposal
 from uarm_jax._loop.run import DEFAULT_EPOCHS, Report, Run
 from uarm_jax._loop.status import Findings
 from uarm_jax._loop.stopping import Memory, Stopping
+from uarm_jax._objectives.kernel_quadratic import KernelProblem
 from uarm_jax._objectives.problem import degree
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._utils.control_flow import select, when
@@ -70,6 +72,12 @@ class ExactRun(Run):
     multipliers: AnyArray | None
     method: Method
     dtype: np.dtype = static()
+
+    @property
+    def epochs_in_a_leg(self) -> float:
+        if not isinstance(self.problem, KernelProblem):
+            return super().epochs_in_a_leg
+        return ROUND_BUDGET / self.problem.objective.matrix.shape[0] ** 2
 
     @property
     def _stopping(self) -> Stopping:

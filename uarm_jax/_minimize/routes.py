@@ -12,6 +12,7 @@ from uarm_jax._constraints.linear import LinearConstraint
 from uarm_jax._constraints.term_dual import dualize, has_dual
 from uarm_jax._constraints.terms import (
     BoundTerm,
+    Sides,
     Term,
     bind_term,
     joined,
@@ -34,15 +35,18 @@ from uarm_jax._methods.centring import Centred, may_have_intercept
 from uarm_jax._methods.dual import OnDual
 from uarm_jax._methods.multipliers import MethodOfMultipliers, augmented
 from uarm_jax._methods.newton import ProximalNewton
+from uarm_jax._methods.wide_blocks import WideBlocks
 from uarm_jax._minimize.choice import accelerated, has_sharded_columns, takes_many_products
 from uarm_jax._minimize.options import Options
+from uarm_jax._models.block_metric import has_wide_steps, is_wide_kernel
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.composite import CompositeProblem, LinearComposite
 from uarm_jax._objectives.matrix_tree import expanded
 from uarm_jax._objectives.problem import Problem, degree
-from uarm_jax._objectives.quadratic import Quadratic
+from uarm_jax._objectives.quadratic import Quadratic, QuadraticProblem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._oracles.oracles import Oracle
+from uarm_jax._prox.boxes import Box
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks, is_traced, namespace
@@ -59,7 +63,10 @@ _FACTORIZATIONS, _DUAL_EPOCHS = 25, 150  # What either method typically takes.
 
 
 class RunInputs(NamedTuple):
-    """The checked arguments of a solve. The last three are None without rows."""
+    """The checked arguments of a solve. `rows`, `multipliers` and `dual` are None without rows.
+
+    `equations` says whether all rows are known to be such.
+    """
 
     problem: Problem
     oracle: Oracle | None
@@ -70,6 +77,7 @@ class RunInputs(NamedTuple):
     rows: Rows | None = None
     multipliers: AnyArray | None = None
     dual: Dual | None = None
+    equations: bool = True
 
     @property
     def by_default(self) -> bool:
@@ -89,19 +97,36 @@ class RunInputs(NamedTuple):
         return self.dual.problem, self.dual.rows, (self.dual.start,)
 
     @property
+    def by_wide_blocks(self) -> bool:
+        """Whether it is a kernel that suits them, or a large dense quadratic that also has a gap."""
+        problem, rows = self.problem, self.rows
+        if not self.by_default or not self.equations or self.dual is not None:
+            return False
+        if not isinstance(problem, QuadraticProblem):
+            return is_wide_kernel(problem, rows)
+        n, prox = problem.space.size, problem.space.leaves[0].prox
+        has_gap = isinstance(prox.domain, Box) or getattr(prox.penalty, "l2", None) is not None
+        stored = problem.columns.dense and not has_sharded_columns(problem)
+        return stored and n > _LARGEST_DENSE and has_gap and has_wide_steps(problem, rows, n)
+
+    @property
     def stepped(self) -> tuple[Problem, Blocks] | None:
         """The problem that accelerated steps are taken on, and its start; None without them."""
         problem, rows, start = self.side
-        if self.by_default and _can_be_factored(problem, rows):
+        if self.by_wide_blocks or (self.by_default and _can_be_factored(problem, rows)):
             return None
         return problem if rows is None else augmented(problem, rows), start
 
     def choose_run(self, platform: str | None) -> Run:
         """Returns the run. Shapes and the kinds of the pieces choose its one method."""
-        problem, oracle, _, lipschitz, restart, limits, rows, multipliers, dual = self
+        problem, oracle, _, lipschitz, restart, limits, rows, multipliers, dual, _ = self
         if oracle is not None and not self.exact:
             return InexactRun(problem, limits, oracle, lipschitz, restart)
         method: Method
+        if self.by_wide_blocks:
+            return ExactRun(
+                problem, limits, rows, multipliers, WideBlocks(), np.dtype(problem.dtype)
+            )
         if (stepped := self.stepped) is None:
             method = ProximalNewton(float(np.finfo(problem.dtype).eps))
             if dual is not None:
@@ -158,6 +183,7 @@ def with_terms(
         return inputs
     rows = joined(bound, problem.space, problem.dtype)
     inputs = inputs._replace(rows=rows, multipliers=_first_multipliers(options, rows, checks))
+    inputs = inputs._replace(equations=all(term.sides == Sides.EQUATION for term in bound))
     if rows.size and inputs.by_default and not smooth:
         return inputs._replace(dual=_dual_if_better(fun, problem, rows, bound))
     return inputs
@@ -215,6 +241,8 @@ def _can_be_factored(problem: Problem, rows: Rows | None) -> bool:
 
 def _has_small_system(problem: Problem, rows: Rows | None) -> bool:
     """Whether the linear system of a derivative is best factored."""
+    if is_wide_kernel(problem, rows):
+        return False
     if rows is None or not problem.has_hessian or has_sharded_columns(problem):
         return _can_be_factored(problem, rows)
     terms = (group.m * group.n_rhs for group in rows.groups if group.term is not None)

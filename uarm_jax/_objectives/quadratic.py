@@ -21,6 +21,8 @@ from uarm_jax._linalg.operators import (
 )
 from uarm_jax._linalg.packing import checked, symmetric_part
 from uarm_jax._linalg.sparse import as_matrix, refuse_triangle
+from uarm_jax._objectives.kernel import Kernel
+from uarm_jax._objectives.kernel_quadratic import KernelQuadratic
 from uarm_jax._objectives.local_problem import diagonal_offset
 from uarm_jax._objectives.problem import Evaluation
 from uarm_jax._objectives.structured import (
@@ -45,7 +47,8 @@ class Quadratic(StructuredObjective):
     Args:
         P: A positive semidefinite matrix that acts on `x.ravel()`: a NumPy or JAX array, any SciPy
             sparse format, or a BCOO. Only its symmetric part counts. Or a linear JAX function of
-            x, or a scalar for a multiple of the identity.
+            x, or a scalar for a multiple of the identity. Or a symmetric `Kernel` of n points, which
+            acts on each column of an x of shape `(n, targets)`.
         q: A scalar, or an array shaped like x or like `x.ravel()`.
 
     Raises:
@@ -78,8 +81,10 @@ class Quadratic(StructuredObjective):
 
     def _bind(
         self, x0: ArrayTree, args: tuple[Any, ...], dtype: ArrayDType, checks: Checks
-    ) -> Self | Function:
+    ) -> Self | Function | KernelQuadratic:
         self._refuse_args(args)
+        if isinstance(self.P, Kernel):
+            return KernelQuadratic.of(self.P, self.q, x0, dtype, checks)
         size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x0))
         P, q = self.P, linear_term(self.q, "q", x0, 1, dtype, checks)
         P = P.bind("P", x0, dtype, checks) if isinstance(P, LinearFunction) else P
