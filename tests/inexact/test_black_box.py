@@ -118,7 +118,8 @@ def test_a_long_flat_valley_is_not_taken_for_its_floor():
     def fn(x):
         return 1 + (x[0] - x[1]) ** 2 + 1e-13 * (x[0] + x[1] - 1e6) ** 2
 
-    assert solve(fn, max_evaluations=1000).status == Status.MAX_EVALUATIONS
+    result = solve(fn)
+    assert result.success and result.value == pytest.approx(1, rel=1e-6)
 
 
 def test_single_precision_takes_steps_that_fit_it():

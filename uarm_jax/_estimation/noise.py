@@ -56,7 +56,7 @@ def estimate_noise(
         e = _feasible_direction(evaluator, x, radius, search.used)
         shorter = jnp.minimum(search.probe_radius / FIRST_PROBE_RADIUS, 1)
         values, _, used = evaluator.along(x, e, shorter * nodes, search.used)
-        residual = jnp.sum(_CUBIC_RESIDUAL.astype(dtype) * (values - values[0])[None], axis=1)
+        residual = _left_over(values)
         deviation = norm(residual) / len(residual) ** 0.5
         irregular = (
             norm(residual[2:]) > norm(residual) / 4
@@ -84,6 +84,21 @@ def estimate_noise(
     longest = jnp.maximum(probe_radius, FIRST_PROBE_RADIUS)
     probe_radius = jnp.clip(search.probe_radius * _RATIO**2, eps**2, longest)
     return _DEVIATIONS * jnp.nan_to_num(search.deviation, posinf=0), probe_radius, search.used
+
+
+def noise_along(
+    evaluator: CountingEvaluator, x: Blocks, e: Blocks, used: Array, needed: Numeric
+) -> tuple[Array, Array, Array]:
+    """Returns the level Δ between x + e/2 and x + e, the value at the former, and the count."""
+    nodes = jnp.asarray(_NODES, evaluator.problem.dtype)
+    values, _, used = evaluator.along(x, e, nodes, used, needed)
+    residual = _left_over(values)
+    return _DEVIATIONS * norm(residual) / len(residual) ** 0.5, values[0], used
+
+
+def _left_over(values: Array) -> Array:
+    """What a cubic leaves of the values at `_NODES`, in an orthonormal basis."""
+    return jnp.sum(_CUBIC_RESIDUAL.astype(values.dtype) * (values - values[0])[None], axis=1)
 
 
 def _feasible_direction(

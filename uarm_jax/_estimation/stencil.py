@@ -18,7 +18,7 @@ from uarm_jax._utils.tree import Blocks
 
 STENCIL_VALUES = 4
 _MAX_TRIES = 12
-_FARTHEST = 1e8  # In units of x: where a search along a flat line gives up.
+FARTHEST = 1e8  # In units of x: where a search along a flat line gives up.
 _TRUST_RADIUS = 3.0  # In units of the distance over which the curvature doubles.
 _MAX_ROUNDING = 64.0  # In units of the noise at x: the most rounding in the stencil's values.
 # In units of the noise: the least and the most that the cubic and quartic terms should add up to,
@@ -78,7 +78,7 @@ def fit_stencil(
 
     `value` is f(x), and `unit` is the t that moves x by its own size, or by 1.
     """
-    farthest = _FARTHEST * unit
+    farthest = FARTHEST * unit
     ahead, behind = max_step(evaluator.problem.space, x, e)
     limits, shortest = jnp.finfo(value.dtype), 2 * resolution(x, e)
     noise = noise + limits.tiny / limits.eps

@@ -1,5 +1,6 @@
 """The phase that checks the best point, and decides how the run goes on."""
 
+import jax
 import jax.numpy as jnp
 import optax
 from chex import PRNGKey
@@ -12,17 +13,20 @@ from uarm_jax._certificate.tolerances import (
     is_heading_for_zero,
 )
 from uarm_jax._inexact.config import Config
+from uarm_jax._inexact.conjugate import conjugate_descent
+from uarm_jax._inexact.lines import TotalEvaluator
 from uarm_jax._inexact.point_estimate import (
     SIGNIFICANCE,
     PointEstimate,
     estimate_point,
     value_change,
 )
-from uarm_jax._inexact.state import ACCELERATE, State, settling_time
+from uarm_jax._inexact.state import ACCELERATE, CLOSE, State, settling_time
 from uarm_jax._loop.run import Limits
 from uarm_jax._loop.status import Findings
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.evaluator import CountingEvaluator
+from uarm_jax._utils.control_flow import select
 from uarm_jax._utils.tree import Blocks, max_abs
 
 _NEAR_FLOOR = 1e6  # A squared residual within this factor of its floor is put down to rounding.
@@ -32,6 +36,7 @@ _MAX_RISE, _MAX_LOG_FALL = 1.5, 0.5
 _FAST_FALL = 8  # While some L_i falls by this factor, long stages would take far too short steps.
 # Checks without improvement that end a run: settled at the residual's floor, settled, and any.
 _CHECKS_AT_FLOOR, _CHECKS_SETTLED, _MAX_CHECKS = 2, 3, 8
+_FALL_SHARE = 0.1  # A fall of this share of the tolerance refutes a success, as more may follow.
 
 
 def check(config: Config, state: State, key: PRNGKey) -> tuple[State, Array, Findings]:
@@ -76,14 +81,54 @@ def check(config: Config, state: State, key: PRNGKey) -> tuple[State, Array, Fin
         saw_concave=state.saw_concave | (new.finite & new.model.concave),
         report=report,
     )
-    found = _findings(
-        config, state, ~unchecked & _has_converged(config, state, old, new), exhausted
+    stationary, creeping = _stationarity(config, state, old, new)
+    # Steps also get stuck on the floor of a valley, where neither noise nor a kink is to blame.
+    regular = best.model.smooth & (best.noise <= config.limits.target(best.value))
+    suspected = creeping | (_is_stuck(state) & regular & ~state.saw_nonfinite)
+    state = state._replace(in_valley=(state.in_valley | suspected) & ~unchecked)
+    search_key = jax.random.fold_in(key, used)
+    state, confirmed, cut_short = _search_valleys(
+        config, state, stationary & ~unchecked, search_key
     )
+    found = _findings(config, state, confirmed, exhausted)
+    found = found._replace(stuck=found.stuck & ~cut_short)
     stale = (ratios.max() > _MAX_RISE) | (jnp.log(ratios).mean() < -_MAX_LOG_FALL)
-    restart = first | stale | (~improved & ~exhausted)
+    restart = first | stale | state.in_valley | (~improved & ~exhausted)
     if config.restart._adaptive:
         restart |= new.residual_sq < old.residual_sq / _RESIDUAL_FALL
     return state, restart, found
+
+
+def _search_valleys(
+    config: Config, state: State, stationary: Array, key: PRNGKey
+) -> tuple[State, Array, Array]:
+    """Searches along conjugate directions if the best point is `stationary`, or in a valley.
+
+    Also says whether that confirms a success, and whether the budget cut the search short.
+    """
+    best, report = state.best, state.report
+    left, target = report.evaluations.until(config.limits.max_evaluations), config.limits.target
+    evaluator = TotalEvaluator(config.problem, key, config.level(state), left)
+    wanted = stationary | state.in_valley
+    found, used = conjugate_descent(evaluator, best, target(best.value), wanted)
+    tolerated = jnp.where(stationary, _FALL_SHARE * target(best.value), 0)
+    least_fall = jnp.maximum(tolerated, SIGNIFICANCE * best.noise)
+    goes_on = (found.value < best.value - least_fall) | (wanted & found.met_bound)
+    cut_short = (used > 0) & (used >= left)
+    state = state._replace(
+        in_valley=goes_on, report=report._replace(evaluations=report.evaluations.plus(used))
+    )
+    # The steps would crawl along the valley, so one sweep leads straight to the next search.
+    unknown = jnp.full_like(found.value, jnp.inf)
+    moved = state._replace(
+        phase=jnp.int32(CLOSE),
+        mean=found.x,
+        schedule=state.schedule._replace(last_fall=report.epochs, last_fall_value=found.value),
+        lowest_value=found.value,
+        report=state.report._replace(x=found.x, value=found.value, residual=unknown),
+    )
+    confirmed = stationary & found.resolved & ~goes_on & ~cut_short
+    return select(goes_on, moved, state), confirmed, cut_short
 
 
 def _point_to_check(problem: Problem, state: State) -> tuple[Blocks, Array]:
@@ -110,15 +155,12 @@ def _compare(config: Config, state: State, new: PointEstimate) -> tuple[Array, A
 
 def _findings(config: Config, state: State, converged: Array, exhausted: Array) -> Findings:
     """Returns those of a check. `exhausted` says that the budget was too small for it."""
-    best, report, checks = state.best, state.report, state.checks_without_improvement
-    settled = report.epochs >= settling_time(state.schedule.last_fall)
-    stuck = settled & (checks >= jnp.where(best.at_floor, _CHECKS_AT_FLOOR, _CHECKS_SETTLED))
-    stuck |= checks >= _MAX_CHECKS
+    best, report = state.best, state.report
     escaped = has_escaped(max_abs(report.x), report.value)
     nonfinite_start = ~jnp.isfinite(best.value) & (report.evaluations.low > 0)
     above_floor = best.residual_sq > _NEAR_FLOOR * best.floor_sq
     unchecked = ~best.finite & exhausted & ~nonfinite_start
-    stuck, nonconvex = stuck & best.finite, state.saw_concave & best.finite
+    stuck, nonconvex = _is_stuck(state) & best.finite, state.saw_concave & best.finite
     out_of_steps = report.steps.until(config.limits.max_steps) == 0
     out_of_evaluations = unchecked | (config.steps_left(report) == 0)
     return Findings(
@@ -135,8 +177,18 @@ def _findings(config: Config, state: State, converged: Array, exhausted: Array) 
     )
 
 
-def _has_converged(config: Config, state: State, old: PointEstimate, new: PointEstimate) -> Array:
-    """Whether the best point is stationary, as `old` was, with no slow descent from it to `new`.
+def _is_stuck(state: State) -> Array:
+    """Whether so many checks in a row found no better point that the run should end."""
+    checks, at_floor = state.checks_without_improvement, state.best.at_floor
+    settled = state.report.epochs >= settling_time(state.schedule.last_fall)
+    stuck = settled & (checks >= jnp.where(at_floor, _CHECKS_AT_FLOOR, _CHECKS_SETTLED))
+    return stuck | (checks >= _MAX_CHECKS)
+
+
+def _stationarity(
+    config: Config, state: State, old: PointEstimate, new: PointEstimate
+) -> tuple[Array, Array]:
+    """Whether the run has come to rest at a stationary point, and whether it creeps through such.
 
     Along a long, flat valley the residual stays the same, and the value falls ever faster.
     """
@@ -144,10 +196,10 @@ def _has_converged(config: Config, state: State, old: PointEstimate, new: PointE
     rise, margin = value_change(config.problem, old, new)
     stopped = (new.residual_sq < old.residual_sq / 2) | (rise >= -margin)
     settled = epochs >= settling_time(state.schedule.last_fall)
-    confirmed = settled & stopped & _is_stationary(config.limits, old)
+    was_small, is_small = (_is_stationary(config.limits, point) for point in (old, best))
     fixed_point = (best.residual_sq == 0) & (best.floor_sq == 0) & (epochs > 0)
-    stationary = _is_stationary(config.limits, best) & (confirmed | fixed_point)
-    return stationary | _is_zero(best, jnp.abs(state.peak_norm_sq))
+    at_rest = is_small & ((was_small & settled & stopped) | fixed_point)
+    return at_rest | _is_zero(best, jnp.abs(state.peak_norm_sq)), was_small & is_small & ~stopped
 
 
 def _is_stationary(limits: Limits, point: PointEstimate) -> Array:

@@ -4,6 +4,7 @@ It cycles through three phases. A check measures the noise, the L_i and the resi
 point, and decides whether to go on. Rounds of accelerated steps follow, until the run is about
 twice as long. One unaccelerated sweep then gives the next point, with the exact zeros that an
 average never has. The run is at the noise floor when longer stages no longer find a better point.
+Before it succeeds, a search along conjugate directions must find no fall that matters.
 """
 
 import jax
@@ -51,6 +52,7 @@ class InexactRun(Config):
             peak_norm_sq=zero,
             saw_nonfinite=no,
             saw_concave=no,
+            in_valley=no,
             key=key,
             report=report,
         )

@@ -85,6 +85,7 @@ class State(NamedTuple):
         lowest_value: The lowest value since the last check.
         peak_norm_sq: The largest `x_norm_sq` at a check; negated once x = 0 has been tried.
         saw_nonfinite: Whether a value was not finite since the last progress.
+        in_valley: Whether a search along conjugate directions is due, as after one that gained.
         report: Its x is the latest point that was not clearly worse than an earlier one.
     """
 
@@ -100,6 +101,7 @@ class State(NamedTuple):
     peak_norm_sq: Array
     saw_nonfinite: Array
     saw_concave: Array
+    in_valley: Array
     key: Array
     report: Report
 
