@@ -53,6 +53,7 @@ class Certificate(NamedTuple):
         x_norm_sq: Σ H_jj·x_j².
         spread_sq: The same about the mean of x, with the curvature of g. No offset changes it.
             It is `inf` where no curvature is known.
+        variation: How much the terms of the value change along x. No constant changes it.
         violation: The largest amount by which a row is broken.
         excess: The largest violation over what its row is allowed. At most 1 for success.
         largest: ‖x‖∞.
@@ -69,6 +70,7 @@ class Certificate(NamedTuple):
     at_bounds: Array
     x_norm_sq: Array
     spread_sq: Array
+    variation: Array
     violation: Array
     excess: Array
     largest: Array
@@ -101,6 +103,7 @@ def certify(
     spread_sq = jnp.maximum(x_norm_sq - moment * safe_divide(moment, weight), 0) + penalty_norm_sq
     spread_sq = jnp.where(weight + penalty_norm_sq > 0, spread_sq, jnp.inf)
     value, slope, magnitude = point.value, point.gradient, point.magnitude + of_penalty
+    variation = abs_inner(slope, x) + of_penalty
     row_gap = violation = excess = cost = at_bounds = jnp.zeros_like(value)
 
     if rows is None or multipliers is None:
@@ -111,7 +114,9 @@ def certify(
         y, z = multipliers.y, rows.matvec(x)
         slope, pulls = optax.tree.add(slope, rows.rmatvec(y)), rows.absolute().rmatvec(jnp.abs(y))
         values, priced = rows.values(z), jnp.abs(y * rows.bounds_of(y))
-        of_rows, size, product, at_bounds = sums(values, jnp.abs(values), y * z, priced)
+        terms = values, jnp.abs(values), y * z, priced, jnp.abs(y * (z - z.mean()))
+        of_rows, size, product, at_bounds, by_rows = sums(*terms)
+        variation += by_rows
         value, row_gap = value + of_rows, of_rows + multipliers.conjugate - product
         # Cx is a plain sum, which needs none of the margin for the user's code.
         share = max(space.size**0.5 / 2, 2) * problem.eps / unit
@@ -138,6 +143,7 @@ def certify(
         at_bounds=at_bounds,
         x_norm_sq=x_norm_sq + penalty_norm_sq,
         spread_sq=spread_sq,
+        variation=variation,
         violation=violation,
         excess=excess,
         largest=max_abs(x),

@@ -120,12 +120,18 @@ class _DualProblem(Problem):
         least = safe_divide(jnp.abs(slope) * coefficients[None], _LONGEST_STEP * self.smoothing)
         return matrix + jnp.diag(jnp.maximum(least.ravel() - jnp.diagonal(matrix), 0))
 
-    def _exact_hessian(self, x: Blocks, Ax: Blocks) -> Array:
-        """Where a matrix combines whole simplices, as a marginal does, it takes two products."""
+    @property
+    def marginals(self) -> Columns | None:
+        """The one matrix of the rows, if it combines whole simplices, as a column sum does."""
         (leaf, *others), (group, *more) = self.objective.space.leaves, self.rows.groups
         A = group.matrices[0] if len(group.matrices) == 1 else None
         by_block = leaf.prox.is_simplex and 1 < group.n_rhs == leaf.p
-        if others or more or not isinstance(A, Columns) or not by_block:
+        return A if by_block and isinstance(A, Columns) and not others and not more else None
+
+    def _exact_hessian(self, x: Blocks, Ax: Blocks) -> Array:
+        """For `marginals` it takes two products."""
+        leaf, group = self.objective.space.leaves[0], self.rows.groups[0]
+        if (A := self.marginals) is None:
             return super().hessian(x, Ax)
 
         def compliance(prox: BlockProx, x: Array) -> Array:
@@ -196,6 +202,10 @@ class ConstraintDual(Dual):
         return self.problem.project((jnp.resize(y, self.problem.bounds.shape),))
 
     def feasible(self, rows: Rows, y: Array) -> tuple[Array, Array]:
+        if self.problem.marginals is not None and self.problem.space.smooth:
+            # A common shift of such multipliers changes no x, but would price every violation.
+            (own,), (weights,) = rows.split(y), rows.split(jnp.abs(rows.lower))
+            y = (own - safe_divide(jnp.sum(weights * own, 0), weights.sum(0))[None]).ravel()
         return y, jnp.sum(y * rows.bounds_of(y))
 
 

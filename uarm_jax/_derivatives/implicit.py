@@ -14,7 +14,7 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from uarm_jax._derivatives.lifting import lifted
+from uarm_jax._derivatives.lifting import lifted, with_smooth_groups
 from uarm_jax._derivatives.sensitivity import (
     Program,
     Sensitivity,
@@ -185,6 +185,8 @@ def _in_type_of_solve(
     def posed(moving: Moves) -> tuple[Program, Solution]:
         moved = jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
         problem, rows, dual = moved if found.remainder is None else widened(moved)
+        if found.factored and rule is _solution_tangent and dual is None:
+            problem = with_smooth_groups(problem, solution[: len(problem.space.leaves)])
         if rows is None or (dual is not None and rule is _solution_tangent):
             return Program(problem, rows, dual and dual.prepared()), solution
         problem, rows, x = lifted(problem, rows, solution[:-1])

@@ -32,6 +32,7 @@ from uarm_jax._models.face import FaceSystem
 from uarm_jax._objectives.kernel_quadratic import KernelProblem
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
+from uarm_jax._prox.ball import Ball
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.forward_mode import needs_forward_mode
@@ -96,10 +97,15 @@ def _block_step(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
 
 
 def _prox_jacobian(space: Space, x: Blocks, model: "LocalModel") -> tuple[Operator, Blocks]:
-    """Returns products with J, and the norms of its rows. Diagonal or small blocks are stored."""
+    """Returns products with J, and the scale that brings the system's diagonal to about 1.
+
+    J is stored if it is diagonal, or if the system is factored.
+    """
+    point, steps, stiffness = lax.stop_gradient((x, model.steps, model.stiffness))
     if model.matrix is None and not all(leaf.prox.separable for leaf in space.leaves):
         jacobian = jax.linearize(lambda x: prox_step(space, x, model.slope, model.steps), x)[1]
-        return jacobian, entry_norms(jacobian, x)
+        norms = lax.stop_gradient(entry_norms(jacobian, x))
+        return jacobian, space.map(_scale, point, norms, tree.div(norms, steps))
 
     def of_block(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
         step = functools.partial(_block_step, prox, g=g, steps=steps)
@@ -107,21 +113,29 @@ def _prox_jacobian(space: Space, x: Blocks, model: "LocalModel") -> tuple[Operat
             return jax.jvp(step, (x,), (jnp.ones_like(x),))[1]
         return jax.jacfwd(step)(x)
 
+    def scale(prox: BlockProx, x: Array, J: Array, steps: Array, stiffness: Array) -> Array:
+        if J.ndim == 1:
+            return _scale(prox, x, J, J / steps)
+        squares, own = J * J, jnp.where(stiffness > 0, stiffness, 1 / steps)
+        norms_sq = squares.sum(axis=1)
+        of_prox = jnp.maximum(jnp.diagonal(J) - norms_sq, 0) / steps
+        return _scale(prox, x, jnp.sqrt(norms_sq), of_prox + jnp.sum(squares * own[None], axis=1))
+
     def product(J: Array, v: Array) -> Array:
         return J * v if J.ndim == 2 else jnp.einsum("nij,nj->ni", J, v)
 
     blocks = space.map(of_block, x, model.slope, model.steps)
-    norms = tuple(jnp.abs(J) if J.ndim == 2 else jnp.sqrt(jnp.sum(J * J, 2)) for J in blocks)
-    return lambda v: tuple(map(product, blocks, v)), norms
+    scales = space.map(scale, point, lax.stop_gradient(blocks), steps, stiffness)
+    return lambda v: tuple(map(product, blocks, v)), scales
 
 
-def _scale(prox: BlockProx, x: Array, steps: Array, norms: Array) -> Array:
-    """The matrix is about J/S where J is small. A row of J near rounding adds no more than that."""
+def _scale(prox: BlockProx, x: Array, norms: Array, diagonal: Array) -> Array:
+    """It is 0 where the row of J has a norm near rounding, so that the entry stays on its face."""
     info = jnp.finfo(x.dtype)
     least = float(info.eps) ** verified.RESOLVED
     if getattr(prox.penalty, "entropy", None) is not None:  # The row of a tiny entry is accurate.
         least = jnp.maximum(least * safe_divide(x, x.max()), info.tiny**0.5)
-    return jnp.where(norms > least, jnp.sqrt(steps / norms), 0)
+    return jnp.where(norms > least, lax.rsqrt(diagonal), 0)
 
 
 class LocalModel(NamedTuple):
@@ -131,14 +145,16 @@ class LocalModel(NamedTuple):
         slope: ∇f + Cᵀy.
         hessian: Products with H, which have derivatives themselves.
         matrix: H, if the system is to be factored.
+        stiffness: About the diagonal of H + CᵀΣC.
         steps: S, which fit the scale of each variable.
         sigma: Σ, which is 0 on the rows that are not active. None without rows.
-        rounding: What was taken from the slope as its rounding error. None without rows.
+        rounding: What was taken from the slope as its error, or None.
     """
 
     slope: Blocks
     hessian: Operator
     matrix: Array | None
+    stiffness: Blocks
     steps: Blocks
     sigma: Array | None
     rounding: Blocks | None
@@ -160,37 +176,44 @@ def local_model(program: Program, solution: Solution, factored: bool) -> LocalMo
         stiffness = bounds.diagonal  # type: ignore[assignment]
     else:
         stiffness = entry_curvature(lambda v: finite(products(v)), point)
-    steps = prox_steps(problem.space, point, slopes, stiffness)
-    if rows is None:
-        return LocalModel(gradient, hessian, matrix, steps, None, None)
-    squares, y = rows.squared(), solution[-1]
+    space, slope, sigma = problem.space, gradient, None
+    if rows is not None:
+        sigma, slope = (
+            _row_weights(space, rows, point, solution[-1], slopes, stiffness),
+            program.slope(solution),
+        )
+        stiffness = tree.add(stiffness, rows.squared().rmatvec(sigma))
+    steps = prox_steps(space, point, slopes, stiffness, exact=factored and rows is None)
+    rounding = None
+    if rows is not None:
+        rounding = lax.stop_gradient(
+            space.map(_slope_error, point, slopes, lax.stop_gradient(slope), steps)
+        )
+        slope = tree.sub(slope, rounding)
+    return LocalModel(slope, hessian, matrix, stiffness, steps, sigma, rounding)
+
+
+def _row_weights(
+    space: Space, rows: Rows, x: Blocks, y: Array, slopes: Blocks, stiffness: Blocks
+) -> Array:
+    """Returns Σ."""
+    steps = prox_steps(space, x, slopes, stiffness)
     # A curvature that is small beside the slope says nothing of how far an entry would move.
-    lengths = jax.tree.map(
-        jnp.minimum, steps, prox_steps(problem.space, point, slopes, tree.zeros_like(x))
-    )
-    lengths = tree.where(max_abs(stiffness) * max_abs(point) >= max_abs(slopes), steps, lengths)
-    sigma = safe_divide(1, squares.matvec(lengths))
-    active = (
-        ((y != 0) | (rows.lower == rows.upper)) & (rows.pieces.least < y) & (y < rows.pieces.most)
-    )
-    sigma = jnp.where(active, sigma, 0)
-    steps = prox_steps(problem.space, point, slopes, tree.add(stiffness, squares.rmatvec(sigma)))
-    slope = program.slope(solution)
-    rounding = _rounding(*lax.stop_gradient((problem.space, x, slopes, slope, steps)))
-    return LocalModel(tree.sub(slope, rounding), hessian, matrix, steps, sigma, rounding)
+    lengths = jax.tree.map(jnp.minimum, steps, prox_steps(space, x, slopes, tree.zeros_like(x)))
+    lengths = tree.where(max_abs(stiffness) * max_abs(x) >= max_abs(slopes), steps, lengths)
+    held = (y != 0) | (rows.lower == rows.upper)
+    active = held & (rows.pieces.least < y) & (y < rows.pieces.most)
+    return jnp.where(active, safe_divide(1, rows.squared().matvec(lengths)), 0)
 
 
-def _rounding(space: Space, x: Blocks, gradient: Blocks, slope: Blocks, steps: Blocks) -> Blocks:
+def _slope_error(prox: BlockProx, x: Array, gradient: Array, slope: Array, steps: Array) -> Array:
     """Returns the slope of the free entries, where Cᵀy cancels the gradient to its rounding.
 
     A long step along it would reach a bound that is nearly active, and hold the entry there.
     """
-    resolved = float(jnp.finfo(x[0].dtype).eps) ** verified.RESOLVED
-
-    def of_leaf(x: Array, moved: Array, gradient: Array, slope: Array) -> Array:
-        return jnp.where((moved != x) & (jnp.abs(slope) <= resolved * jnp.abs(gradient)), slope, 0)
-
-    return tuple(map(of_leaf, x, prox_step(space, x, slope, steps), gradient, slope))
+    resolved = float(jnp.finfo(x.dtype).eps) ** verified.RESOLVED
+    moves = _block_step(prox, x, slope, steps) != x
+    return jnp.where(moves & (jnp.abs(slope) <= resolved * jnp.abs(gradient)), slope, 0)
 
 
 def _linearized(gradient: Operator, x: Blocks) -> tuple[Blocks, Operator]:
@@ -208,16 +231,30 @@ def _linearized(gradient: Operator, x: Blocks) -> tuple[Blocks, Operator]:
     return value, Partial(lambda pullback, v: pullback(v)[0], pullback)
 
 
-def prox_steps(space: Space, x: Blocks, gradient: Blocks, stiffness: Blocks) -> Blocks:
-    """Returns S, from each entry's curvature or else from its slope."""
+def prox_steps(
+    space: Space,
+    x: Blocks,
+    gradient: Blocks,
+    stiffness: Blocks,
+    exact: bool = False,
+) -> Blocks:
+    """Returns S, from each entry's curvature or else from its slope.
+
+    Entries that share a prox share a step. The stiffest one's magnifies no error of the point. But
+    the curvature of a ball shows only in I − J, where rounding would then hide it from the softest.
+    So at an `exact` point a ball takes a step in between.
+    """
     x_scale = jnp.where(max_abs(x) > 0, max_abs(x), 1)
     common = safe_divide(1, max_abs(stiffness), safe_divide(x_scale, max_abs(gradient), 1))
 
     def of_block(prox: BlockProx, x: Array, g: Array, stiffness: Array) -> Array:
         slope = jnp.abs(g)
         if not prox.euclidean().separable:
-            # Entries that share a prox share a step. Those that rest at 0 have no say in it.
-            slope, stiffness = slope.max(), jnp.where((x != 0) | (x == 0).all(), stiffness, 0).max()
+            counted = ((x != 0) | (x == 0).all()) & (stiffness > 0)
+            least = stiffness.min(where=counted, initial=jnp.inf)
+            slope, stiffness = slope.max(), stiffness.max(where=counted, initial=0)
+            if exact and isinstance(prox.domain, Ball):
+                stiffness = jnp.sqrt(stiffness * jnp.minimum(least, stiffness))
         # Without curvature, any step will do that rounding does not swallow.
         steps = safe_divide(1, stiffness, safe_divide(x_scale, slope, common))
         return jnp.broadcast_to(steps, x.shape)
@@ -238,10 +275,7 @@ class Sensitivity(NamedTuple):
         cls, program: Program, solution: Solution, data_eps: float, factored: bool
     ) -> "Sensitivity":
         model, space = local_model(program, solution, factored), program.problem.space
-        jacobian, norms = _prox_jacobian(space, program.primal(solution), model)
-        scale = space.map(
-            _scale, *lax.stop_gradient((program.primal(solution), model.steps, norms))
-        )
+        jacobian, scale = _prox_jacobian(space, program.primal(solution), model)
 
         def hessian(v: Blocks) -> Blocks:
             if model.matrix is None:

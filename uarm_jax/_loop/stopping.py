@@ -111,7 +111,8 @@ class Stopping(Module):
         Unlike the tolerance of the value, it grows with no constant and with no common offset.
         """
         last_digits = max(self.answer_eps, self.eps**0.7) ** 2 * new.x_norm_sq + new.resolution
-        return limits.target(jnp.minimum(new.spread_sq, jnp.abs(new.value))) + last_digits
+        size = jnp.where(new.spread_sq < jnp.inf, new.spread_sq, new.variation)
+        return limits.target(jnp.minimum(size, jnp.abs(new.value))) + last_digits
 
     def target(self, limits: Limits, memory: Memory) -> Array:
         """Returns the error that a method should aim at next."""

@@ -88,8 +88,8 @@ class OnDual(Method):
             dual.problem, dual.rows, constants[0], state.inner, feedback._replace(certificate=seen)
         )
         balance = () if found.multipliers is None else (found.multipliers.y,)
-        x, y = dual.primal(rows, *found.point.x, *balance)
-        y, conjugate = dual.feasible(rows, y)
+        x, own = dual.primal(rows, *found.point.x, *balance)
+        y, conjugate = dual.feasible(rows, own)
         point = evaluate(problem, x, *(blank := unevaluated(problem, x)))
         residual_sq = found.scaling.residual_sq
         scaling = blank[1]._replace(diagonal=dual.diagonal, residual_sq=residual_sq)
@@ -115,5 +115,5 @@ class OnDual(Method):
         )
         state = State(inner, found.point.value, found.point.magnitude, last.violation, smoothing)
         return state, Proposal(
-            point, scaling, never, move_sq, found.work, symptoms, multipliers, y, dual.diagonal
+            point, scaling, never, move_sq, found.work, symptoms, multipliers, own, dual.diagonal
         )

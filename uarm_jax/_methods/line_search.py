@@ -1,5 +1,6 @@
 """The line search of Newton steps. It is also the one place where a method evaluates a point."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -55,12 +56,14 @@ class LineSearch(Module):
             a corner that is only slightly rounded, where the next Hessian sees it.
         overshoot: Likewise beyond the minimum, for the whole step, which lands on the right face.
         extension: A whole step that gains this many times the prediction is tried longer.
+        longest: The most that it is lengthened by.
         max_trials: The most evaluations.
     """
 
     flat: float = static(default=0.1)
     overshoot: float = static(default=0.3)
     extension: float = static(default=1.2)
+    longest: float = static(default=math.inf)
     max_trials: int = static(default=60)
 
     def __call__(
@@ -99,6 +102,7 @@ class LineSearch(Module):
                 taken & may_extend & (t >= 1) & (found < last.value - (direction.ceiling - value))
             )
             longer &= (t > 1) | (value - found > self.extension * direction.gain)
+            longer &= t < self.longest
             low, high = select(taken, (t, last.high), (last.low, t))
             middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
             # Without curvature the whole step is absurdly long, so it shrinks ever faster.

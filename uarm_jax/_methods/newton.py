@@ -271,6 +271,13 @@ class ProximalNewton(Method):
             diagonal = jnp.abs(jnp.diagonal(hessian))
             least = self.least_curvature * safe_divide(ravel(point.gradient) ** 2, point.magnitude)
             least = jnp.where(jnp.isfinite(least) & (rows is not None), least, 0)
+            # In the tail of an exponential, a step would be too long for any search to shorten.
+            steep = jnp.abs(ravel(point.gradient)) / jnp.maximum(jnp.abs(ravel(point.x)), 1)
+            least = jnp.where(
+                (diagonal > 0) & (steep < jnp.inf),
+                jnp.maximum(least, problem.eps**2 * steep),
+                least,
+            )
             hessian = plus_diagonal(hessian, jnp.maximum(state.damping, least - diagonal))
             convex = self._convexity(problem, point.x, hessian)
             if not problem.convex:

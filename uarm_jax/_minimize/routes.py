@@ -33,6 +33,7 @@ from uarm_jax._loop.result import Result
 from uarm_jax._loop.run import Limits, Run
 from uarm_jax._methods.centring import Centred, may_have_intercept
 from uarm_jax._methods.dual import OnDual
+from uarm_jax._methods.line_search import LineSearch
 from uarm_jax._methods.multipliers import MethodOfMultipliers, augmented
 from uarm_jax._methods.newton import ProximalNewton
 from uarm_jax._methods.wide_blocks import WideBlocks
@@ -130,8 +131,10 @@ class RunInputs(NamedTuple):
         if (stepped := self.stepped) is None:
             method = ProximalNewton(float(np.finfo(problem.dtype).eps))
             if dual is not None:
-                # Marginals that were rounded to float32 leave a slope along a flat direction.
-                method = OnDual(ProximalNewton(float(np.finfo(np.float32).eps)), dual)
+                # Marginals that were rounded to float32 leave a slope along a flat direction,
+                # which neither the model nor the search may follow far.
+                search = LineSearch(longest=8.0)
+                method = OnDual(ProximalNewton(float(np.finfo(np.float32).eps), search), dual)
             elif isinstance(problem, CompositeProblem) and not problem.quadratic:
                 problem = problem.stored_both_ways()
             return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))

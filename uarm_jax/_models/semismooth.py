@@ -124,15 +124,24 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         )
         curvature = ravel(by_entry)
     sigma = 1 / terms.pooled(1 / jnp.concatenate([sigma, curvature]))
+    first_sigma = sigma
     H = plus_diagonal(request.hessian, damping * sizes)
     if request.depth is not None:  # The nearest point that keeps the rows.
         nearest = plus_diagonal(jnp.zeros_like(H), curvature)
         g, H = select(request.depth > 0, (0 * g, nearest), (g, H))
     A, absolute = jnp.vstack([C, jnp.eye(len(x), dtype=x.dtype)]), terms._replace(C=jnp.abs(C))
 
+    # Measured from the point, piecewise linear rows lose no digits to an offset in x.
+    origin = jnp.zeros(m + len(x), x.dtype)
+    if rows is not None and rows.polyhedral:
+        origin = origin.at[:m].set(C @ x)
+        moved = rows._replace(lower=rows.lower - origin[:m], upper=rows.upper - origin[:m])
+        terms = terms._replace(rows=moved)
+    at_point = jnp.where(origin != 0, 0, terms.matvec(x))
+
     def iterate(state: _State) -> _State:
         d, y, sigma = state.d, state.y, state.sigma
-        z = terms.matvec(x + d)
+        z = at_point + terms.matvec(d)
         (new_y, p), jacobian = jax.linearize(lambda z: terms.update(z, y, sigma), z)
         weighted = jnp.nan_to_num(jax.vmap(lambda v: jacobian(v)[0], 1, 1)(A))
         # Far from its kinks a prox has the derivative 1, and rounding would leave curvature < 0.
@@ -143,13 +152,17 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         slope = own + terms.rmatvec(new_y)
         move = cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), -slope)
         decrement, change = -slope @ move, (new_y - y) / sigma
-        of_z = absolute.matvec(jnp.abs(x + d)) + jnp.abs(new_y) / sigma
+        of_z = absolute.matvec(jnp.abs(x + d))
+        offsets = jnp.where(origin != 0, of_z, 0)
+        of_z = jnp.where(origin != 0, absolute.matvec(jnp.abs(d)), of_z) + jnp.abs(new_y) / sigma
         noise = eps * (
             jnp.abs(g)
             + product(jnp.abs(H), jnp.abs(d))
             + absolute.rmatvec(sigma * terms.pooled(of_z))
         )
         balanced = jnp.all(jnp.abs(slope) <= 8 * noise)
+        pulls = jnp.abs(own) + absolute.rmatvec(jnp.abs(new_y))
+        stationary = jnp.all(jnp.abs(slope) <= 8 * noise + eps**0.4 * pulls)
         t, straight = _line_search(
             terms, z, y, sigma, move, own @ move, move @ product(H, move), decrement
         )
@@ -157,15 +170,22 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         # Rockafellar's rule: the error of the inner solve is small beside the multipliers' step.
         due = balanced | stuck | (decrement <= 0.01 * jnp.sum(sigma * change * change))
 
-        residual, pooled = terms.pooled(jnp.abs(change)), terms.pooled(of_z)
+        # Beside a soft entry of its block, the residual of a stiff one would look like rounding.
+        root = jnp.sqrt(curvature)
+        size = jnp.max(jnp.abs(x + d) * root + jnp.abs(new_y[m:]) / root)
+        on_own_scale = jnp.pad(jnp.abs(change[m:]) * safe_divide(root, size), (m, 0))
+        pooled = terms.pooled(of_z)
+        residual = terms.pooled(jnp.maximum(jnp.abs(change), on_own_scale * pooled))
         error, tight = jnp.max(safe_divide(jnp.abs(change), of_z)), eps**0.8
-        converged = jnp.all(residual <= eps**0.6 * pooled)
+        converged = jnp.all(residual <= eps**0.6 * pooled + eps**0.8 * offsets)
         # σ stays where the rounding of z, times σ, leaves the multipliers half their digits.
         ceiling = safe_divide(
             terms.pooled(jnp.abs(new_y)), eps**0.6 * terms.pooled(jnp.abs(z)), jnp.inf
         )
         slow = (_GROWTH * residual > state.residual) & (residual > tight * pooled)
         grown = jnp.where(slow & (_GROWTH * sigma < ceiling), _GROWTH * sigma, sigma)
+        # It may have grown while its block rested at 0, and would now freeze the soft entries.
+        grown = jnp.minimum(grown, jnp.maximum(_GROWTH * ceiling, first_sigma))
         falling = (residual > tight * pooled) & (residual < 0.9 * state.residual)
         done = converged & ((error <= tight) | ((error > state.error / 2) & ~falling.any()))
         updated = _State(
@@ -176,7 +196,7 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
             residual,
             error,
             (new_y, p),
-            converged,
+            converged & stationary,
             state.steps,
             state.updates + 1,
         )
@@ -194,12 +214,14 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
     no, y = jnp.bool_(False), request.y
     first = _State(~no, 0 * x, y, sigma, 0 * y, never, (y, x), no, none, none)
     end = lax.while_loop(lambda state: state.going & (state.steps < request.budget), iterate, first)
+    terms = terms._replace(rows=rows)
     (y, to), z = end.solution, terms.matvec(x + end.d)
     d = to - x
     slope, bend, held = sums(g * d, d * product(H, d), damping * sizes * d * d)
     change = slope + (bend - held) / 2 + (terms.value(to) - terms.value(x))
     bend += jnp.sum(ridge(space, point.x) * d * d)
-    error = jnp.sum(jnp.abs(y) * end.residual) + jnp.sum(sizes * (to - z[m:]) ** 2)
+    error = jnp.abs(y[:m]) @ end.residual[:m] + jnp.abs(y[m:]) @ jnp.abs(to - z[m:])
+    error += jnp.sum(sizes * (to - z[m:]) ** 2)
     of_rows = 0 * change if rows is None else conjugate(rows, y[:m], z[:m])
     return Minimum(to, y, of_rows, change, bend, error, end.solved, no, end.steps)
 
