@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import uarm_jax as uarm
+from benchmarks.generated import unit_families, units
 from uarm_jax import losses
 
 pytestmark = pytest.mark.usefixtures("single_precision")
@@ -24,15 +25,15 @@ def test_entries_of_one_ball_in_different_units(order):
     rng = np.random.default_rng(0)
     Z = rng.normal(size=(60, 3))
     b = rounded(Z @ [1, 2, -1] + rng.normal(size=60))
-    for units in [1, 1, 1], [1, 10, 1e5], [1e9, 1, 0.1]:
-        A, v = rounded(Z * units), cp.Variable(3)
-        goal = cp.Minimize(cp.sum_squares(A / units @ v - b) / 2)
-        optimum = cp.Problem(goal, [cp.norm(v / units, order) <= 0.5]).solve(cp.CLARABEL)
+    for unit in [1, 1, 1], [1, 10, 1e5], [1e9, 1, 0.1]:
+        A, v = rounded(Z * unit), cp.Variable(3)
+        goal = cp.Minimize(cp.sum_squares(A / unit @ v - b) / 2)
+        optimum = cp.Problem(goal, [cp.norm(v / unit, order) <= 0.5]).solve(cp.CLARABEL)
         domain = uarm.L1Ball(0.5) if order == 1 else uarm.Ball(0.5)
         objective = uarm.LinearComposite(A, losses.Squared(b))
         result = uarm.minimize(objective, np.zeros(3), domain=domain)
         assert result.success and result.value == pytest.approx(optimum, rel=1e-5)
-        assert_allclose(result.x * np.array(units), v.value, atol=2e-3)
+        assert_allclose(result.x * np.array(unit), v.value, atol=2e-3)
 
 
 def test_a_constant_in_the_objective():
@@ -102,3 +103,17 @@ def test_transport_of_tiny_masses():
             result = uarm.minimize(lambda P: jnp.sum(cost * P), np.outer(a, b), **pieces)
         assert result.success
         assert float(result.value) == pytest.approx(np.diff(cuts) @ cost[i, j], rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "firsts"), [(4, (0, 15, 25)), (9, (5, 10)), (12, (15, 20))], ids=["groups", "tails", "masses"]
+)
+def test_generated_problems_that_once_stalled_or_had_a_wrong_derivative(seed, firsts):
+    family, dtype = unit_families.FAMILIES[seed // 2], ("float32", "float64")[seed % 2]
+    for first in firsts:
+        problem = units.draw_problem(family, dtype, (seed, first))
+        for form in "as drawn", "constant", "units":
+            found = units.answer(problem, form)
+            assert found.result.success and np.isfinite(found.slope).all(), (first, form)
+            assert not units.broken_promises(problem, found, found), (first, form)

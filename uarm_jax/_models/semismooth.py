@@ -17,9 +17,10 @@ from uarm_jax._estimation.lipschitz import fallback_lipschitz
 from uarm_jax._models.model import Minimum, Request, ridge
 from uarm_jax._models.program import plus_diagonal, product
 from uarm_jax._objectives.problem import Problem, degree
-from uarm_jax._objectives.prox_term import ProxTerm
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.labelled_groups import LabelledSum
+from uarm_jax._prox.penalty_sum import as_sum, infinite_weight, or_zero
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.control_flow import select
 from uarm_jax._utils.numerics import safe_divide
@@ -53,7 +54,8 @@ class _Terms(NamedTuple):
 
         def of_block(prox: BlockProx, v: Array, sigma: Array) -> Array:
             prox = prox.euclidean()
-            return prox.step(v, jnp.zeros_like(v), 1 / (sigma if prox.separable else sigma[0]))
+            by_entry = prox.separable or _has_labels(prox)
+            return prox.step(v, jnp.zeros_like(v), 1 / (sigma if by_entry else sigma[0]))
 
         return ravel(self.space.map(of_block, *map(self.space.unravel, (v, sigma))))
 
@@ -69,15 +71,30 @@ class _Terms(NamedTuple):
     def pooled(self, v: Array) -> Array:
         """Gives the entries that share a prox their mean."""
         m = len(self.C)
-        pairs = zip(self.space.leaves, self.space.unravel(v[m:]), strict=True)
-        blocks = [
-            ProxTerm(leaf._replace(prox=leaf.prox.euclidean()), 0).pooled(v) for leaf, v in pairs
-        ]
+        blocks = self.space.map(_pooled, self.space.unravel(v[m:]))
         return ravel([v[:0] if self.rows is None else self.rows.pooled(v[:m]), *blocks])
 
     def value(self, x: Array) -> Array:
         total = self.space.sum(BlockProx.value, self.space.unravel(x))
         return total if self.rows is None else total + jnp.sum(self.rows.values(self.C @ x))
+
+
+def _has_labels(prox: BlockProx) -> bool:
+    """Whether the block falls apart into groups, so that each can have its own σ."""
+    return type(prox.penalty) is LabelledSum and prox.domain._separable
+
+
+def _pooled(prox: BlockProx, v: Array) -> Array:
+    if _has_labels(prox):
+        norm = as_sum(prox.penalty)._norm
+        return jnp.square(norm(jnp.sqrt(v)) / norm(jnp.ones_like(v)))
+    return v if prox.euclidean().separable else jnp.full_like(v, v.mean())
+
+
+def _group_weights(prox: BlockProx, x: Array) -> Array:
+    """Returns them by entry. An infinite one gives no scale."""
+    weights = jnp.zeros_like(x) + or_zero(as_sum(prox.penalty).group)
+    return jnp.where(weights < infinite_weight(x.dtype), weights, 0)
 
 
 class _State(NamedTuple):
@@ -123,6 +140,10 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
             rows, point.x, space.unravel(jnp.where(sizes > 0, curvature, 0)), fallback, 1.0
         )
         curvature = ravel(by_entry)
+    # A group norm that outweighs f in an entry sets that entry's scale.
+    level = jnp.abs(point.smooth) + jnp.abs(terms.value(x))
+    weights = ravel(space.map(_group_weights, point.x))
+    curvature = jnp.maximum(curvature, _GROWTH * safe_divide(weights * weights, level))
     sigma = 1 / terms.pooled(1 / jnp.concatenate([sigma, curvature]))
     first_sigma = sigma
     H = plus_diagonal(request.hessian, damping * sizes)
