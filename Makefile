@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # These two settings would slow the peers.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test test-slow test-long test-compat fuzz lint docs notebooks bench bench-layers bench-everyday bench-hard bench-constrained
+.PHONY: demo test test-slow test-long test-compat fuzz lint docs notebooks bench bench-layers bench-kernels bench-everyday bench-hard bench-constrained
 
 demo: $(VENV)/.base
 	$(BIN)/python -m uarm_jax
@@ -47,10 +47,13 @@ notebooks: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 # For example: make bench ARGS="--quick lasso"
-bench: bench-layers bench-everyday bench-hard bench-constrained
+bench: bench-layers bench-kernels bench-everyday bench-hard bench-constrained
 
 bench-layers: $(VENV)/.bench
 	$(BENCH) benchmarks.layers $(ARGS)
+
+bench-kernels: $(VENV)/.bench
+	$(BENCH) benchmarks.kernels $(ARGS)
 
 bench-everyday: $(VENV)/.bench
 	$(BENCH) benchmarks.everyday $(ARGS)

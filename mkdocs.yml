@@ -7,6 +7,7 @@ nav:
   - Layers: layers.md
   - Linear constraints: constraints.md
   - Kinks and linear operators: kinks.md
+  - Kernels: kernels.md
   - Stopping, status and precision: stopping.md
   - optax: optax.md
   - jit, vmap and derivatives: derivatives.md

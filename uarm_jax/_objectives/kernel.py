@@ -23,7 +23,7 @@ from uarm_jax._utils.validation import AnyArray, Checks, as_array, concretely
 
 TILE = 128  # The user's function is traced once, for this many points on either side.
 # Tiles that are computed at once: what stays in a core's cache, or what fills an accelerator.
-_TILES_ON_CPU, _TILES = 8, 1024
+_TILES_ON_CPU, _TILES = 16, 1024
 
 
 class Kernel(LinearFunction):

@@ -3,13 +3,17 @@
 Objectives and constraints are read alike, except for a vector: only in a constraint is it one row.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from chex import ArrayTree
+from jax import Array
 
 from uarm_jax._linalg.operators import (
     FunctionOperator,
@@ -19,6 +23,7 @@ from uarm_jax._linalg.operators import (
 )
 from uarm_jax._linalg.packing import checked
 from uarm_jax._linalg.sparse import Matrix, as_matrix
+from uarm_jax._objectives.kernel import Kernel
 from uarm_jax._sharding.sharded_columns import ShardedColumns
 from uarm_jax._utils.validation import Checks, as_array, as_parameter, namespace
 
@@ -68,7 +73,29 @@ def as_matrix_tree(A: object, name: str, *, vectors: bool = False) -> ArrayTree:
             return as_array(member.todense() if hasattr(member, "todense") else member, label)
         return as_matrix(member, label)
 
+    if any(isinstance(member, Kernel) for member in jax.tree.leaves(A, is_member)):
+        return LinearFunction(functools.partial(_sum_of_products, A, is_member))
     return convert((), A) if A is None else jax.tree.map_with_path(convert, A, is_leaf=is_member)
+
+
+def _sum_of_products(A: ArrayTree, is_member: Callable[[object], bool], x: ArrayTree) -> Array:
+    """Σ A_k·x_k, for a pytree that holds a `Kernel` and so has no columns to store."""
+
+    def product(member: Matrix, leaf: Array) -> Array:
+        if scipy.sparse.issparse(member):
+            raise TypeError("Beside a `Kernel`, a sparse matrix must be a BCOO.")
+        member = np.asarray(member) if isinstance(member, list | tuple) else member
+        return member @ leaf if getattr(member, "shape", ()) else member * leaf
+
+    terms = jax.tree.map(
+        lambda a, v: a if a is None else product(a, v),
+        A,
+        x,
+        is_leaf=lambda a: a is None or is_member(a),
+    )
+    return functools.reduce(
+        lambda a, b: jnp.add(*jnp.broadcast_arrays(a, b)), jax.tree.leaves(terms)
+    )
 
 
 def members(A: ArrayTree) -> list[Matrix]:
