@@ -125,7 +125,7 @@ def certify(
         block_gap = space.sum(gap_of_block, x, slope, point.gradient, pulls)
         if rows.constrained:
             violation, excess, cost = measure_rows(rows, x, z, y, tol, unit)
-    if modulus is not None:
+    if modulus is not None and any(_uses_modulus(leaf.prox) for leaf in space.leaves):
         # The modulus counts the ridge, as a block's own gap does, so each may use half of it.
         block_gap = jnp.fmin(block_gap, 2 * space.sum(_strongly_convex_gap, x, slope, modulus))
 
@@ -179,9 +179,13 @@ def _gap_to_rounding(
     return jnp.where(gap < jnp.inf, gap, prox.gap(x, slope - jnp.clip(slope, -rounding, rounding)))
 
 
+def _uses_modulus(prox: BlockProx) -> bool:
+    return prox.separable and not prox.penalized
+
+
 def _strongly_convex_gap(prox: BlockProx, x: Array, g: Array, modulus: Array) -> Array:
     """Maximizes −⟨g, d⟩ − ½⟨d, μd⟩ over a box. Other blocks keep their own gap."""
-    if not prox.separable or prox.penalized:
+    if not _uses_modulus(prox):
         return prox.gap(x, g)
     lower, upper = prox.bounding_box(x)
     d = jnp.clip(-g / modulus, lower - x, upper - x)

@@ -77,7 +77,7 @@ class _SmoothGroups(Problem):
 
     def _norms(self, x: Blocks) -> Array:
         pairs = zip(self.objective.space.leaves, x, strict=True)
-        return sum(leaf.map(BlockProx.value, v).sum() for leaf, v in pairs if _has_groups(leaf))
+        return ravel([leaf.map(BlockProx.value, v) for leaf, v in pairs if _has_groups(leaf)]).sum()
 
     def value(self, x: Blocks) -> Array:
         return self.objective.value(x) + self._norms(x)

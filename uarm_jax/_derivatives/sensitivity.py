@@ -376,7 +376,8 @@ class Sensitivity(NamedTuple):
         if self.model.matrix is not None:
             found = dense.solve(system, *self._matrices(roots), b)
         elif roots is None:
-            found = verified.solve_or_nan(system, verified.krylov_solver(operator), b)
+            solver = verified.krylov_solver(operator, system.depth(b[0].dtype))
+            found = verified.solve_or_nan(system, solver, b)
         else:
             found = verified.solve_or_nan(system, verified.saddle_point_solver(operator, b), b)
         move = face.move(primal(found))

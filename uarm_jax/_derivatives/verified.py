@@ -21,7 +21,7 @@ Solver = Callable[[Blocks], tuple[Blocks, Array]]
 # Powers of ε.
 RESOLVED = 0.8  # What an iteration can reach.
 ACCURATE = 0.29  # The relative error that is let pass: 1% in float32, and 3e-5 in float64.
-_SOLVED = 0.6  # A residual that has fallen this far holds no flat direction.
+_NOISE = 0.6  # An error this small beside the right side does not count.
 
 _STEPS_AN_ENTRY, _MAX_STEPS = 1000, 10**6  # Rounding delays Krylov methods far beyond one each.
 _PASSES = 4  # One solve, and refinements that show its error.
@@ -53,12 +53,16 @@ class System(NamedTuple):
         """Whether a solver in that type could miss a curvature that the data's rounding cannot."""
         return (_FLAT_ULPS * self.data_eps) ** 2 < float(jnp.finfo(dtype).eps) ** RESOLVED
 
+    def depth(self, dtype: jnp.dtype) -> float:
+        """How far one solve should go. For narrower data, it and its refinement share the way."""
+        return RESOLVED if self.may_drop_curvature(dtype) else 0.5
 
-def krylov_solver(operator: Operator) -> Solver:
-    """For a positive semidefinite operator."""
+
+def krylov_solver(operator: Operator, depth: float = RESOLVED) -> Solver:
+    """For a positive semidefinite operator. The residual falls by ε to the power `depth`."""
 
     def solve(b: Blocks) -> tuple[Blocks, Array]:
-        goal = float(jnp.finfo(b[0].dtype).eps) ** RESOLVED * max_abs(b)
+        goal = float(jnp.finfo(b[0].dtype).eps) ** depth * max_abs(b)
         limit = min(_STEPS_AN_ENTRY * sum(rows.size for rows in b), _MAX_STEPS)
         found = conjugate_residuals(
             lambda v: (operator(v), ()), b, lambda r: max_abs(r) <= goal, limit
@@ -129,7 +133,7 @@ def solve_or_nan(system: System, solver: Solver, b: Blocks, *, direct: bool = Fa
         error, seen = system.visible(change), system.visible(w)
         accurate |= is_small(error, seen)
     if direct and len(b) > system.leaves:  # Huge multipliers excuse no error in x.
-        accurate &= max_abs(error[:-1]) <= accuracy * max_abs(seen[:-1]) + eps**_SOLVED
+        accurate &= max_abs(error[:-1]) <= accuracy * max_abs(seen[:-1]) + eps**_NOISE
     trusted &= accurate | (max_abs(w) <= eps**RESOLVED)
     return tree.where(unit == 0, zeros, tree.scale(jnp.where(trusted, unit, jnp.nan), w))
 
@@ -139,8 +143,11 @@ def _dropped(
 ) -> tuple[Array, Blocks]:
     """Returns the size and the direction of what the last `change` left of the `residual`."""
     tree, operator, eps = optax.tree, system.operator, float(jnp.finfo(change[0].dtype).eps)
-    left = tree.sub(residual, operator(change))
-    passes = jnp.where(max_abs(left) > eps**_SOLVED * max_abs(residual), _PURIFICATIONS, 0)
+    left, solved = (
+        tree.sub(residual, operator(change)),
+        eps ** (0.75 * system.depth(change[0].dtype)),
+    )
+    passes = jnp.where(max_abs(left) > solved * max_abs(residual), _PURIFICATIONS, 0)
     dropped = lax.fori_loop(0, passes, lambda _, v: tree.sub(v, solver(operator(v))[0]), left)
     remains = (passes > 0) & (max_abs(dropped) > eps**ACCURATE * max_abs(left))
     size = jnp.where(remains, max_abs(dropped), 0)

@@ -145,8 +145,8 @@ class Quadratic(NamedTuple):
             found = solve(ridge[:, 0], free[:, 0], jnp.hstack(sides))
             found = jnp.stack(jnp.split(found, len(sides), axis=1))
         else:
-            own = (jnp.broadcast_to(v, g.shape) for v in (ridge, free))
-            found = jax.vmap(solve, (1, 1, 2), 2)(*own, sides.swapaxes(0, 1)).swapaxes(0, 1)
+            ridge, free = jnp.broadcast_to(ridge, g.shape), jnp.broadcast_to(free, g.shape)
+            found = jax.vmap(solve, (1, 1, 2), 2)(ridge, free, sides.swapaxes(0, 1)).swapaxes(0, 1)
         if self.row is None:
             return -found[0]
         along, across = jnp.sum(sides[1:] * found, axis=1)

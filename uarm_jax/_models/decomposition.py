@@ -137,5 +137,5 @@ def _minimize(square: Array, entries: Entries, x: Array, g: Array, paired: bool)
         going = (violations[i] > goal) & (new != old).any() & (count < _MOST_UPDATES)
         return x, g, going, goal, count + 1
 
-    first = x, g, jnp.bool_(True), jnp.zeros((), x.dtype), jnp.int32(0)
+    first: tuple[Array, ...] = x, g, jnp.bool_(True), jnp.zeros((), x.dtype), jnp.int32(0)
     return lax.while_loop(lambda carry: carry[2], update, first)[0]

@@ -252,7 +252,8 @@ def _product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     }
 
     def product(moving: dict[int, Array]) -> Array:
-        matrix, v = structure.unflatten([moving.get(*pair) for pair in enumerate(leaves)])
+        moved = [moving.get(*pair) for pair in enumerate(leaves)]
+        matrix, v = jax.tree.unflatten(structure, moved)
         return matrix._whole_product(v)
 
     return _product(*primals), jax.jvp(product, ({k: leaves[k] for k in moves},), (moves,))[1]

@@ -30,8 +30,6 @@ def minimizer(prox: BlockProx, g: Array) -> Array:
     l1 = or_zero(penalty.l1)
     if penalty.entropy is None:
         x = -(g - clip(g, -l1, l1) if penalty.l1 is not None else g) / penalty.l2
-    elif penalty.l2 is None:
-        x = jnp.exp(-(g + l1) / penalty.entropy - 1)
     else:
         x = jnp.exp(solve_log(penalty.entropy, penalty.l2, -(g + l1 + penalty.entropy)))
     return penalty._pin(clip(x, *domain._box(g)))

@@ -179,7 +179,7 @@ class PenaltySum(Penalty):
 
     def _entropy_gaps(self, x: Array, g: Array, lower: Any, upper: Bound) -> Array:
         l2, shifted = or_zero(self.l2), g + or_zero(self.l1) + self.entropy
-        unbounded = solve_log(self.entropy, l2, -shifted)
+        unbounded = solve_log(self.entropy, self.l2, -shifted)
         log_best = clip(unbounded, jnp.log(lower), None if upper is None else jnp.log(upper))
         best = jnp.exp(log_best)
         stationary = (log_best == unbounded) & (unbounded > log_floor(x.dtype))

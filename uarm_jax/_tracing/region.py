@@ -70,6 +70,7 @@ def _batch(
     if all(axis is None for axis in axes):
         outputs = _region.bind(*operands, **params)
         return outputs, [None] * len(outputs)
+    batched: Callable[..., list[Array]]
     if params["linear"]:
         batched = jax.vmap(functools.partial(evaluate, params["jaxpr"]), tuple(axes))
     else:

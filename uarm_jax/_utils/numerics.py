@@ -109,9 +109,11 @@ def log_floor(dtype: ArrayDType) -> float:
 
 
 @jax.jit  # Traced once, however many times a search calls it.
-def solve_log(a: Array, d: Numeric, c: Array) -> Array:
+def solve_log(a: Array, d: Numeric | None, c: Array) -> Array:
     """Returns log x for the x ≥ 0 with a·log x + d·x = c. Needs a ≥ 0, d ≥ 0 and a + d > 0."""
     floor = log_floor(c.dtype)
+    if d is None:
+        return jnp.maximum(safe_divide(c, a, floor), floor)
     a0, d0, c0 = lax.stop_gradient((a, jnp.asarray(d, c.dtype), c))
     # With y = log(x·d/a) the equation is exp(y) + y = z. Newton's method starts right of the root.
     shift = jnp.log(d0) - jnp.log(a0)
