@@ -14,6 +14,7 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from uarm_jax._derivatives import l1_balls
 from uarm_jax._derivatives.lifting import lifted, with_smooth_groups
 from uarm_jax._derivatives.sensitivity import (
     Program,
@@ -187,10 +188,15 @@ def _in_type_of_solve(
         problem, rows, dual = moved if found.remainder is None else widened(moved)
         if found.factored and rule is _solution_tangent and dual is None:
             problem = with_smooth_groups(problem, solution[: len(problem.space.leaves)])
-        if rows is None or (dual is not None and rule is _solution_tangent):
-            return Program(problem, rows, dual and dual.prepared()), solution
-        problem, rows, x = lifted(problem, rows, solution[:-1])
-        return Program(problem, rows), (*x, solution[-1])
+        if dual is not None and rule is _solution_tangent:
+            return Program(problem, rows, dual.prepared()), solution
+        point = solution
+        if rows is not None:
+            problem, rows, x = lifted(problem, rows, solution[:-1])
+            point = (*x, solution[-1])
+        if found.factored and rule is _solution_tangent:
+            return l1_balls.as_rows(Program(problem, rows), point)
+        return Program(problem, rows), point
 
     numbered, rows, _ = jax.tree.unflatten(structure, range(len(leaves)))
     terms = () if rows is None else (group.term.leaf for group in rows.groups if group.term)
@@ -203,8 +209,9 @@ def _in_type_of_solve(
                 lambda own: posed(own)[0], moving, moves, of_domains, point, eps, found.factored
             )
         )
-    if isinstance(change, tuple) and rows is not None:
-        change = (*change[: len(solution) - 1], change[-1])  # Without the lifted variables.
+    if isinstance(change, tuple):  # Without the variables and rows that were added.
+        y = () if rows is None else (change[-1][: len(solution[-1])],)
+        change = (*change[: len(numbered.space.leaves)], *y)
     return jax.tree.map(functools.partial(_nan_if, found.failed), cast(change, dtype))
 
 
