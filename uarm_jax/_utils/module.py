@@ -34,7 +34,9 @@ class Module:
 
         def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
             values = vars(module)
-            return [values[name] for name in traced], tuple([values[name] for name in fixed])
+            # A static field that an old pickle or a subclass's constructor lacks has its default.
+            structure = [values[name] if name in values else getattr(cls, name) for name in fixed]
+            return [values[name] for name in traced], tuple(structure)
 
         def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(module)
