@@ -58,6 +58,10 @@ class Objective(Module):
         """Joins a bound objective to its space."""
         return Problem(space, self, dtype)
 
+    def _as_function(self, x0: ArrayTree, dtype: ArrayDType) -> "Objective | Function":
+        """Returns a bound objective in a form that does not mind the order of the blocks."""
+        return self
+
 
 class Evaluation(NamedTuple):
     """f at one point.
@@ -261,6 +265,8 @@ def build_problem(
     if not isinstance(fun, Objective):
         check_arguments(fun, objective, x0, args)
     space = build_space(x0, domain, penalty, dtype, checks, coordinates=coordinates)
+    if isinstance(objective, Objective) and space.transposed:
+        objective = objective._as_function(x0, dtype)
     if isinstance(objective, Objective):
         return objective._problem(space, dtype), space.split(x0)
     return Problem(space, objective, dtype), space.split(x0)

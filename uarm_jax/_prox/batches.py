@@ -13,24 +13,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from uarm_jax._prox.axes import AlongAxes, cut_into_blocks
 from uarm_jax._prox.base import Domain, Penalty
-from uarm_jax._prox.layout import Layout
+from uarm_jax._prox.layout import from_block_order, to_block_order
 from uarm_jax._utils.numerics import as_floats
 from uarm_jax._utils.subclasses import field_names, parent
 from uarm_jax._utils.validation import Checks
 
 
 def is_batch(piece: Domain | Penalty, v: Array, block_ndim: int = 1) -> bool:
-    """Whether `v`, or a parameter with one value for each block, stands for several blocks."""
+    """Whether `v` must be cut into blocks, as its shape, an `axis` or a parameter's shape says."""
     ndim = v.ndim if hasattr(v, "ndim") else as_floats(v).ndim
     parameters = (getattr(piece, name) for name in piece._per_block)
-    return ndim > block_ndim or any(np.size(value) > 1 for value in parameters)
+    several = ndim > block_ndim or any(np.size(value) > 1 for value in parameters)
+    return several or piece._axes is not None
 
 
 def project_blocks(domain: Domain, v: Array) -> Array:
     """Projects each block."""
-    v = as_floats(v)
-    return _map_blocks(lambda one, v: one.project(v), domain, v).reshape(v.shape)
+    return _map_blocks(lambda one, v: one.project(v), domain, as_floats(v))
 
 
 def total_support(domain: Domain, g: Array) -> Array:
@@ -40,8 +41,7 @@ def total_support(domain: Domain, g: Array) -> Array:
 
 def prox_blocks(penalty: Penalty, v: Array, step: Array) -> Array:
     """Takes the prox of each block, with one step for all or one for each."""
-    v = as_floats(v)
-    return _map_blocks(lambda one, v, t: one.prox(v, t), penalty, v, step).reshape(v.shape)
+    return _map_blocks(lambda one, v, t: one.prox(v, t), penalty, as_floats(v), step)
 
 
 def total_value(penalty: Penalty, x: Array) -> Array:
@@ -52,17 +52,22 @@ def total_value(penalty: Penalty, x: Array) -> Array:
 def _map_blocks(
     fn: Callable[..., Array], piece: Domain | Penalty, v: Array, *steps: Array
 ) -> Array:
-    """Stacks `fn(piece of the block, its raveled entries, *its steps)` over the blocks of `v`."""
+    """Applies `fn(piece of the block, its raveled entries, *its steps)` to the blocks of `v`.
+
+    Numbers are stacked, and vectors return to the places of their blocks.
+    """
     ours = _as_parent(piece)
-    cut = max(v.ndim - max(piece.block_ndim, ours.block_ndim), 0)
-    layout = Layout(v.shape[:cut], v.shape[cut:], v.dtype, Checks(), "the given array")
+    layout = cut_into_blocks((piece, ours), v.shape, v.dtype, Checks(), "the given array")
     n, p = math.prod(layout.grid), math.prod(layout.block)
     per_block = (layout.blocks(step, "step") for step in steps)
-    arrays, structure = jax.tree.flatten((ours._lay_out(layout), v.reshape(n, p), *per_block))
+    blocks = to_block_order(v, layout.order).reshape(n, p)
+    arrays, structure = jax.tree.flatten((ours._lay_out(layout), blocks, *per_block))
     axes = [None if len(rows) == 1 else 0 for rows in arrays]
     arrays = [jnp.asarray(rows[0] if len(rows) == 1 else rows) for rows in arrays]
     each = jax.vmap(lambda *row: fn(*jax.tree.unflatten(structure, row)), axes, axis_size=n)
-    return each(*arrays)
+    if (output := each(*arrays)).ndim == 1:
+        return output
+    return from_block_order(output.reshape(layout.grid + layout.block), layout.order)
 
 
 def _as_parent(piece: Domain | Penalty) -> Any:
@@ -70,4 +75,4 @@ def _as_parent(piece: Domain | Penalty) -> Any:
     cls = parent(piece)
     ours = object.__new__(cls)
     ours._set(**{name: getattr(piece, name) for name in field_names(cls)})
-    return ours
+    return ours._replace(axis=piece._axes or -1) if isinstance(ours, AlongAxes) else ours

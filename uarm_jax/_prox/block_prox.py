@@ -202,6 +202,8 @@ def build_prox(domain: Domain, penalty: Penalty | None, layout: Layout) -> Block
     domain = lay_out_domain(domain, layout)
     if penalty is None:
         return BlockProx(domain, None)
+    # Laid out, a penalty no longer knows how many axes the user gave it.
+    spanned = penalty.block_ndim if any(part._axes for part in penalty._parts()) else None
     penalty = lay_out_penalty(penalty, layout)
     refusal = domain._refusal(penalty)
     if isinstance(domain, Box) and not refusal:
@@ -210,7 +212,7 @@ def build_prox(domain: Domain, penalty: Penalty | None, layout: Layout) -> Block
         layout.checks.require(
             lambda a, b, pinned: ~pinned | ((a <= 0) & (b >= 0)), *ends, message=message
         )
-    if 0 < penalty.block_ndim < len(layout.block) and not refusal:
+    if 0 < (spanned or penalty.block_ndim) < len(layout.block) and not refusal:
         refusal = "their blocks differ; lower the domain's `block_ndim`"
     if isinstance(penalty, PenaltySum):
         refusal = refusal or penalty._conflict()

@@ -5,6 +5,7 @@ import math
 from typing import ClassVar, Self
 
 import jax
+import numpy as np
 from chex import ArrayDType
 from numpy.typing import ArrayLike
 
@@ -18,6 +19,21 @@ def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
 
 
+# The axes of a leaf that count its blocks, then those that one block spans. None if that is the
+# order that they have anyway.
+Order = tuple[int, ...] | None
+
+
+def to_block_order(array: AnyArray, order: Order) -> AnyArray:
+    """Moves the axes that a block spans to the end."""
+    return array if order is None else array.transpose(order)
+
+
+def from_block_order(array: AnyArray, order: Order) -> AnyArray:
+    """Undoes `to_block_order`."""
+    return array if order is None else array.transpose(np.argsort(order).tolist())
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """One leaf of x, cut into blocks.
@@ -25,11 +41,12 @@ class Layout:
     Every array that it returns has a leading axis for the blocks, of length 1 if they share it.
 
     Attributes:
-        grid: The leading axes of the leaf, which count the blocks.
-        block: The trailing axes, which make up one block.
+        grid: The sizes of the axes that count the blocks.
+        block: The sizes of the axes that make up one block.
         dtype: The type of the solve.
         checks: Where conditions on the parameters go.
         where: Names the leaf in messages.
+        order: Where those axes lie in the leaf.
     """
 
     grid: tuple[int, ...]
@@ -37,14 +54,24 @@ class Layout:
     dtype: ArrayDType
     checks: Checks
     where: str
+    order: Order = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the leaf, as the user has it."""
+        sizes = self.grid + self.block
+        return sizes if self.order is None else tuple(sizes[k] for k in np.argsort(self.order))
 
     def entries(self, value: ArrayLike, name: str) -> AnyArray:
         """Lays out one number for each entry, as `(1 or n, 1 or p)`."""
-        return self._merge_axes(value, name, (self.grid, self.block), "entry")
+        array = self._checked(value, name, self.shape, "entry")
+        if self.order is not None:
+            array = array.reshape((1,) * (len(self.order) - array.ndim) + array.shape)
+        return _merge_axes(to_block_order(array, self.order), (self.grid, self.block))
 
     def blocks(self, value: ArrayLike, name: str) -> AnyArray:
         """Lays out one number for each block, as `(1 or n,)`."""
-        return self._merge_axes(value, name, (self.grid,), "block")
+        return _merge_axes(self._checked(value, name, self.grid, "block"), (self.grid,))
 
     def full_rows(self, array: AnyArray) -> AnyArray:
         """Widens the result of `entries` to `(1 or n, p)`."""
@@ -55,26 +82,28 @@ class Layout:
         array = as_array(value, name)
         return (array if array.dtype.kind in "biu" else as_array(array, name, self.dtype))[None]
 
-    def _merge_axes(
-        self, value: ArrayLike, name: str, groups: tuple[tuple[int, ...], ...], unit: str
-    ) -> AnyArray:
-        """Merges each group of axes into one, which has length 1 if `value` is constant on it."""
+    def _checked(self, value: ArrayLike, name: str, target: tuple[int, ...], unit: str) -> AnyArray:
+        """Converts a value that must broadcast to `target`."""
         array = as_array(value, name, self.dtype)
-        if array.ndim == 0:
-            return array.reshape((1,) * len(groups))
-        target = sum(groups, ())
         if not broadcasts(array.shape, target):
             raise ValueError(
                 f"`{name}` has shape {array.shape}, but needs one value for each {unit} of "
                 f"{self.where}: a shape that broadcasts to {target}."
             )
-        remaining = (1,) * (len(target) - array.ndim) + array.shape
-        kept = []
-        for group in groups:
-            sizes, remaining = remaining[: len(group)], remaining[len(group) :]
-            kept.append(sizes if all(size == 1 for size in sizes) else group)
-        array = namespace(array).broadcast_to(array, sum(kept, ()))
-        return array.reshape([math.prod(group) for group in kept])
+        return array
+
+
+def _merge_axes(array: AnyArray, groups: tuple[tuple[int, ...], ...]) -> AnyArray:
+    """Merges each group of axes into one, which has length 1 if `array` is constant on it."""
+    if array.ndim == 0:
+        return array.reshape((1,) * len(groups))
+    remaining = (1,) * (sum(map(len, groups)) - array.ndim) + array.shape
+    kept = []
+    for group in groups:
+        sizes, remaining = remaining[: len(group)], remaining[len(group) :]
+        kept.append(sizes if all(size == 1 for size in sizes) else group)
+    array = namespace(array).broadcast_to(array, sum(kept, ()))
+    return array.reshape([math.prod(group) for group in kept])
 
 
 class BlockModule(Module):
@@ -90,6 +119,19 @@ class BlockModule(Module):
     def _name(self) -> str:
         """What messages call this piece."""
         return type(self).__name__
+
+    @property
+    def block_ndim(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def _axes(self) -> tuple[int, ...] | None:
+        """The axes that one block spans. None stands for the last `block_ndim`."""
+        return None
+
+    def _parts(self) -> tuple["BlockModule", ...]:
+        """The pieces that the user named, if this one is built from several."""
+        return (self,)
 
     def _lay_out(self, layout: Layout) -> Self:
         """Returns a copy whose arrays are cast, checked and given a leading axis of blocks."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from uarm_jax._prox.base import Penalty
-from uarm_jax._prox.layout import Layout
+from uarm_jax._prox.layout import BlockModule, Layout
 from uarm_jax._prox.penalty_sum import PenaltySum, infinite_weight
 from uarm_jax._prox.space import Leaf
 from uarm_jax._prox.user_pieces import lay_out_penalty
@@ -26,6 +26,9 @@ class ScaledPenalty(Penalty):
     @property
     def _name(self) -> str:
         return self.penalty._name
+
+    def _parts(self) -> tuple[BlockModule, ...]:
+        return self.penalty._parts()
 
     def value(self, x: Array) -> Array:
         return self.scale * self.penalty.value(x)

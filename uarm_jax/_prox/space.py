@@ -14,15 +14,16 @@ from chex import ArrayDType, ArrayTree, Numeric
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
+from uarm_jax._prox.axes import cut_into_blocks
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.block_prox import BlockProx, build_prox
 from uarm_jax._prox.boxes import Reals
-from uarm_jax._prox.layout import Layout
+from uarm_jax._prox.layout import Layout, Order, from_block_order, to_block_order
 from uarm_jax._prox.user_pieces import with_own_blocks
 from uarm_jax._tracing.method import holds_user_code, placeholder
 from uarm_jax._utils.module import Module, static
 from uarm_jax._utils.tree import Blocks, PerBlock
-from uarm_jax._utils.validation import AnyArray, Checks, namespace
+from uarm_jax._utils.validation import AnyArray, Checks, as_array, namespace
 from uarm_jax._utils.xla import before_reduction
 
 
@@ -34,6 +35,7 @@ class Leaf(Module):
         varies: For each array in `prox`, whether it has a leading axis of n. The rest are shared.
         shape: The shape of the array in x.
         grid: The shape of a user's per-block value.
+        order: The transposition of the array that puts the axes of a block last, if it needs one.
     """
 
     prox: BlockProx
@@ -42,6 +44,33 @@ class Leaf(Module):
     grid: tuple[int, ...] = static()
     n: int = static()
     p: int = static()
+    order: Order = static(default=None)
+
+    @property
+    def grid_axes(self) -> tuple[int, ...]:
+        """The axes of the array that count the blocks."""
+        return (self.order or tuple(range(len(self.shape))))[: len(self.grid)]
+
+    @property
+    def block_axes(self) -> tuple[int, ...]:
+        """The others, which one block spans."""
+        return (self.order or tuple(range(len(self.shape))))[len(self.grid) :]
+
+    def split(self, array: AnyArray) -> AnyArray:
+        """Returns as `(n, p)` the entries of the array, in any shape that ravels as it does."""
+        if self.order is not None:
+            array = to_block_order(array.reshape(self.shape), self.order)
+        return namespace(array).reshape(array, (self.n, self.p))
+
+    def join(self, rows: AnyArray) -> AnyArray:
+        """Undoes `split`."""
+        return self.in_user_order(rows).reshape(self.shape)
+
+    def in_user_order(self, rows: AnyArray) -> AnyArray:
+        """Returns the entries of the blocks in some shape that ravels as the array does."""
+        if self.order is None:
+            return rows
+        return from_block_order(rows.reshape([self.shape[k] for k in self.order]), self.order)
 
     @property
     def may_have_free_entries(self) -> bool:
@@ -66,7 +95,7 @@ class Leaf(Module):
     def take(self, indices: Array) -> "Leaf":
         """Returns the leaf made of the blocks at `indices`."""
         prox, n = self._with_rows(lambda rows: jnp.asarray(rows)[indices]), len(indices)
-        return self._replace(prox=prox, shape=(n, self.p), grid=(n,), n=n)
+        return self._replace(prox=prox, shape=(n, self.p), grid=(n,), n=n, order=None)
 
     def map(self, fn: Callable[..., Any], *arrays: Any) -> Any:
         """Applies `fn(prox, *rows)` to every block. Each of `arrays` has a leading axis of n."""
@@ -105,6 +134,11 @@ class Space(Module):
     def polyhedral(self) -> bool:
         return all(leaf.prox.polyhedral for leaf in self.leaves)
 
+    @property
+    def transposed(self) -> bool:
+        """Whether the blocks hold the entries of x in another order than x does."""
+        return any(leaf.order for leaf in self.leaves)
+
     def is_differentiable(self, dtype: jnp.dtype) -> bool:
         """False if a user's projection or prox has no forward derivative."""
 
@@ -122,12 +156,12 @@ class Space(Module):
     def split(self, tree: ArrayTree) -> Blocks:
         """Reshapes a pytree like x into blocks."""
         pairs = zip(self.leaves, self.structure.flatten_up_to(tree), strict=True)
-        return tuple(namespace(array).reshape(array, (leaf.n, leaf.p)) for leaf, array in pairs)
+        return tuple(leaf.split(array) for leaf, array in pairs)
 
     def join(self, blocks: Blocks) -> ArrayTree:
         """Reshapes blocks into a pytree like x."""
         pairs = zip(self.leaves, blocks, strict=True)
-        return self.structure.unflatten([rows.reshape(leaf.shape) for leaf, rows in pairs])
+        return self.structure.unflatten([leaf.join(rows) for leaf, rows in pairs])
 
     def lifted(self, x: Blocks) -> Blocks:
         """Lifts the zeros of entropy blocks, by too little to change the value."""
@@ -186,7 +220,8 @@ def build_space(
 
     Args:
         x0: A pytree of arrays, of which only the shapes are used.
-        domain: None, one `Domain`, or a pytree of those that is a prefix of `x0`.
+        domain: None, one `Domain`, a pytree of those that is a prefix of `x0`, or a function of
+            `x0` that returns any of these.
         penalty: Likewise, of `Penalty`.
         dtype: The type that parameters are cast to.
         checks: Takes the conditions on the parameters.
@@ -194,22 +229,29 @@ def build_space(
         name: What messages call `x0`.
     """
     arrays, structure = jax.tree.flatten(x0)
-    domains = _pieces(domain, structure, "domain", Domain)
-    penalties = _pieces(penalty, structure, "penalty", Penalty)
+    domains = _pieces(pieces_for(x0, domain), structure, "domain", Domain)
+    penalties = _pieces(pieces_for(x0, penalty), structure, "penalty", Penalty)
     leaves = []
     for array, domain_i, penalty_i, where in zip(
         arrays, domains, penalties, _labels(structure, name), strict=True
     ):
-        shape, domain_i = np.shape(array), with_own_blocks(domain_i or Reals())
-        block_ndim = max(domain_i.block_ndim, penalty_i.block_ndim if penalty_i else 0)
-        cut = max(len(shape) - block_ndim, 0)
-        layout = Layout(shape[:cut], shape[cut:], dtype, checks, where)
+        domain_i = with_own_blocks(domain_i or Reals())
+        pieces = (domain_i, penalty_i) if penalty_i else (domain_i,)
+        layout = cut_into_blocks(pieces, np.shape(array), dtype, checks, where)
         leaves.append(_build_leaf(domain_i, penalty_i, layout, coordinates))
     return Space(tuple(leaves), structure)
 
 
+def pieces_for(x: ArrayTree, pieces: Any) -> Any:
+    """Calls a `domain` or `penalty` that is a function of the variables. Others stay as given."""
+    # Pieces in the structure of an Equinox model are callable too.
+    if not callable(pieces) or isinstance(pieces, type | Domain | Penalty | type(x)):
+        return pieces
+    return pieces(jax.tree.map(lambda v: as_array(v, "x0"), x, is_leaf=is_array_literal))
+
+
 def _build_leaf(domain: Domain, penalty: Penalty | None, layout: Layout, coordinates: bool) -> Leaf:
-    shape, grid = layout.grid + layout.block, layout.grid
+    shape, grid = layout.shape, layout.grid
     prox = build_prox(domain, penalty, layout)
     if coordinates and prox.separable and layout.block:
         layout = dataclasses.replace(layout, grid=shape, block=())
@@ -220,7 +262,7 @@ def _build_leaf(domain: Domain, penalty: Penalty | None, layout: Layout, coordin
     arrays, structure = jax.tree.flatten(prox)
     varies = tuple(len(array) != 1 for array in arrays)
     arrays = [rows[0, ...] if len(rows) == 1 else rows for rows in arrays]
-    return Leaf(jax.tree.unflatten(structure, arrays), varies, shape, grid, n, p)
+    return Leaf(jax.tree.unflatten(structure, arrays), varies, shape, grid, n, p, layout.order)
 
 
 @functools.lru_cache(maxsize=64)

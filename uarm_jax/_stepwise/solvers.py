@@ -52,6 +52,7 @@ class _Solver(Module):
             oracle = self._default_oracle(fun)
         if isinstance(fun, StructuredObjective):  # Steps keep what they arrange; `init` must agree.
             fun, domain, penalty = jax.tree.map(_own_copy, (fun, domain, penalty))
+        domain, penalty = (as_pytree(v) if _is_function(v) else v for v in (domain, penalty))
         self._set(fun=as_pytree(fun), domain=domain, penalty=penalty)
         self._set(oracle=oracle, lipschitz=lipschitz)
 
@@ -97,6 +98,10 @@ class _Solver(Module):
             return cache.setdefault(shapes, jax.device_put(bound))
 
 
+def _is_function(pieces: object) -> bool:
+    return callable(pieces) and not isinstance(pieces, type)
+
+
 def _own_copy(leaf: object) -> object:
     return leaf.copy(order="K") if isinstance(leaf, np.ndarray) else leaf
 
@@ -118,8 +123,8 @@ class UARM(_Solver):
 
     Args:
         fun: `fun(x, *args)`, a structured objective, or a `black_box`.
-        domain: One domain for all leaves, or a pytree of them.
-        penalty: One penalty for all leaves, or a pytree of them.
+        domain: One domain for all leaves, a pytree of them, or a function from x to such a pytree.
+        penalty: Likewise, of penalties.
         oracle: Gives g̃ and ρ. None is `Full()` for a function, `Block()` for a structured
             objective, and central differences by coordinates or blocks for a black box.
         lipschitz: A scalar, or a pytree of the blocks' own L_i; for `Full` and `Direction` it must
