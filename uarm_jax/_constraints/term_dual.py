@@ -258,7 +258,10 @@ def _of_blocks(prox: BlockProx, term: BoundTerm) -> _DualDomain | None:
         own, xp = h.loss.own(trailing[0]).T, namespace(h.loss.weight)
         totals = xp.broadcast_to(h.loss.weight, (1, m))[0]
         return _DualDomain(Simplex(totals), own - 1, shift=totals[:, None] * own)
-    if type(h) is PenaltySum and h._name == "GroupL2" and trailing and prox.unconstrained:
+    assert term.group.term is not None
+    leaf = term.group.term.leaf
+    along_last = trailing and leaf.order is None and leaf.p == trailing[-1]
+    if type(h) is PenaltySum and h._name == "GroupL2" and along_last and prox.unconstrained:
         radii = h.group.reshape(m, *trailing[:-1]) if h.group.ndim else h.group
         return _DualDomain(Ball(radii), np.zeros(term.map.shape, h.group.dtype))
     return None

@@ -26,6 +26,7 @@ from uarm_jax._objectives.problem import Objective, Problem
 from uarm_jax._objectives.prox_term import LossPenalty, ProxTerm
 from uarm_jax._objectives.rows import RowGroup, Rows
 from uarm_jax._objectives.structured import linear_term, of_column
+from uarm_jax._objectives.transposed import on_blocks
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.layout import broadcasts
 from uarm_jax._prox.piecewise_linear import PiecewiseLinear
@@ -146,7 +147,7 @@ def bind_term(term: Term, space: Space, dtype: jnp.dtype, checks: Checks) -> Bou
         lay_out_offset(offset, bound.shape, dtype, checks)
     else:
         bound = bind_matrices(A, name, like_x, dtype, checks)
-    group = _group(bound, A, leaves, space)
+    group = _group(bound, A, leaves, space, dtype)
     scalars = [k for k, v in zip(leaves, members(A), strict=False) if not np.shape(v)]
     if isinstance(given, LinearConstraint):
         bounds = (laid_out(*pair, group, dtype) for pair in given._bounds(len(group.trailing)))
@@ -194,7 +195,9 @@ def laid_out(value: ArrayLike, name: str, group: RowGroup, dtype: jnp.dtype) -> 
     return as_rhs_rows(namespace(array).broadcast_to(array, shape)).ravel()
 
 
-def _group(bound: LinearMap, A: ArrayTree, leaves: list[int], space: Space) -> RowGroup:
+def _group(
+    bound: LinearMap, A: ArrayTree, leaves: list[int], space: Space, dtype: jnp.dtype
+) -> RowGroup:
     (m, *trailing), matrices, spans = bound.shape, [], []
     for k, matrix in enumerate(bound.matrices):
         if matrix is None or not all(matrix.shape):
@@ -203,9 +206,9 @@ def _group(bound: LinearMap, A: ArrayTree, leaves: list[int], space: Space) -> R
         # Block steps need the columns of a block together.
         by_blocks = len(space.leaves) == 1 and (space.n_blocks > 1 or isinstance(matrix, Columns))
         width = max(space.leaves[0].p * matrix.shape[1] // space.size, 1) if by_blocks else 1
-        matrices.append(
-            matrix if isinstance(matrix, FunctionOperator) else as_columns(matrix, width)
-        )
+        if not isinstance(matrix, FunctionOperator):
+            matrix = as_columns(matrix, 1 if space.transposed else width)
+        matrices.append(on_blocks(matrix, space.leaves[slice(*spans[-1])], dtype))
     vector = all(len(getattr(v, "product_shape", np.shape(v)[1:])) == 0 for v in members(A))
     return RowGroup(tuple(matrices), tuple(spans), m, tuple(trailing), vector)
 
@@ -244,7 +247,7 @@ def _bind_piece(
     )
     scale = None if scale is None else as_array(scale, "scales", dtype)
     if pieces is None:
-        blocks = flat_offset.reshape(group.n_rhs, group.m).T.reshape(leaf.n, leaf.p)
+        blocks = leaf.split(flat_offset.reshape(group.n_rhs, group.m).T)
         term = ProxTerm(leaf if scale is None else scaled_leaf(leaf, scale), blocks)
         return group._replace(term=term), None, smooth
 

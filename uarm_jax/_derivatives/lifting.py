@@ -13,6 +13,7 @@ from uarm_jax._linalg.operators import identity
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
+from uarm_jax._objectives.transposed import on_blocks
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.boxes import Box
 from uarm_jax._prox.labelled_groups import LabelledSum
@@ -50,11 +51,12 @@ def lifted(problem: Problem, rows: Rows, x: Blocks) -> tuple[Problem, Rows, Bloc
     leaves, groups, z = list(problem.space.leaves), [], rows.nearest(rows.matvec(x))
     for group, own in zip(rows.groups, rows.to_user(z), strict=True):
         if (term := group.term) is not None:
-            minus = as_columns(identity(group.m, -1, "A", problem.dtype), 1)
+            columns = as_columns(identity(group.m, -1, "A", problem.dtype), 1)
+            minus = on_blocks(columns, [term.leaf], problem.dtype)
             spans = *group.spans, (len(leaves), len(leaves) + 1)
             group = group._replace(matrices=(*group.matrices, minus), spans=spans, term=None)
             leaves.append(term.leaf)
-            x += (lax.stop_gradient(own.reshape(term.offset.shape) + term.offset),)
+            x += (lax.stop_gradient(term.leaf.split(own) + term.offset),)
         groups.append(group)
 
     def bounds(side: Array) -> Array:

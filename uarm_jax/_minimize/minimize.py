@@ -26,6 +26,7 @@ from uarm_jax._objectives.merging import merged
 from uarm_jax._objectives.structured import is_structured
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
+from uarm_jax._prox.space import pieces_for
 from uarm_jax._sharding.meshes import mesh_of
 from uarm_jax._tracing.boundary import boundary, unguarded
 from uarm_jax._utils.keys import check_key
@@ -68,7 +69,8 @@ def minimize(
         x0: The start, any pytree of arrays. It is projected onto the domain. The result has the
             widest float type of the start and the data.
         args: Further arguments of `fun`.
-        domain: One domain for all leaves of `x0`, or a pytree of them. None is no constraint.
+        domain: One domain for all leaves of `x0`, a pytree of them, or a function from `x0` to such
+            a pytree. None is no constraint.
         penalty: h, likewise. It may hold any number of `Composed` terms.
         constraints: A `LinearConstraint`, ours or SciPy's, a `Composed` domain, or a list of them.
             They need exact gradients, and cannot be combined with `lipschitz`.
@@ -108,6 +110,7 @@ def minimize(
     limits = tol, atol, max_steps, max_evaluations
     with unguarded(), announcing_compilation(progress):
         rows = None if constraints is None else as_constraints(constraints), multipliers
+        domain, penalty = pieces_for(x0, domain), pieces_for(x0, penalty)
         options = Options(
             domain, penalty, oracle, lipschitz, restart, key, *limits, progress, *rows
         )

@@ -58,7 +58,9 @@ class MergedSpace(Space):
 def merged(problem: Problem, start: Blocks) -> tuple[Problem, Blocks]:
     """Returns the same problem and its start, in as few leaves as can be."""
     space, leaves = problem.space, problem.space.leaves
-    if len(leaves) <= _FEW_LEAVES or len(members := _grouped(problem)) == len(leaves):
+    if len(leaves) <= _FEW_LEAVES or space.transposed:
+        return problem, start
+    if len(members := _grouped(problem)) == len(leaves):
         return problem, start
     joined = MergedSpace(
         tuple(_merged_leaf([leaves[k] for k in group]) for group in members),

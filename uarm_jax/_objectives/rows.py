@@ -127,7 +127,7 @@ class Rows(Module):
             zip(self.groups, *map(self.to_user, vectors), strict=True)
         ):
             if (term := group.term) is not None:
-                parts[k] = fn(term, *(v.reshape(term.leaf.n, term.leaf.p) for v in own))
+                parts[k] = term.leaf.in_user_order(fn(term, *map(term.leaf.split, own)))
         return self.from_user(parts)
 
     def values(self, z: Array) -> Array:

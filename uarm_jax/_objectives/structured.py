@@ -21,7 +21,7 @@ from uarm_jax._linalg.split import Split
 from uarm_jax._linalg.stacked import by_part, stack
 from uarm_jax._objectives.problem import Objective, Problem, build_problem
 from uarm_jax._prox.boxes import Reals
-from uarm_jax._prox.space import Space
+from uarm_jax._prox.space import Space, build_space
 from uarm_jax._sharding.meshes import mesh_of, on_automatic_axes
 from uarm_jax._sharding.sharded_columns import ShardedColumns, split_of
 from uarm_jax._tracing.function import Function, trace
@@ -45,6 +45,11 @@ class StructuredObjective(Objective):
     def _matrix(self) -> Any:
         raise NotImplementedError
 
+    def _as_function(self, x0: ArrayTree, dtype: ArrayDType) -> Function:
+        space = build_space(x0, _as_stored(self), None, dtype, Checks())
+        problem = self._problem(space, dtype)
+        return trace(lambda x: problem.value(space.split(x)), (x0,))
+
     def _refuse_args(self, args: tuple[Any, ...]) -> None:
         if args:
             raise TypeError(f"`args` must be empty: a {type(self).__name__} holds its own data.")
@@ -55,10 +60,14 @@ def of_column(fn: Callable[[Array], Array], x0: ArrayTree) -> Function:
     return trace(lambda x: fn(ravel_pytree(x)[0][:, None]), (x0,))
 
 
+def _as_stored(objective: StructuredObjective) -> Reals:
+    """No constraint, in the blocks into which `shard_sparse` may have grouped the columns."""
+    matrices = jax.tree.leaves(objective._matrix, lambda node: isinstance(node, Columns))
+    return Reals(block_ndim=int(any(getattr(v, "width", 1) > 1 for v in matrices)))
+
+
 def _value(objective: StructuredObjective, x: ArrayTree) -> Array:
-    # `shard_sparse` may have grouped the columns already.
-    domain = Reals(block_ndim=int(getattr(objective._matrix, "width", 1) > 1))
-    problem, blocks = build_problem(objective, x, (), domain, None, Checks())
+    problem, blocks = build_problem(objective, x, (), _as_stored(objective), None, Checks())
     return problem.value(blocks)
 
 

@@ -14,7 +14,7 @@ from uarm_jax import theory
 from uarm_jax._oracles.evaluator import CountingEvaluator, bind
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._oracles.subspace import Subspace, as_blocks
-from uarm_jax._prox.space import Space
+from uarm_jax._prox.space import Leaf, Space
 from uarm_jax._tracing.kinks import is_reverse_only
 from uarm_jax._utils.arguments import check_callable
 from uarm_jax._utils.module import Module, static
@@ -190,7 +190,8 @@ class Gradient(UserDerivative):
     ) -> tuple[Blocks, Array]:
         space = evaluator.problem.space
         entries = self.fn.sample((space.join(y),), _call_key(evaluator, 0), evaluator.accuracy)
-        return subspace.project(space, as_blocks(space, entries)), jnp.int32(0)
+        gradient = tuple(map(Leaf.split, space.leaves, as_blocks(space, entries)))
+        return subspace.project(space, gradient), jnp.int32(0)
 
 
 class PartialDerivative(UserDerivative):

@@ -25,6 +25,7 @@ from uarm_jax._paths.first_scale import search_first_scale
 from uarm_jax._paths.loop import in_python, in_scan
 from uarm_jax._paths.scaling import huge_scale, least_zeroing_scale, times
 from uarm_jax._prox.base import Penalty
+from uarm_jax._prox.space import pieces_for
 from uarm_jax._tracing.boundary import solver_settings, unguarded
 from uarm_jax._utils.arguments import as_integer
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
@@ -67,7 +68,7 @@ def regularization_path(
 
     Args:
         fun: f, as for `minimize`, like `x0` and `args`.
-        penalty: h: one penalty for all leaves, or a pytree of them.
+        penalty: h: one penalty for all leaves, a pytree of them, or a function of `x0` to one.
         scales: A vector of numbers ≥ 0, best falling. An integer asks for that many, falling
             geometrically from the least scale that makes every penalized entry zero to a thousandth
             of it, or to a hundredth if the matrix has more columns than rows. Beside constraints
@@ -92,6 +93,9 @@ def regularization_path(
     defaults = minimize.__kwdefaults__ or {}
     if unknown := sorted(options.keys() - defaults.keys()):
         raise TypeError(f"`regularization_path` got an unexpected keyword argument `{unknown[0]}`.")
+    penalty = pieces_for(x0, penalty)
+    if "domain" in options:
+        options["domain"] = pieces_for(x0, options["domain"])
     if not jax.tree.leaves(penalty, lambda node: isinstance(node, Penalty)):
         raise ValueError("A path needs a `penalty` to scale.")
     options = {name: value for name, value in options.items() if value is not defaults[name]}
