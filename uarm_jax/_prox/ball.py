@@ -5,6 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from uarm_jax._prox.axes import AlongAxes, Axis, as_axis
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.batches import is_batch, project_blocks, total_support
 from uarm_jax._prox.layout import Layout
@@ -13,31 +14,35 @@ from uarm_jax._utils.numerics import alignment_gap, follow_root, largest_where, 
 from uarm_jax._utils.validation import as_parameter
 
 
-class Ball(Domain):
-    """The set ‖x_i − center‖ ≤ radius, for each x_i along the last axis.
+class Ball(AlongAxes, Domain):
+    """The set ‖x_i − center‖ ≤ radius, for each x_i along `axis`.
 
     Args:
-        radius: A scalar, or one value for each ball: x's shape without its last axis.
+        radius: A scalar, or one value for each ball: x's shape without `axis`.
         center: Broadcasts against x. The default, the integer 0, is stored as None, and makes
             steps with a penalty cheaper.
+        axis: The axis that one ball spans, or a tuple of them.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
         >>> uarm.Ball(2.5).project(jnp.array([3.0, 4.0])).round(6).tolist()
         [1.5, 2.0]
+        >>> uarm.Ball(2.5, axis=0).project(jnp.array([[3.0, 1.0], [4.0, 0.0]])).round(6).tolist()
+        [[1.5, 1.0], [2.0, 0.0]]
     """
 
     radius: Array
     center: Array | None
     _per_entry, _per_block = ("center",), ("radius",)
 
-    def __init__(self, radius: Any, center: Any = 0) -> None:
+    def __init__(self, radius: Any, center: Any = 0, *, axis: Axis = -1) -> None:
         origin = center is None or (type(center) is int and center == 0)
         center = None if origin else as_parameter(center, "Ball.center")
         self._set(radius=as_parameter(radius, "Ball.radius"), center=center)
+        self._set(axis=as_axis(axis, "Ball"))
 
     def project(self, v: Array) -> Array:
-        """Projects each vector along the last axis onto its ball."""
+        """Projects each block onto its ball."""
         if is_batch(self, v):
             return project_blocks(self, v)
         offset = self._offset(v)
@@ -62,13 +67,13 @@ class Ball(Domain):
         if center is not None:
             center = layout.entries(center, "Ball.center")
             layout.checks.finite(center, "Ball.center")
-        return self._replace(radius=radius, center=center)
+        return self._replace(radius=radius, center=center, axis=-1)
 
     def _refusal(self, penalty: Penalty) -> str | None:
         if isinstance(penalty, PenaltySum) and penalty.entropy is not None:
             return "Entropy needs a domain within x ≥ 0"
         if isinstance(penalty, PenaltySum) and penalty.block_ndim > self.block_ndim:
-            return "a ball lies along the last axis, and this penalty on matrices"
+            return "a ball takes no penalty on matrices"
         return None
 
     def _enter(self, v: Array) -> Array:

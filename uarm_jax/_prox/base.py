@@ -223,6 +223,10 @@ class Domain(BlockModule):
     def _from_mirror(self, m: Array) -> Array:
         return m
 
+    def _mirror_move(self, g: Array) -> Array:
+        """Returns what a unit step along g adds to the mirror coordinates, before any prox."""
+        return g
+
     def _apply_metric(self, d: Array) -> Array:
         """Returns B·d for the block's metric B."""
         return d

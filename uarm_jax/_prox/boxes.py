@@ -113,6 +113,9 @@ class Reals(Intervals):
             step = step / (self.metric[0] if len(self.metric) == 1 else self.metric)
         return super()._prox(m, g, step, penalty)
 
+    def _mirror_move(self, g: Array) -> Array:
+        return g if self.metric is None else g / self.metric
+
     def _apply_metric(self, d: Array) -> Array:
         return d if self.metric is None else d * self.metric
 
@@ -161,6 +164,9 @@ class MatrixMetric(Intervals):
             return m - step * _apply(self.inverse, g)
         hessian = self.metric + jnp.diag(jnp.broadcast_to(step * penalty.l2, m.shape))
         return jnp.linalg.solve(hessian, _apply(self.metric, m) - step * g)
+
+    def _mirror_move(self, g: Array) -> Array:
+        return _apply(self.inverse, g)
 
     def _apply_metric(self, d: Array) -> Array:
         return _apply(self.metric, d)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from uarm_jax._prox.axes import AlongAxes, Axis, as_axis
 from uarm_jax._prox.base import Domain
 from uarm_jax._prox.batches import is_batch, project_blocks, total_support
 from uarm_jax._prox.layout import Layout
@@ -79,8 +80,11 @@ class PSD(Domain):
         return _symmetric_part(d).ravel()
 
 
-class SecondOrderCone(Domain):
-    """The set ‖x_i[1:]‖ ≤ x_i[0], for each x_i along the last axis.
+class SecondOrderCone(AlongAxes, Domain):
+    """The set ‖x_i[1:]‖ ≤ x_i[0], for each x_i along `axis`.
+
+    Args:
+        axis: The axis that one cone spans, or a tuple of them, over which x_i is raveled.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
@@ -88,8 +92,11 @@ class SecondOrderCone(Domain):
         [5.0, 3.0, 4.0]
     """
 
+    def __init__(self, *, axis: Axis = -1) -> None:
+        self._set(axis=as_axis(axis, "SecondOrderCone"))
+
     def project(self, v: Array) -> Array:
-        """Projects each vector along the last axis onto the cone."""
+        """Projects each block onto the cone."""
         if is_batch(self, v):
             return project_blocks(self, v)
         v = as_floats(v)

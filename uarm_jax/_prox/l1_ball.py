@@ -7,6 +7,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from uarm_jax._prox import thresholds
+from uarm_jax._prox.axes import AlongAxes, Axis, as_axis
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.batches import is_batch, project_blocks, total_support
 from uarm_jax._prox.layout import Layout
@@ -14,11 +15,12 @@ from uarm_jax._prox.penalty_sum import PenaltySum, as_sum, or_zero
 from uarm_jax._utils.validation import as_parameter
 
 
-class L1Ball(Domain):
-    """The set ‖x_i‖₁ ≤ radius, for each x_i along the last axis.
+class L1Ball(AlongAxes, Domain):
+    """The set ‖x_i‖₁ ≤ radius, for each x_i along `axis`.
 
     Args:
-        radius: A scalar, or one value for each ball: x's shape without its last axis.
+        radius: A scalar, or one value for each ball: x's shape without `axis`.
+        axis: The axis that one ball spans, or a tuple of them.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
@@ -29,11 +31,11 @@ class L1Ball(Domain):
     radius: Array
     _per_block = ("radius",)
 
-    def __init__(self, radius: ArrayLike) -> None:
-        self._set(radius=as_parameter(radius, "L1Ball.radius"))
+    def __init__(self, radius: ArrayLike, *, axis: Axis = -1) -> None:
+        self._set(radius=as_parameter(radius, "L1Ball.radius"), axis=as_axis(axis, "L1Ball"))
 
     def project(self, v: Array) -> Array:
-        """Projects each vector along the last axis onto its ball."""
+        """Projects each block onto its ball."""
         if is_batch(self, v):
             return project_blocks(self, v)
         v = jnp.asarray(v, jnp.result_type(v, float))
@@ -48,7 +50,7 @@ class L1Ball(Domain):
     def _lay_out(self, layout: Layout) -> Self:
         radius = layout.blocks(self.radius, "L1Ball.radius")
         layout.checks.nonnegative(radius, "L1Ball.radius")
-        return self._replace(radius=radius)
+        return self._replace(radius=radius, axis=-1)
 
     def _refusal(self, penalty: Penalty) -> str | None:
         if isinstance(penalty, PenaltySum) and penalty.group is None and penalty.entropy is None:

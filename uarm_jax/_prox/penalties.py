@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from uarm_jax._prox.axes import AlongAxes, Axis, as_axis
 from uarm_jax._prox.base import Penalty
 from uarm_jax._prox.batches import is_batch, prox_blocks, total_value
 from uarm_jax._prox.labelled_groups import LabelledSum, leaders, weights_by_entry
@@ -162,14 +163,16 @@ class SquaredL2(_Single):
     __init__ = _Single.__init__
 
 
-class GroupL2(_Single):
-    """The group lasso penalty h(x) = Σ w_i·‖x_i‖, over the rows x_i of x or over labelled groups.
+class GroupL2(_Single, AlongAxes):
+    """The group lasso penalty h(x) = Σ w_i·‖x_i‖, over each x_i along `axis` or labelled groups.
 
     Args:
-        weight: w ≥ 0, a scalar or one value for each group. For rows, that is x's shape without its
-            last axis. For labels, it is a vector in the order of the sorted labels.
-        groups: An integer label for each entry along the last axis, for groups of any sizes and
+        weight: w ≥ 0, a scalar or one value for each group. That is x's shape without `axis`; or
+            with labels, a vector in the order of the sorted labels.
+        groups: An integer label for each entry along one `axis`, for groups of any sizes and
             order. The whole axis is then one block.
+        axis: The axis that one group spans, or a tuple of them. In a Flax kernel, 0 makes a group
+            of each unit's weights, and `(0, 1, 2)` of each filter of a convolution.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
@@ -180,17 +183,23 @@ class GroupL2(_Single):
     """
 
     groups: AnyArray | None = dataclasses.field(default=None, kw_only=True)
-    _slot, _block_ndim, _per_entry = "group", 1, ()
+    _slot, _per_entry = "group", ()
 
-    def __init__(self, weight: ArrayLike, groups: ArrayLike | None = None) -> None:
+    def __init__(
+        self, weight: ArrayLike, groups: ArrayLike | None = None, *, axis: Axis = -1
+    ) -> None:
         super().__init__(weight)
         labels = None if groups is None else as_array(groups, "GroupL2.groups")
         if labels is not None and (labels.ndim != 1 or labels.dtype.kind not in "iu"):
             raise ValueError("`GroupL2.groups` must be a vector with an integer for each entry.")
-        self._set(groups=labels)
+        self._set(groups=labels, axis=as_axis(axis, "GroupL2"))
 
     def __setstate__(self, fields: dict[str, object]) -> None:
         self._set(**{"groups": None, **fields})  # Versions 1 and 2 stored none.
+
+    @property
+    def _block_ndim(self) -> int:  # type: ignore[override]
+        return len(self._axes or (-1,))
 
     @property
     def _is_plain(self) -> bool:
@@ -203,12 +212,18 @@ class GroupL2(_Single):
     def _own_weight(self, checks: Checks, layout: Layout | None = None) -> AnyArray:
         if self.groups is None:
             return self.weight
+        if self._block_ndim > 1:
+            raise ValueError("`GroupL2.groups` labels one axis, so `axis` must be one integer.")
         if layout is not None and layout.block[-1:] != self.groups.shape:
             raise ValueError(
                 f"`GroupL2.groups` has {len(self.groups)} labels, but needs one for each entry "
-                f"along the last axis of {layout.where}, of shape {layout.grid + layout.block}."
+                f"along axis {self.axis} of {layout.where}, of shape {layout.shape}."
             )
-        return weights_by_entry(self.groups, self.weight, checks)
+        weight = weights_by_entry(self.groups, self.weight, checks)
+        if layout is None or layout.order is None:
+            return weight
+        later_axes = len(layout.order) - 1 - layout.order[-1]
+        return namespace(weight).reshape(weight, (-1, *[1] * later_axes))
 
     def _with_norm(self, total: PenaltySum, layout: Layout | None, shape: Shape) -> PenaltySum:
         if self.groups is None:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from uarm_jax._prox import thresholds
+from uarm_jax._prox.axes import AlongAxes, Axis, as_axis
 from uarm_jax._prox.base import Domain, Penalty
 from uarm_jax._prox.batches import is_batch, project_blocks, total_support
 from uarm_jax._prox.capped_simplex import CappedSimplex
@@ -21,17 +22,18 @@ from uarm_jax._utils.numerics import as_floats, log_floor, safe_divide
 from uarm_jax._utils.validation import AnyArray, as_parameter, namespace
 
 
-class Simplex(Domain):
-    """The set x_i ≥ 0 with Σ x_i = total, for each x_i along the last axis.
+class Simplex(AlongAxes, Domain):
+    """The set x_i ≥ 0 with Σ x_i = total, for each x_i along `axis`.
 
     Args:
-        total: T ≥ 0, a scalar or one value for each simplex: x's shape without its last axis.
+        total: T ≥ 0, a scalar or one value for each simplex: x's shape without `axis`.
         mask: Booleans that broadcast against x. Entries marked False stay 0, so the simplices of
             one array can differ in size.
         geometry: `"euclidean"` steps by projection and gives exact zeros. `"entropy"` takes the
             multiplicative steps of the Bregman divergence T·Σ x·log(x/z), in the ℓ1 norm.
         upper: A cap on each entry, which broadcasts against x and may be `inf`. It needs the
             Euclidean geometry.
+        axis: The axis that one simplex spans, or a tuple of them.
 
     Examples:
         >>> import jax.numpy as jnp, uarm_jax as uarm
@@ -56,6 +58,8 @@ class Simplex(Domain):
         mask: Any = None,
         geometry: Literal["euclidean", "entropy"] = "euclidean",
         upper: ArrayLike | None = None,
+        *,
+        axis: Axis = -1,
     ) -> None:
         if geometry not in ("euclidean", "entropy"):
             raise ValueError(f'`geometry` must be "euclidean" or "entropy", not {geometry!r}.')
@@ -64,6 +68,7 @@ class Simplex(Domain):
         self._set(upper=None if upper is None else as_parameter(upper, "Simplex.upper"))
         mask = None if mask is None else as_parameter(mask, "Simplex.mask")
         self._set(total=as_parameter(total, "Simplex.total"), mask=mask, geometry=geometry)
+        self._set(axis=as_axis(axis, "Simplex"))
 
     def __setstate__(self, fields: dict[str, object]) -> None:
         self._set(**{"upper": None, **fields})  # Versions 1 and 2 stored none.
@@ -73,7 +78,7 @@ class Simplex(Domain):
         return CappedSimplex(jnp.asarray(self.total, dtype), upper)
 
     def project(self, v: Array) -> Array:
-        """Projects each vector along the last axis onto its simplex, in the Euclidean norm."""
+        """Projects each block onto its simplex, in the Euclidean norm."""
         if is_batch(self, v):
             return project_blocks(self, v)
         v = as_floats(v)
@@ -97,8 +102,9 @@ class Simplex(Domain):
         total, mask = layout.blocks(self.total, "Simplex.total"), self.mask
         layout.checks.nonnegative(total, "Simplex.total")
         if 0 in layout.block and 0 not in layout.grid:
-            raise ValueError(f"A Simplex needs an entry, but the last axis of {layout.where} is 0.")
-        if layout.block == (1,) and len(layout.grid) == 1 and layout.grid[0] > 1:
+            raise ValueError(f"A Simplex needs an entry, but an axis of {layout.where} is empty.")
+        column = layout.block == (1,) and len(layout.grid) == 1 and layout.grid[0] > 1
+        if column and self._axes is None:
             warnings.warn(
                 f"A Simplex lies along the last axis, so each row of {layout.where}, of shape "
                 f"{layout.grid + layout.block}, is fixed at its total. For one simplex, ravel it.",
@@ -111,7 +117,7 @@ class Simplex(Domain):
             message = "`Simplex.mask` leaves a simplex with no entry."
             require(lambda m: m.any(axis=1), mask, message=message)
         if self.upper is None:
-            return self._replace(total=total, mask=mask)
+            return self._replace(total=total, mask=mask, axis=-1)
         return CappedSimplex(total, _lay_out_caps(self.upper, mask, total, layout))
 
     def _refusal(self, penalty: Penalty) -> str | None:
@@ -198,6 +204,9 @@ class Simplex(Domain):
 
     def _from_mirror(self, m: Array) -> Array:
         return self.total * jnp.exp(m) if self._entropic else m
+
+    def _mirror_move(self, g: Array) -> Array:
+        return safe_divide(g, self.total) if self._entropic else g
 
     def _norm_sq(self, d: Array) -> Array:
         return jnp.sum(jnp.abs(d)) ** 2 if self._entropic else jnp.sum(d * d)
