@@ -52,7 +52,31 @@ def beside_sgd(state):
     return optax.partition({"shares": ours, "bias": optax.sgd(0.4)}, labels)
 
 
-@pytest.mark.parametrize("build", [by_leaves, by_variables, beside_sgd])
+def by_a_function(state):
+    def domain(params):
+        return nnx.map_state(lambda _, v: uarm.Simplex() if v.ndim else None, params)
+
+    return uarm.gradient_transformation(0.4, domain=domain)
+
+
+def test_an_nnx_optimizer_prunes_the_columns_of_a_kernel():
+    def penalty(params):
+        return jax.tree.map(lambda v: uarm.GroupL2(0.1, axis=0) if v.ndim == 2 else None, params)
+
+    def error(model):
+        return jnp.mean((model(INPUTS) - np.stack([TARGETS, 0 * TARGETS], axis=1)) ** 2)
+
+    model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
+    ours = uarm.stochastic_transformation(penalty=penalty)
+    optimizer = nnx.Optimizer(model, ours, wrt=nnx.Param)
+    step = nnx.jit(lambda model, optimizer: optimizer.update(model, nnx.grad(error)(model)))
+    for _ in range(100):
+        step(model, optimizer)
+    nnx.update(model, uarm.eval_params(optimizer, nnx.state(model, nnx.Param)))
+    assert model.kernel[...].any(axis=0).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("build", [by_leaves, by_variables, by_a_function, beside_sgd])
 def test_an_nnx_optimizer_trains_and_gives_its_solution(build):
     model = Mixture()
     optimizer = nnx.Optimizer(model, build(nnx.state(model, nnx.Param)), wrt=nnx.Param)

@@ -12,6 +12,7 @@ from uarm_jax._objectives.composite import LinearComposite
 from uarm_jax._objectives.kernel import Kernel
 from uarm_jax._objectives.quadratic import Quadratic
 from uarm_jax._optax.state import eval_params
+from uarm_jax._optax.stochastic import stochastic_transformation
 from uarm_jax._optax.transformation import gradient_transformation
 from uarm_jax._paths.regularization_path import regularization_path
 from uarm_jax._prox.ball import Ball
@@ -63,5 +64,6 @@ __all__ = [
     "regularization_path",
     "restarts",
     "shard_sparse",
+    "stochastic_transformation",
     "theory",
 ]

@@ -43,6 +43,17 @@ def test_a_partitioned_equinox_model_is_solved_and_trained():
         assert_allclose(found.layers[0].weight, [[0.7, 0.3, 0]], atol=1e-6)
 
 
+def test_a_function_gives_the_pieces_of_an_equinox_model():
+    params, rest = eqx.partition(linear_network(), eqx.is_inexact_array)
+
+    def domain(params):
+        return jax.tree.map(lambda v: uarm.Simplex() if v.ndim == 2 else uarm.Reals(), params)
+
+    optimizer = uarm.stochastic_transformation(domain=domain)
+    trained = last(train(optimizer, lambda p: error(eqx.combine(p, rest)), params, 2000)[2])
+    assert_allclose(trained.layers[0].weight, [[0.7, 0.3, 0]], atol=1e-3)
+
+
 def test_a_value_fn_with_kwargs_gets_the_extra_arguments():
     def loss(params, **kwargs):
         return kwargs.get("scale", 1.0) * jnp.sum((params - 1) ** 2) / 2

@@ -1,4 +1,4 @@
-"""The state of the optax transformation, and reading the solution from it."""
+"""The states of the optax transformations, and reading the solution from them."""
 
 from typing import Any, NamedTuple
 
@@ -55,11 +55,50 @@ class UARMState(NamedTuple):
         return cls(**zeros | counts)._replace(key=key, x=x, u=u, weight_sum=weight_sum)
 
 
-jax.export.register_namedtuple_serialization(UARMState, serialized_name="uarm_jax.UARMState")
+class StochasticState(NamedTuple):
+    """The state of `stochastic_transformation`. Like `UARMState`, it is a stored format.
+
+    Attributes:
+        count: The number of updates so far, as an int32.
+        skipped: 1 if the first update only projects, else 0. The step k is `count` less this.
+        x: The solution, shaped like the parameters.
+        average: The weighted average of all u, likewise.
+        centre: The point whose prox is u; in logarithms on a simplex with the entropy geometry.
+        lipschitz: L of each block, with length 1 on the axes that a block spans.
+        weight_sum: A, the sum of all α.
+        weight_sum_error: The compensation of Kahan's summation for it.
+    """
+
+    count: Array  # type: ignore[assignment]
+    skipped: Array
+    x: ArrayTree
+    average: ArrayTree
+    centre: ArrayTree
+    lipschitz: ArrayTree
+    weight_sum: Array
+    weight_sum_error: Array
+
+    @classmethod
+    def first(
+        cls, x: ArrayTree, centre: ArrayTree, lipschitz: ArrayTree, outside: Array | bool
+    ) -> "StochasticState":
+        """Returns the state before any update."""
+        dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(x))
+        counts = [jnp.zeros((), jnp.int32), jnp.asarray(outside, jnp.int32)]
+        # Each field has a buffer of its own, so that the state can be donated.
+        trees = (jax.tree.map(jnp.copy, tree) for tree in (x, x, centre, lipschitz))
+        return cls._make([*counts, *trees, jnp.zeros((), dtype), jnp.zeros((), dtype)])
+
+
+_STATES = UARMState, StochasticState
+for _state in _STATES:
+    jax.export.register_namedtuple_serialization(
+        _state, serialized_name=f"uarm_jax.{_state.__name__}"
+    )
 
 
 def eval_params(state: Any, params: ArrayTree) -> Any:
-    """Returns the solution x of a run of `gradient_transformation`, whose `params` are y.
+    """Returns the solution x of a run of either transformation, whose `params` are y.
 
     Args:
         state: The optimizer's state, or an `nnx.Optimizer`. Ours may lie at any depth in it, and
@@ -76,12 +115,13 @@ def eval_params(state: Any, params: ArrayTree) -> Any:
         >>> uarm.eval_params(optimizer.init(jnp.zeros(2)), jnp.zeros(2)).tolist()
         [0.5, 0.5]
     """
-    nodes = jax.tree.leaves(state, lambda node: isinstance(node, UARMState))
-    found = [node for node in nodes if isinstance(node, UARMState)]
+    nodes = jax.tree.leaves(state, lambda node: isinstance(node, _STATES))
+    found = [node for node in nodes if isinstance(node, _STATES)]
     if not found:
         raise ValueError(
-            "`state` holds no state of `uarm.gradient_transformation`. If it comes from a "
-            "checkpoint, restore it into the structure of `optimizer.init(params)`."
+            "`state` holds no state of `uarm.gradient_transformation` or "
+            "`uarm.stochastic_transformation`. If it comes from a checkpoint, restore it into the "
+            "structure of `optimizer.init(params)`."
         )
 
     def choose(x: ArrayTree, param: Any) -> Any:

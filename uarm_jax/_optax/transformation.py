@@ -10,6 +10,7 @@ from chex import ArrayDType, ArrayTree, PRNGKey
 
 from uarm_jax._loop.restarts import Adaptive, StronglyConvex, as_restart
 from uarm_jax._objectives.problem import Problem
+from uarm_jax._optax.parameters import as_arrays, check_shapes, space_of
 from uarm_jax._optax.sharded import Unflattened, grids, replicated, sharded_like
 from uarm_jax._optax.state import UARMState
 from uarm_jax._optax.update import Config, first_state, update
@@ -18,10 +19,9 @@ from uarm_jax._optax.variables import unwrapped
 from uarm_jax._oracles.derivatives import Controlled
 from uarm_jax._oracles.differences import FiniteDifference
 from uarm_jax._oracles.oracles import Full, Oracle, check_oracle
-from uarm_jax._prox.space import Space, build_space
-from uarm_jax._utils.arguments import working_dtype
+from uarm_jax._prox.space import Space
 from uarm_jax._utils.keys import as_key
-from uarm_jax._utils.validation import Checks, as_array, refuse_function
+from uarm_jax._utils.validation import Checks, as_array
 
 _ADAPTIVE = Adaptive()
 
@@ -46,19 +46,20 @@ def gradient_transformation(
 
     for the Bregman divergence V, and moves the parameters to the next y = (αu + Ax)/A⁺. So it needs
     `params`, and goes last in a chain. If anything else changes them, the run restarts from there.
+    For minibatches, use `stochastic_transformation`.
 
     Args:
         learning_rate: 1/L: a number, a pytree with one for each leaf or block, or a schedule of
             either. None finds it by backtracking, for which `update` needs `value_fn=`, and uses
             `value=` if given.
-        domain: A `Domain` for all leaves, or a pytree of them. None is no constraint. From
-            outside the domain, the first update only projects.
-        penalty: A `Penalty` h for all leaves, or a pytree of them. Leave it out of the loss.
+        domain: A `Domain` for all leaves, a pytree of them, or a function from the parameters to
+            such a pytree. None is no constraint. From outside it, the first update only projects.
+        penalty: Likewise, of a `Penalty` h. Leave it out of the loss.
         oracle: None takes the whole gradient. If `update` gets `value_fn=`, a random oracle works
             from finite differences and ignores the gradients, which may be None.
         restart: `restarts.Adaptive()`, `restarts.StronglyConvex(mu)` or None.
-        max_momentum: A bound in [0, 1] on the momentum 1 − ρα/A⁺, which otherwise tends to 1. Use
-            about 0.9 with minibatches. At 0 the method is proximal gradient descent.
+        max_momentum: A bound in [0, 1] on the momentum 1 − ρα/A⁺, which otherwise tends to 1. At
+            0 the method is proximal gradient descent.
         key: An integer or a PRNG key, for a random oracle.
 
     Returns:
@@ -78,7 +79,7 @@ def gradient_transformation(
         [0.75, 0.25, 0.0]
     """
     chosen = _as_oracle(oracle)
-    learning_rate, domain, penalty = map(unwrapped, (learning_rate, domain, penalty))
+    learning_rate = unwrapped(learning_rate)
 
     def check_numbers(checks: Checks) -> None:
         message = "`max_momentum` must be one number between 0 and 1."
@@ -93,15 +94,12 @@ def gradient_transformation(
     check_numbers(Checks())
 
     def lay_out(params: ArrayTree, flat: bool, checks: Checks) -> tuple[Space, np.dtype]:
-        dtype = _working_dtype(params)
-        space = build_space(
-            params, domain, penalty, dtype, checks, coordinates=chosen.coordinates, name="params"
-        )
+        space, dtype = space_of(params, domain, penalty, checks, coordinates=chosen.coordinates)
         chosen.validate(space)
         return space if flat else Unflattened(space.leaves, space.structure), dtype
 
     def init_fn(params: ArrayTree) -> UARMState:
-        params, key_data = _as_arrays(params), _key_data(key)
+        params, key_data = as_arrays(params), _key_data(key)
         if not jax.tree.leaves(params):  # All is masked, or `tree_map_params` is looking.
             return UARMState.first(key_data, params, params, jnp.float32(0))
         space, dtype = lay_out(params, chosen.coordinates, Checks())
@@ -122,7 +120,7 @@ def gradient_transformation(
             raise ValueError("`uarm.gradient_transformation` needs `params` in `update`.")
         if not jax.tree.leaves(params):
             return updates, state
-        params, checks, step_oracle = _as_arrays(params), Checks(), chosen
+        params, checks, step_oracle = as_arrays(params), Checks(), chosen
         if (
             step_oracle.derivative is None
             and value_fn is not None
@@ -130,9 +128,9 @@ def gradient_transformation(
         ):
             step_oracle = step_oracle._replace(derivative=FiniteDifference(central=True))
         source = step_oracle.derivative
-        _check_shapes(params, state.x, "The optimizer's `state`")
+        check_shapes(params, state.x, "The optimizer's `state`")
         if source is None:
-            _check_shapes(params, updates, "The gradient, `updates`,")
+            check_shapes(params, updates, "The gradient, `updates`,")
         rule = as_restart(restart, checks)
         check_numbers(checks)
         flat = source is not None or not step_oracle._full_gradient
@@ -169,32 +167,9 @@ def _as_oracle(oracle: Oracle | None) -> Oracle:
     return oracle
 
 
-def _as_arrays(params: ArrayTree) -> ArrayTree:
-    for leaf in jax.tree.leaves(params):
-        refuse_function(leaf, "params")
-    return jax.tree.map(jnp.asarray, params)
-
-
 def _key_data(key: int | PRNGKey) -> jax.Array:
     """Returns the data of a Threefry key, whatever kind of key the caller's program uses."""
     return jax.random.bits(jax.random.clone(as_key(key)), (2,), jnp.uint32)
-
-
-def _working_dtype(params: ArrayTree) -> np.dtype:
-    """The widest type among the parameters, float32 at least."""
-    for path, leaf in jax.tree.leaves_with_path(params):
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            raise TypeError(
-                f"`params{jax.tree_util.keystr(path)}` must hold real floats, not {leaf.dtype}. "
-                "Convert it, or leave it out with `optax.masked`."
-            )
-    return working_dtype(leaf.dtype for leaf in jax.tree.leaves(params))
-
-
-def _check_shapes(params: ArrayTree, tree: ArrayTree, name: str) -> None:
-    expected, found = (jax.tree.map(np.shape, t) for t in (params, tree))
-    if jax.tree.flatten(expected) != jax.tree.flatten(found):
-        raise ValueError(f"{name} has the shapes {found}, but `params` has {expected}.")
 
 
 def _rates(
