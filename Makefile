@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # These two settings would slow the peers.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test test-slow test-long test-compat fuzz lint docs notebooks bench bench-layers bench-kernels bench-everyday bench-hard bench-constrained
+.PHONY: demo test test-slow test-long test-compat fuzz lint docs notebooks bench bench-layers bench-kernels bench-everyday bench-hard bench-constrained bench-training
 
 demo: $(VENV)/.base
 	$(BIN)/python -m uarm_jax
@@ -47,7 +47,7 @@ notebooks: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 # For example: make bench ARGS="--quick lasso"
-bench: bench-layers bench-kernels bench-everyday bench-hard bench-constrained
+bench: bench-layers bench-kernels bench-everyday bench-hard bench-constrained bench-training
 
 bench-layers: $(VENV)/.bench
 	$(BENCH) benchmarks.layers $(ARGS)
@@ -63,6 +63,9 @@ bench-hard: $(VENV)/.bench
 
 bench-constrained: $(VENV)/.bench
 	$(BENCH) benchmarks.constrained $(ARGS)
+
+bench-training: $(VENV)/.bench
+	$(BENCH) benchmarks.training $(ARGS)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,1 @@
+"""`stochastic_transformation` beside Adam and SGD, on minibatches."""
