@@ -115,8 +115,8 @@ def every_piece():
 
 
 @functools.cache
-def answers():
-    """All cases are leaves of one run, in float32. Returns `eval_params` after each step."""
+def program_and_answers():
+    """All cases are leaves of one run, in float32. Its answers are `eval_params` at each step."""
     optimizer = every_piece()
 
     def step(carry, sample):
@@ -132,14 +132,16 @@ def answers():
     noise = 0.3 * rng.normal(size=(10, 3, 3))
     samples = (TARGET + noise - noise.mean(0))[np.ravel([rng.permutation(10) for _ in range(500)])]
     with jax.numpy_rank_promotion("raise"):
-        start = dict.fromkeys(CASES, np.ones((3, 3), "f"))
-        return jax.device_get(quickly_compiled(run)(start, samples.astype("f")))
+        inputs = dict.fromkeys(CASES, np.ones((3, 3), "f")), samples.astype("f")
+        compiled = quickly_compiled(run).lower(*inputs).compile()
+    return compiled.as_text(), jax.device_get(compiled(*inputs))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_each_piece_ends_at_the_optimum_with_its_zeros_and_stays_feasible(name):
-    (*_, inside, value), x, path = CASES[name], cp.Variable((3, 3)), answers()[name]
+    (*_, inside, value), x = CASES[name], cp.Variable((3, 3))
+    path = program_and_answers()[1][name]
     cp.Problem(cp.Minimize(cp.sum_squares(x - TARGET) / 2 + value(x)), inside(x)).solve(cp.CLARABEL)
     assert path.dtype == np.float32
     assert_allclose(path[-1], x.value, atol=0.005)
@@ -163,8 +165,9 @@ def test_an_update_holds_no_conditional_and_exports_for_accelerators():
         export = jax.export.export(jax.jit(optimizer.update), platforms=["cuda"])
         exported = export(params, state, params)
     assert exported.serialize()
-    for word in "stablehlo.case", "stablehlo.if", "callback":
-        assert word not in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()
+    program = program_and_answers()[0]
+    assert " while(" in program and " conditional(" not in program
 
 
 def test_minibatches_find_the_lasso_of_scikit_learn():
