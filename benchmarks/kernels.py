@@ -49,7 +49,7 @@ def _data(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _by_conjugate_gradients(k: Callable, X: Array, y: Array, rank: int) -> tuple[Array, Array]:
-    """With Nyström's approximation on `rank` points as the preconditioner. Also returns the passes."""
+    """Preconditioned by Nyström's approximation on `rank` points. Also returns the passes."""
     if rank:
         values, vectors = jnp.linalg.eigh(k(X[:rank], X[:rank]))
         factor = k(X, X[:rank]) @ (vectors * lax.rsqrt(jnp.maximum(values, 1e-10)))
@@ -85,13 +85,23 @@ def _ridge(k: Callable, X: Array, y: Array) -> uarm.Result:
 
 def ridge(n: int) -> None:
     """Three kernels, from smooth to rough."""
-    print("| Kernel | Passes | Seconds | Conjugate gradients | Rank 100 | Rank 500 |\n" + "|---" * 6 + "|")
+    print(
+        "| Kernel | Passes | Seconds | Conjugate gradients | Rank 100 | Rank 500 |\n"
+        + "|---" * 6
+        + "|"
+    )
     X, y = _data(n)
     for k in gaussian, matern, exponential:
         seconds, result = _timed(functools.partial(_ridge, k), X, y)
-        cells = [k.__name__, f"{result.epochs:.0f}", f"{seconds:.1f}" if result.success else "failed"]
+        cells = [
+            k.__name__,
+            f"{result.epochs:.0f}",
+            f"{seconds:.1f}" if result.success else "failed",
+        ]
         for rank in 0, 100, 500:
-            peer, (_, passes) = _timed(functools.partial(_by_conjugate_gradients, k, rank=rank), X, y)
+            peer, (_, passes) = _timed(
+                functools.partial(_by_conjugate_gradients, k, rank=rank), X, y
+            )
             cells.append(f"{'> ' * int(passes == _MOST_PASSES)}{peer / seconds:.2g}")
         print("|", " | ".join(cells), "|", flush=True)
 
@@ -112,14 +122,19 @@ def svm(n: int) -> None:
         seconds, result = timing.median_time(functools.partial(solve, C), 1)
         began, machine = time.perf_counter(), SVC(C=C, gamma=1).fit(X, signs)
         ratio = f"{(time.perf_counter() - began) / seconds:.2g}" if result.success else "failed"
-        print(f"| {C:g} | {len(machine.support_)} | {result.epochs:.2g} | {seconds:.1f} | {ratio} |")
+        print(
+            f"| {C:g} | {len(machine.support_)} | {result.epochs:.2g} | {seconds:.1f} | {ratio} |"
+        )
 
 
 def memory(n: int) -> None:
     """The peak of the whole process, so it should run alone."""
     seconds, result = _timed(functools.partial(_ridge, gaussian), *_data(n))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"{n} points: {result.status.name}, {result.epochs:.0f} passes, {seconds:.0f} s, {peak:.2f} GB")
+    print(
+        f"{n} points: {result.status.name}, {result.epochs:.0f} passes, "
+        f"{seconds:.0f} s, {peak:.2f} GB"
+    )
 
 
 def main() -> None:

@@ -109,10 +109,15 @@ def test_transport_of_tiny_masses():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("seed", "firsts"), [(4, (0, 15, 25)), (9, (5, 10)), (12, (15, 20)), (64010, (30,)), (64039, (15,))], ids=["groups", "tails", "masses", "l1 ball", "l1 ball in float64"]
+    ("seed", "firsts"),
+    [(4, (0, 15, 25)), (9, (5, 10)), (12, (15, 20)), (64010, (30,)), (64039, (15,))],
+    ids=["groups", "tails", "masses", "l1 ball", "l1 ball in float64"],
 )
 def test_generated_problems_that_once_stalled_or_had_a_wrong_derivative(seed, firsts):
-    family, dtype = unit_families.FAMILIES[seed // 2 % len(unit_families.FAMILIES)], ("float32", "float64")[seed % 2]
+    family, dtype = (
+        unit_families.FAMILIES[seed // 2 % len(unit_families.FAMILIES)],
+        ("float32", "float64")[seed % 2],
+    )
     for first in firsts:
         problem = units.draw_problem(family, dtype, (seed, first))
         for form in "as drawn", "constant", "units":

@@ -106,7 +106,9 @@ def test_a_projection_of_many_entries_on_few_rows():
 
     result, tangent = jax.jit(lambda: jax.jvp(project, (jnp.array(point),), (jnp.array(change),)))()
     x = cp.Variable(400, bounds=[0, 1])
-    cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [A[:2] @ x <= [-20, -30]]).solve(cp.OSQP, eps_abs=1e-9, eps_rel=1e-9)
+    cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [A[:2] @ x <= [-20, -30]]).solve(
+        cp.OSQP, eps_abs=1e-9, eps_rel=1e-9
+    )
     assert result.success and result.steps < 20 and result.multipliers[2] == 0
     assert_allclose(result.x, x.value, atol=1e-5)
     free = (x.value > 1e-7) & (x.value < 1 - 1e-7)

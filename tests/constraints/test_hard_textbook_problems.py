@@ -37,7 +37,10 @@ def test_the_dual_of_an_svm_on_raw_columns():
 
 
 def test_small_semidefinite_programs_with_stiff_data():
-    root, solved = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0], cp.Variable((5, 5), PSD=True)
+    root, solved = (
+        np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0],
+        cp.Variable((5, 5), PSD=True),
+    )
     for largest in 1e2, 1e5:
         cost = np.float64(np.float32(root * np.geomspace(1, largest, 5) @ root.T))
         goal = cp.Minimize(cp.trace(cost @ solved))

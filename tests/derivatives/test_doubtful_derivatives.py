@@ -1,6 +1,5 @@
 """Where rounding or a limit defeats the linear solve, a derivative is NaN, not a wrong number."""
 
-from uarm_jax._derivatives.sensitivity import Program
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.testing import assert_allclose
 import uarm_jax as uarm
 from uarm_jax._derivatives import verified
 from uarm_jax._derivatives.implicit import with_implicit_jvp
+from uarm_jax._derivatives.sensitivity import Program
 from uarm_jax._objectives.problem import build_problem
 from uarm_jax._utils.validation import Checks
 
@@ -33,7 +33,9 @@ def slopes(A, x, factored):
 
 @pytest.mark.parametrize("factored", [False, True])
 @pytest.mark.parametrize(("dtype", "solvable", "largest"), [("f4", 30, 1e5), ("f8", 1e4, 1e13)])
-def test_a_level_beside_an_intercept_gives_the_right_derivative_or_nan(dtype, solvable, largest, factored):
+def test_a_level_beside_an_intercept_gives_the_right_derivative_or_nan(
+    dtype, solvable, largest, factored
+):
     centred = np.column_stack([np.ones(40), SPREAD])
     for level in np.round(np.geomspace(1, largest, 24)):
         A, uncentre = (
@@ -54,7 +56,9 @@ def test_columns_that_truly_repeat_keep_finite_derivatives(dtype, factored):
     for factor in (1, -3, 0.1, 1e3 / 7):
         A = np.column_stack([SPREAD, factor * SPREAD]).astype(dtype)
         with jax.enable_x64(dtype == "f8"):
-            found = jax.device_get(slopes(A, np.linalg.lstsq(A, TARGET, 1e-6)[0].astype(dtype), factored))
+            found = jax.device_get(
+                slopes(A, np.linalg.lstsq(A, TARGET, 1e-6)[0].astype(dtype), factored)
+            )
         for slope in found:
             assert_allclose(A @ slope, SPREAD * (SPREAD @ CHANGE) / (SPREAD @ SPREAD), atol=1e-4)
 
@@ -68,7 +72,9 @@ def test_a_solve_that_ends_at_its_limit_gives_nan(monkeypatch):
     def solve():
         solver = verified.krylov_solver(operator)
         curvature, eps = lambda v: v[0] @ operator(v)[0], np.finfo(float).eps
-        return verified.solve_or_nan(verified.System(operator, curvature, tuple, 1, eps), solver, b)[0]
+        return verified.solve_or_nan(
+            verified.System(operator, curvature, tuple, 1, eps), solver, b
+        )[0]
 
     assert_allclose(jax.jit(lambda: solve())(), 1 / diagonal)
     monkeypatch.setattr(verified, "_MAX_STEPS", 20)

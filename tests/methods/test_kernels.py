@@ -1,7 +1,8 @@
-"""Kernel problems on scikit-learn's digits, with x64 off, against its estimators and dense solves."""
+"""Kernel problems on scikit-learn's digits, with x64 off, against it and dense solves."""
 
 import math
 import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np

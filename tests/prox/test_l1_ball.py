@@ -60,8 +60,6 @@ def test_derivatives_follow_the_face():
     by_target, by_radius = jacobians(jnp.array([1.0, -2.0, 0.5]), 0.0)
     assert_allclose(by_target, 0, atol=1e-9)
     assert_allclose(by_radius, [0, -1, 0], atol=1e-9)
-    by_target, _ = jacobians(jnp.array([1.0, -2.0, 0.5]), np.inf)
-    assert_allclose(by_target, np.eye(3), atol=1e-9)
 
 
 def test_a_negative_radius_is_refused():

@@ -210,7 +210,7 @@ class ConstraintDual(Dual):
 
 
 def has_constraint_dual(space: Space, terms: Sequence[BoundTerm], curved: bool) -> bool:
-    """Whether the form of the problem allows it. f must be linear, or else be `curved` everywhere."""
+    """Whether the problem's form allows it. f must be linear, or else `curved` everywhere."""
 
     def is_strongly_convex(prox: BlockProx) -> bool:
         h = as_sum(prox.penalty)

@@ -36,10 +36,8 @@ def as_rows(program: Program, solution: Solution) -> tuple[Program, Solution]:
     diagonal = problem.space.unravel(jnp.diagonal(fixed.hessian(point, fixed.matvec(point))))
     local = x, finite(problem.value_and_grad(x)[1]), finite(program.slope(solution)), diagonal
     for k in balls:
-        signs, radii, multipliers = leaves[k].map(_face, *(blocks[k] for blocks in local))
-        # Were the others bounded too, the error of a multiplier could push a soft one to 0.
-        bounded = (multipliers[:, None] > 0) & (x[k] == 0)
-        leaves[k] = _in_orthant(leaves[k], jnp.where(bounded, signs, 0))
+        signs, held, radii, multipliers = leaves[k].map(_face, *(blocks[k] for blocks in local))
+        leaves[k] = _in_orthant(leaves[k], jnp.where(held, signs, 0))
         rows, y = _with_sums(rows, k, signs, radii), jnp.concatenate([y, multipliers])
     problem = problem._replace(space=problem.space._replace(leaves=tuple(leaves)))
     return Program(problem, rows), (*x, y)
@@ -47,8 +45,8 @@ def as_rows(program: Program, solution: Solution) -> tuple[Program, Solution]:
 
 def _face(
     prox: BlockProx, x: Array, gradient: Array, slope: Array, diagonal: Array
-) -> tuple[Array, Array, Array]:
-    """Returns the signs of a block, its radius, and its multiplier, which is 0 inside the ball."""
+) -> tuple[Array, Array, Array, Array]:
+    """Returns a block's signs, the zeros that the ball holds, its radius and its multiplier."""
     assert isinstance(prox.domain, L1Ball)
     radius, penalty, sizes = prox.domain.radius, as_sum(prox.penalty), jnp.abs(x)
     signs = lax.stop_gradient(jnp.where(jnp.where(x == 0, -slope, x) < 0, -1, 1).astype(x.dtype))
@@ -59,7 +57,9 @@ def _face(
     reach = safe_divide(1, diagonal + or_zero(penalty.l2), jnp.inf).sum(where=x != 0)
     active = radius - total <= multiplier * reach + rounding * total
     active &= (multiplier > 0) & (multiplier * total >= rounding * jnp.abs(x * gradient).sum())
-    return signs, radius, jnp.where(active, multiplier, 0)
+    # Were the others bounded too, the error of the multiplier could push a soft entry to 0.
+    held = active & (x == 0) & (pull < multiplier)
+    return signs, held, radius, jnp.where(active, multiplier, 0)
 
 
 def _in_orthant(leaf: Leaf, signs: Array) -> Leaf:

@@ -106,7 +106,7 @@ class Method(Module):
         raise NotImplementedError
 
     def restarted(self, state: Any) -> Any:
-        """Returns the state that starts again where this one is, after the objective has changed."""
+        """Returns a state that starts again from this one, after the objective has changed."""
         raise NotImplementedError
 
     def least_evaluations(self, problem: Problem) -> int:

@@ -99,7 +99,7 @@ class RunInputs(NamedTuple):
 
     @property
     def by_wide_blocks(self) -> bool:
-        """Whether it is a kernel that suits them, or a large dense quadratic that also has a gap."""
+        """Whether it is a kernel that suits them, or a large dense quadratic with a gap."""
         problem, rows = self.problem, self.rows
         if not self.by_default or not self.equations or self.dual is not None:
             return False

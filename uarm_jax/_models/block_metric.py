@@ -130,7 +130,7 @@ class Quadratic(NamedTuple):
         return select((_RESTART * residual_sq < now.residual_sq) | (value > now.value), fresh, now)
 
     def _newton_step(self, block: Array, free: Array, point: Array) -> Array:
-        """Minimizes over one block. Targets that share their ridge and face share a factorization."""
+        """Minimizes over one block. Targets with the same ridge and face share factors."""
         square, ridge = self.matrix.principal(block, point.dtype), self.ridge[block]
         g = jnp.where(free, point[1, block] + ridge * point[0, block] + self.q[block], 0)
         sides = g[None] if self.row is None else jnp.stack([g, jnp.where(free, self.row[block], 0)])

@@ -1,8 +1,8 @@
-"""Wide steps on a quadratic with bounds or `L1`: the decomposition method of support vector machines.
+"""Wide steps on a quadratic with bounds or `L1`: the decomposition method of SVMs.
 
 A block holds the points that violate optimality most, and half of the block before. Sequential
-minimal optimization solves its small model, and only the columns of entries that moved are computed.
-Arrays have a row for each point and a column for each target.
+minimal optimization solves its small model, and only the columns of entries that moved are
+computed. Arrays have a row for each point and a column for each target.
 """
 
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class Entries(NamedTuple):
     def slopes(self, x: Array, g: Array) -> tuple[Array, Array]:
         """Returns the slopes of raising and of lowering `row`·x, both per unit that it rises.
 
-        An entry is optimal for the multiplier y if the first is at least −y, and the second at most.
+        An entry is optimal for a multiplier y if the first is at least −y, and the second at most.
         """
         right = jnp.where(x < self.upper, g + jnp.where(x >= 0, self.l1, -self.l1), jnp.inf)
         left = jnp.where(x > self.lower, g + jnp.where(x > 0, self.l1, -self.l1), -jnp.inf)
@@ -45,7 +45,7 @@ class Entries(NamedTuple):
         return jnp.where(kink, jnp.clip(0, self.lower, self.upper), bound)
 
     def on_row(self, x: Array, totals: Array) -> Array:
-        """Moves as few entries as will do, one after another, to bring ⟨`row`, x⟩ to the `totals`."""
+        """Moves as few entries as will do, in turn, to bring ⟨`row`, x⟩ to the `totals`."""
         missing = (totals - jnp.sum(self.row * x, axis=0))[None]
         bound = jnp.where(missing * self.row > 0, self.upper, self.lower)
         room = jnp.where(
@@ -57,7 +57,7 @@ class Entries(NamedTuple):
         )
 
     def multipliers(self, x: Array, g: Array) -> Array:
-        """Returns minus the mean slope of the free entries, or else the middle of what is allowed."""
+        """Returns minus the mean slope of the free entries, or else the middle of its range."""
         (up, down), tied = self.slopes(x, g), self.row != 0
         free = tied & (up == down)
         ends = jnp.stack(

@@ -18,7 +18,7 @@ from uarm_jax._utils.validation import AnyArray, Checks
 
 
 class KernelQuadratic(Objective):
-    """½⟨x, Kx⟩ + ⟨q, x⟩, bound. x has a column for each target, and so has q unless it is a scalar."""
+    """½⟨x, Kx⟩ + ⟨q, x⟩, bound. x has a column for each target, as has q unless it is a scalar."""
 
     matrix: KernelMatrix
     q: AnyArray

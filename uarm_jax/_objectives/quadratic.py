@@ -47,8 +47,8 @@ class Quadratic(StructuredObjective):
     Args:
         P: A positive semidefinite matrix that acts on `x.ravel()`: a NumPy or JAX array, any SciPy
             sparse format, or a BCOO. Only its symmetric part counts. Or a linear JAX function of
-            x, or a scalar for a multiple of the identity. Or a symmetric `Kernel` of n points, which
-            acts on each column of an x of shape `(n, targets)`.
+            x, or a scalar for a multiple of the identity. Or a symmetric `Kernel` of n points,
+            which acts on each column of an x of shape `(n, targets)`.
         q: A scalar, or an array shaped like x or like `x.ravel()`.
 
     Raises:
