@@ -20,6 +20,7 @@ CASES = {
     "rounding between two classes": (7009, (37,), False),
     "variables in tiny units": (213, (8,), True),
     "entropy beside zero": (306, (1, 4, 7, 16), True),
+    "a steep loss whose value is nearly 0": (63036, (16, 37, 45), True),
 }
 
 

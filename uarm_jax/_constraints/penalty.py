@@ -8,7 +8,7 @@ from jax import Array
 from uarm_jax._objectives.loss import Loss
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._utils.numerics import clip, safe_divide
-from uarm_jax._utils.tree import Blocks, max_abs
+from uarm_jax._utils.tree import Blocks, max_abs, sums
 
 
 class RowPenalty(Loss):
@@ -60,7 +60,7 @@ def conjugate(rows: Rows, y: Array, p: Array) -> Array:
 
 
 def first_penalties(
-    rows: Rows, x: Blocks, diagonal: Blocks, fallback: Blocks, stiffness: Numeric
+    rows: Rows, x: Blocks, y: Array, diagonal: Blocks, fallback: Blocks, stiffness: Numeric
 ) -> tuple[Array, Blocks]:
     """Returns σ_i = `stiffness` / Σ_j C_ij²/L_j, whatever the scale of the rows, and the L_j.
 
@@ -68,7 +68,7 @@ def first_penalties(
     stiffness. L is the `diagonal` of f's Hessian. Where that is 0, the terms with finite values
     set the scale, or else the slopes, by the `fallback`.
     """
-    squares, own = rows.squared(), _own_curvatures(rows, x) if rows.penalized else None
+    squares, own = rows.squared(), _own_curvatures(rows, x, y) if rows.penalized else None
     of_terms = optax.tree.zeros_like(x) if own is None else squares.rmatvec(own)
     # The fallback assumes that x is of size 1 or more. The bounds may show that it is much larger.
     shrink = jnp.minimum(safe_divide(jnp.maximum(max_abs(x), 1), rows.length(), 1), 1)
@@ -83,11 +83,20 @@ def first_penalties(
     return jnp.where(own > 0, jnp.clip(sigma, own / 1e3, own), sigma), curvature
 
 
-def _own_curvatures(rows: Rows, x: Blocks) -> Array:
-    """For each finite term, by row, ten times the curvature of a parabola through its value."""
+def _own_curvatures(rows: Rows, x: Blocks, y: Array) -> Array:
+    """For each finite term, by row, ten times the curvature of a parabola through its value.
+
+    A loss can be nearly 0 although it is steep, which its multipliers `y` then show.
+    """
     z = rows.matvec(x)
     away = z - jnp.clip(z, rows.lower, rows.upper)
     away = rows.over_terms(lambda term, z: z + term.offset, away, z)
-    pairs = zip(rows.split(rows.values(z)), rows.split(away), strict=True)
-    by_term = [jnp.full(v.size, safe_divide(jnp.abs(v).sum(), jnp.sum(d * d))) for v, d in pairs]
-    return 10 * jnp.concatenate(by_term)
+
+    def of_term(values: Array, d: Array, y: Array) -> Array:
+        value, rise, length_sq = sums(jnp.abs(values), jnp.abs(y * d), d * d)
+        return jnp.full(
+            d.size, safe_divide(jnp.where(value > 0, jnp.maximum(value, rise), 0), length_sq)
+        )
+
+    parts = map(rows.split, (rows.values(z), away, y))
+    return 10 * jnp.concatenate(list(map(of_term, *parts)))

@@ -213,10 +213,11 @@ class MethodOfMultipliers(Method):
             norms = rows.absolute().row_sums(), jnp.sqrt(rows.squared().row_sums())
             stiffness = jnp.maximum(stiffness, safe_divide(*norms))
         curved = diagonal if degree(problem) <= 2 else tuple(map(jnp.maximum, diagonal, fallback))
-        unit = first_penalties(rows, x, curved, fallback, stiffness)[0]
+        y = jnp.where(jnp.isnan(state.level), state.y, 0)
+        unit = first_penalties(rows, x, y, curved, fallback, stiffness)[0]
         return state._replace(
             inner=self.inner.restarted(state.inner),
-            y=jnp.where(jnp.isnan(state.level), state.y, 0),
+            y=y,
             unit=unit,
             diagonal=diagonal,
             level=jnp.nan_to_num(jnp.fmin(found.magnitude, level)),

@@ -105,7 +105,8 @@ class _State(NamedTuple):
         y: The multipliers of the augmented Lagrangian.
         residual: |z − p| at the last update, as a mean over each block.
         error: The largest of those then, relative to the size of its own terms.
-        solution: The multipliers and the point of the domain at that update.
+        solution: The multipliers at that update, and the points at which they are subgradients:
+            of the blocks, and of the rows.
         solved: Whether those solve the model.
     """
 
@@ -115,7 +116,7 @@ class _State(NamedTuple):
     sigma: Array
     residual: Array
     error: Array
-    solution: tuple[Array, Array]
+    solution: tuple[Array, Array, Array]
     solved: Array
     steps: Array
     updates: Array
@@ -137,7 +138,12 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
     curvature, sigma = jnp.where(sizes > 0, jnp.maximum(sizes, least), ravel(fallback)), x[:0]
     if rows is not None:
         sigma, by_entry = first_penalties(
-            rows, point.x, space.unravel(jnp.where(sizes > 0, curvature, 0)), fallback, 1.0
+            rows,
+            point.x,
+            request.y[:m],
+            space.unravel(jnp.where(sizes > 0, curvature, 0)),
+            fallback,
+            1.0,
         )
         curvature = ravel(by_entry)
     # A group norm that outweighs f in an entry sets that entry's scale.
@@ -216,7 +222,7 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
             grown,
             residual,
             error,
-            (new_y, p),
+            (new_y, p, (z - change)[:m]),
             converged & stationary,
             state.steps,
             state.updates + 1,
@@ -225,7 +231,7 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         stepped = state._replace(
             going=~straight,
             d=moved,
-            solution=(new_y, jnp.where(straight, x + moved, p)),
+            solution=(new_y, jnp.where(straight, x + moved, p), (z - change)[:m]),
             solved=jnp.bool_(False),
         )
         state = select(due, updated, stepped)
@@ -233,17 +239,17 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
 
     none, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
     no, y = jnp.bool_(False), request.y
-    first = _State(~no, 0 * x, y, sigma, 0 * y, never, (y, x), no, none, none)
+    first = _State(~no, 0 * x, y, sigma, 0 * y, never, (y, x, at_point[:m]), no, none, none)
     end = lax.while_loop(lambda state: state.going & (state.steps < request.budget), iterate, first)
     terms = terms._replace(rows=rows)
-    (y, to), z = end.solution, terms.matvec(x + end.d)
+    (y, to, on_rows), z = end.solution, terms.matvec(x + end.d)
     d = to - x
     slope, bend, held = sums(g * d, d * product(H, d), damping * sizes * d * d)
     change = slope + (bend - held) / 2 + (terms.value(to) - terms.value(x))
     bend += jnp.sum(ridge(space, point.x) * d * d)
     error = jnp.abs(y[:m]) @ end.residual[:m] + jnp.abs(y[m:]) @ jnp.abs(to - z[m:])
     error += jnp.sum(sizes * (to - z[m:]) ** 2)
-    of_rows = 0 * change if rows is None else conjugate(rows, y[:m], z[:m])
+    of_rows = 0 * change if rows is None else conjugate(rows, y[:m], on_rows)
     return Minimum(to, y, of_rows, change, bend, error, end.solved, no, end.steps)
 
 
