@@ -2,8 +2,11 @@
 
 import subprocess
 import sys
+import warnings
 
 import pytest
+
+from uarm_jax._tracing import one_kernel
 
 WITHOUT = """if True:
     import jax, jax.numpy as jnp, numpy as np, optax
@@ -43,3 +46,16 @@ def test_nothing_legacy_is_needed(code):
     command = [sys.executable, "-c", WITHOUT + code]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("known", "switch", "count"), [(False, "", 1), (False, "0", 0), (True, "", 0)]
+)
+def test_an_unknown_version_warns_once_of_slower_steps(monkeypatch, known, switch, count):
+    monkeypatch.setattr(one_kernel, "_KNOWN_VERSION", known)
+    monkeypatch.setenv("UARM_ONE_KERNEL", switch)
+    one_kernel._warn_once.cache_clear()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert [one_kernel.may_merge_kernels() for _ in range(2)] == [known] * 2
+    assert ["several times slower" in str(v.message) for v in caught] == [True] * count

@@ -8,6 +8,7 @@ operations. `UARM_ONE_KERNEL=0` in the environment turns it off for all that com
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -48,7 +49,21 @@ _PLAIN = frozenset(
 
 def may_merge_kernels() -> bool:
     """Whether this XLA is known to allow it, and the user has not turned it off."""
-    return _KNOWN_VERSION and os.environ.get("UARM_ONE_KERNEL") != "0"
+    wanted = os.environ.get("UARM_ONE_KERNEL") != "0"
+    if wanted and not _KNOWN_VERSION:
+        _warn_once()
+    return wanted and _KNOWN_VERSION
+
+
+@functools.cache
+def _warn_once() -> None:
+    warnings.warn(
+        f"uarm_jax does not know how jaxlib {jaxlib.version.__version__} merges kernels. Answers "
+        "are as accurate, but block steps on a CPU run several times slower. Upgrade uarm-jax or "
+        "install jaxlib below 0.13. `UARM_ONE_KERNEL=0` in the environment silences this warning.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def as_one_kernel(loop: Callable[..., Any], carry: Any, *operands: Any) -> Any:
