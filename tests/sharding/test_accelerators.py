@@ -1,5 +1,6 @@
-"""What an export from a CPU host holds for an accelerator."""
+"""How a profile is chosen, and what an export from a CPU host holds for an accelerator."""
 
+import functools
 import re
 
 import jax
@@ -10,8 +11,9 @@ from numpy.testing import assert_allclose
 
 import uarm_jax as uarm
 from uarm_jax import oracles
-from uarm_jax._minimize import platforms
+from uarm_jax._minimize import routes
 from uarm_jax._tracing.deferred import cpu_or_deferred
+from uarm_jax._utils.profiles import CPU, GPU, TPU, profile, profile_for, using
 
 rng = np.random.default_rng(0)
 A, B = rng.normal(size=(20, 6)), rng.normal(size=20)
@@ -29,36 +31,68 @@ def lasso(A, b):
 
 @pytest.fixture
 def steppers(monkeypatch):
-    """The steppers of the runs that have been traced."""
-    traced, drive = [], platforms.drive
+    """The steppers of the runs that have been chosen."""
+    chosen, choose = [], routes.RunInputs.choose_run
 
-    def recording(run, *rest, **options):
-        traced.append(type(getattr(run.method, "inner", run.method).stepper).__name__)
-        return drive(run, *rest, **options)
+    def recording(*inputs):
+        run = choose(*inputs)
+        chosen.append(type(getattr(run.method, "inner", run.method).stepper).__name__)
+        return run
 
-    monkeypatch.setattr(platforms, "drive", recording)
-    return traced
-
-
-def test_an_accelerator_gets_wide_steps_and_a_cpu_never_traces_them(steppers):
-    batch = re.compile("<(2048x(1x)?8192|8192x2048)x")  # The columns of 2²⁴ multiplications.
-    with jax.enable_x64(False):
-        shapes = jax.ShapeDtypeStruct((2**13, 2**16), "f"), jax.ShapeDtypeStruct((2**13,), "f")
-        traced = jax.jit(lambda A, b: lasso(A, b)).trace(*shapes)
-        assert not batch.search(traced.lower().as_text())
-        assert steppers == ["BlockStepper"]
-        text = traced.lower(lowering_platforms=("tpu",)).as_text()
-    assert steppers == ["BlockStepper", "BatchStepper"]
-    assert batch.search(text) and "xla_cpu" not in text
+    monkeypatch.setattr(routes.RunInputs, "choose_run", recording)
+    return chosen
 
 
-@slow
-def test_the_choice_survives_vmap_and_grad(steppers):
-    def slopes(bs):
-        return jax.vmap(jax.grad(lambda b: lasso(np.tile(A, 100), b).x.sum()))(bs)
+@pytest.mark.parametrize(
+    ("variable", "backend", "device", "expected"),
+    [
+        ("", "cpu", None, CPU),
+        ("", "gpu", None, GPU),
+        ("", "tpu", None, TPU),
+        ("", "gpu", 0, CPU),
+        ("tpu", "cpu", 0, TPU),
+    ],
+)
+def test_the_variable_chooses_the_profile_or_else_the_data_or_else_the_default(
+    monkeypatch, variable, backend, device, expected
+):
+    data = jax.device_put(A, None if device is None else jax.devices()[device])
+    monkeypatch.setenv("UARM_PROFILE", variable)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert profile_for((lasso, data, B)) is expected
 
-    assert "xla_cpu" not in exported_text(slopes, "cuda", np.stack([B, -B]))
-    assert steppers == ["BlockStepper", "FullStepper"]
+
+def test_an_unknown_profile_is_refused(monkeypatch):
+    monkeypatch.setenv("UARM_PROFILE", "cuda")
+    with pytest.raises(ValueError, match="`UARM_PROFILE` must be cpu, gpu or tpu, not 'cuda'"):
+        lasso(A, B)
+
+
+def test_compilations_are_keyed_by_the_profile():
+    chunk, found = jax.jit(lambda: profile().chunk), []
+    for chosen in CPU, GPU, CPU:
+        with using(chosen):
+            found.append(chunk())
+    assert found == [CPU.chunk, GPU.chunk, CPU.chunk] and CPU.chunk != GPU.chunk
+
+
+def test_a_float32_export_with_the_tpus_profile_needs_no_float64_and_no_exp_or_log(
+    monkeypatch, steppers, single_precision
+):
+    def slopes(A, weights):
+        def size(weight):
+            objective = uarm.LinearComposite(A, uarm.losses.Logistic(np.arange(len(A)) % 2))
+            return uarm.minimize(objective, jnp.zeros(A.shape[1]), penalty=uarm.L1(weight)).x.sum()
+
+        return jax.vmap(jax.grad(size) if differentiated else size)(weights)
+
+    monkeypatch.setenv("UARM_PROFILE", "tpu")
+    shapes = jax.ShapeDtypeStruct((2**10, 2**16), "f"), jax.ShapeDtypeStruct((2,), "f")
+    for differentiated in False, True:
+        text = exported_text(functools.partial(slopes), "tpu", *shapes)
+        assert "f64" not in text and "xla_cpu" not in text
+        assert bool(re.search(r"stablehlo\.(exponential|log)", text)) == differentiated
+    assert steppers == ["WideStepper"] * 2
 
 
 def test_the_deferred_branch_is_batched_like_the_other():

@@ -18,12 +18,11 @@ from uarm_jax._algorithms import uarm_minibatch
 from uarm_jax._certificate.point import evaluate, local_scaling, unevaluated
 from uarm_jax._estimation.lipschitz import block_lipschitz
 from uarm_jax._estimation.overapproximation import coupling, enlargement
-from uarm_jax._minimize.choice import default_oracle
 from uarm_jax._objectives.problem import build_problem
 from uarm_jax._steppers.batch_stepper import BatchStepper
 from uarm_jax._utils.validation import Checks
 from uarm_jax.losses import Squared
-from uarm_jax.oracles import Block, Full
+from uarm_jax.oracles import Block
 
 METRIC = np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 30]])
 
@@ -144,31 +143,3 @@ def test_on_sparse_data_a_batch_of_eight_times_the_size_takes_nearly_an_eighth_o
     )
     assert few.success and many.success
     assert few.steps > 6 * many.steps
-
-
-@pytest.mark.parametrize(
-    ("platform", "n", "lipschitz", "expected"),
-    [
-        ("cpu", 2**20, None, repr(Block())),
-        ("gpu", 2**20, None, repr(Block(2**14))),
-        ("tpu", 2**15, None, repr(Full())),
-        ("gpu", 2**10, 1.0, repr(Block(2**10))),
-    ],
-)
-def test_the_default_step_suits_the_platform(monkeypatch, platform, n, lipschitz, expected):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
-
-    def choose(A):
-        problem, x = posed(uarm.LinearComposite(A, Squared(0.0)), np.zeros(n))
-        chosen.append(default_oracle(problem, x, lipschitz))
-
-    chosen = []
-    jax.eval_shape(choose, jax.ShapeDtypeStruct((1024, n), float))
-    assert repr(chosen[0]) == expected
-
-
-def test_an_array_on_the_cpu_keeps_single_blocks_beside_an_accelerator(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    A = jax.device_put(np.eye(3), jax.devices("cpu")[0])
-    problem, x = posed(uarm.LinearComposite(A, Squared(0.0)), np.zeros(3))
-    assert repr(default_oracle(problem, x, None)) == repr(Block())

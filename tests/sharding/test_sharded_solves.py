@@ -38,11 +38,11 @@ def programs(monkeypatch):
     """The compiled leg of an eager solve. It refuses a state whose sharding has changed."""
     found, compiled = [], driver._compiled
 
-    def compiled_once(part, dtype, wide, *args):
+    def compiled_once(part, dtype, *args):
         if part is not driver._leg:
-            return compiled(part, dtype, wide, *args)
+            return compiled(part, dtype, *args)
         if not found:
-            found.append(compiled.lower(part, dtype, wide, *args).compile())
+            found.append(compiled.lower(part, dtype, *args).compile())
         return found[0](*args)
 
     monkeypatch.setattr(driver, "_compiled", compiled_once)

@@ -40,17 +40,30 @@ def start(problem: Problem, x: Blocks, Ax: Any, scale: Array) -> BacktrackingSta
 
 
 def step(
-    problem: Problem, lipschitz: PerBlock, state: BacktrackingState, search: bool
+    problem: Problem,
+    lipschitz: PerBlock,
+    state: BacktrackingState,
+    search: bool,
+    members: PerBlock | None = None,
 ) -> BacktrackingState:
-    """Tries one step. Without `search` it is always taken, and the factor stays as it is."""
+    """Tries one step. Without `search` it is always taken, and the factor stays as it is.
+
+    If `members` marks a working set, only those blocks move, and only their columns are needed.
+    """
     space = problem.space
     weights = recursion.next_weights(state.weights, 1, state.scale)
     y = recursion.query_point(weights, state.x, state.u)
     _, gradient = problem.evaluate(*y)
     step_sizes = tuple(weights.alpha / L for L in lipschitz)
     mirror = space.map(BlockProx.step, state.mirror, gradient, step_sizes)
-    blocks = space.map(BlockProx.from_mirror, mirror)
-    u = blocks, problem.matvec(blocks)
+    if members is None:
+        blocks = space.map(BlockProx.from_mirror, mirror)
+        u = blocks, problem.matvec(blocks)
+    else:
+        mirror = tuple(map(_on_members, members, mirror, state.mirror))
+        blocks = space.map(BlockProx.from_mirror, mirror)
+        change = problem.matvec(optax.tree.sub(blocks, state.u[0]))
+        u = blocks, optax.tree.add(state.u[1], change)
     x = recursion.next_point(weights, 1, y, state.u, u)
     taken = state._replace(weights=weights, x=x, u=u, mirror=mirror)
     if not search:
@@ -67,3 +80,7 @@ def step(
     scale = jnp.clip(jnp.where(accepted, lower, higher), *_SCALE_RANGE)
     state = optax.tree.where(accepted, taken, state)
     return state._replace(scale=scale, undefined=state.undefined | ~defined)
+
+
+def _on_members(members: Array, moved: Array, kept: Array) -> Array:
+    return jnp.where(members[:, None], moved, kept)

@@ -10,11 +10,13 @@ from jax.sharding import PartitionSpec
 
 from uarm_jax._estimation.probing import Curvature
 from uarm_jax._linalg.columns import einsum_highest
+from uarm_jax._linalg.in_place import InPlaceColumns
 from uarm_jax._linalg.split import psum
 from uarm_jax._objectives.local_problem import diagonal_offset, on_shards
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import StructuredProblem, is_structured
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.space import Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, PerBlock
 
@@ -51,11 +53,12 @@ def _composite_lipschitz(problem: StructuredProblem, weights: Array, diagonal: B
             _composite_lipschitz(part, weights, (rows,))[0] if len(rows) else rows[:, 0]
             for part, rows in zip(parts, diagonal, strict=True)
         )
-    columns, leaf = problem.columns.explicit(problem.dtype), problem.space.leaves[0]
-    if columns.width == 1 or problem.n_rhs > 1:
+    columns, leaf = problem.columns, problem.space.leaves[0]
+    # A sharper bound would copy a matrix that is read in place, and its steps backtrack anyway.
+    if columns.width == 1 or problem.n_rhs > 1 or isinstance(columns, InPlaceColumns):
         coupled = columns.width > 1 or not problem.steppable
         return problem.space.map(lambda prox, d: _from_diagonal(prox, d, coupled), diagonal)
-    owner = columns.block_of_chunk
+    columns, owner = columns.explicit(problem.dtype), columns.block_of_chunk
     chunks = leaf if owner is None else leaf.take(owner)
     # Centring the entries, and not their products, loses no digits to what the columns share.
     values = chunks.map(lambda prox, a: jax.vmap(prox.tangent, 1, 1)(a), columns.values)
@@ -70,6 +73,9 @@ def _quadratic_curvature(problem: StructuredProblem, offset: Array) -> Curvature
 
     In a part of P, column j meets the diagonal in row j + `offset`.
     """
+    if isinstance(problem.columns, InPlaceColumns):
+        entries = jnp.diagonal(problem.columns.values).astype(problem.dtype)
+        return _by_diagonal(problem.space, problem.unflatten(entries[:, None]))
     columns, space = problem.columns.explicit(problem.dtype), problem.space
     size, width = space.size, columns.width
     m = columns.shape[0]
@@ -79,16 +85,22 @@ def _quadratic_curvature(problem: StructuredProblem, offset: Array) -> Curvature
     diagonal_rows = owner[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]
     on_diagonal = jnp.where(diagonal_rows[:, :, None] == rows[:, None, :], columns.values, 0)
     diagonal = problem.unflatten(columns.collect(jnp.sum(on_diagonal, axis=2)).reshape(-1, 1))
-    sizes = tuple(map(jnp.abs, diagonal))
     if 1 < width <= WIDEST_GRAM:
         meets = (diagonal_rows[:, :, None] == rows[:, None, :]).astype(problem.dtype)
         blocks = columns.collect(einsum_highest("cpw,cqw->cpq", columns.values, meets))
         centred = space.leaves[0].map(_centred, blocks)
         lowest = jnp.min(jnp.diagonal(centred, axis1=1, axis2=2), axis=1)
         rounding = jnp.finfo(problem.dtype).eps ** 0.5 * jnp.max(jnp.abs(blocks), axis=(1, 2))
+        sizes = tuple(map(jnp.abs, diagonal))
         return Curvature(
             (space.leaves[0].map(_from_gram, centred),), jnp.any(lowest < -rounding), sizes
         )
+    return _by_diagonal(space, diagonal)
+
+
+def _by_diagonal(space: Space, diagonal: Blocks) -> Curvature:
+    """Does the same from the diagonal of P alone."""
+    sizes = tuple(map(jnp.abs, diagonal))
     lipschitz = space.map(lambda prox, d: _from_diagonal(prox, d, True), sizes)
     # On a simplex no axis is a direction, and a negative diagonal proves nothing.
     negative = space.map(lambda t, d: jnp.any((t.tangent(d) < 0) & (not t.is_simplex)), diagonal)

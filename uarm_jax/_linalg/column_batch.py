@@ -84,7 +84,7 @@ class ColumnBatch(Module):
         most = len(self.blocks) * self.longest
         if axes and 2 * self.split.parts(axes) * most * columns.rows.shape[1] < len(products):
             # Sending the changed rows is cheaper than adding up whole products.
-            slots, rows, entries = self._tile(jnp.int32(0), most)
+            slots, rows, entries = self.tile(jnp.int32(0), most)
             rows, change = _from_all(rows.ravel(), terms(slots, entries), axes)
             return add_at(products, rows, both(change))
         return products + both(psum(self._fold(add_terms, jnp.zeros_like(products[:, 0])), axes))
@@ -109,7 +109,7 @@ class ColumnBatch(Module):
         ends = jnp.cumsum(jnp.where(self.live, end - begin, 0), dtype=jnp.int32)
         return ends, end - ends
 
-    def _tile(self, number: Array, size: int) -> tuple[Array, Array, Array]:
+    def tile(self, number: Array, size: int) -> tuple[Array, Array, Array]:
         """Returns the arguments of a `Visit` for one stretch of that list, padded with zeros."""
         columns, places = self.columns, number * size + jnp.arange(size, dtype=jnp.int32)
         if columns.owner is None:
@@ -126,7 +126,7 @@ class ColumnBatch(Module):
         size = self._tile_size
 
         def body(number: Array, carry: Any) -> Any:
-            return visit(*self._tile(number, size), carry)
+            return visit(*self.tile(number, size), carry)
 
         if self.columns.owner is None:
             return body(jnp.int32(0), carry)

@@ -16,7 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from uarm_jax._utils.control_flow import repeated
 from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.validation import AnyArray
 from uarm_jax._utils.xla import LARGEST_REDUCTION, kernel_loop
 
@@ -78,6 +80,24 @@ def deinterleave(products: Array, rows: Array | None) -> tuple[Array, Array]:
     return products[:, 0].T, products[:, 1].T
 
 
+def over_slices(
+    size: int, length: int, visit: Callable[[Array, Array, Array], Array], total: Array
+) -> Array:
+    """Passes `total` through `visit(total, first, fresh)` for equal slices of `range(size)`.
+
+    They are at least `length` long. The last overlaps the one before, so `fresh` marks the places
+    that are new, as a row.
+    """
+    count = max(size // max(length, 1), 1)
+    length = -(-size // count)
+
+    def one_slice(k: Array, total: Array) -> Array:
+        first = jnp.minimum(k * length, size - length)
+        return visit(total, first, first + jnp.arange(length, dtype=jnp.int32)[None] >= k * length)
+
+    return one_slice(jnp.int32(0), total) if count == 1 else repeated(count, one_slice, total)
+
+
 class LinearOperator(Module):
     """A matrix that is known by its `shape` and its products."""
 
@@ -134,7 +154,7 @@ class Columns(LinearOperator):
         large = max(map(np.size, jax.tree.leaves(self)), default=0) > _LARGEST_WIDENED
         return self if large else super()._widened()
 
-    def explicit(self, dtype: jnp.dtype) -> Self:
+    def explicit(self, dtype: jnp.dtype) -> "Columns":
         """Returns the same matrix with `values` that are its entries, in that type."""
         return self._replace(values=self.values.astype(dtype))
 
@@ -145,9 +165,6 @@ class Columns(LinearOperator):
     def squared(self) -> Self:
         """Returns that of their squares."""
         return self._replace(values=jnp.square(self.values))
-
-    # Where the platform has float64, it is faster than sums that keep track of their errors, and
-    # compiles into a fifth of the kernels.
 
     def to_dense(self) -> "DenseColumns":
         """Returns the same matrix with its zeros stored."""
@@ -214,45 +231,70 @@ class DenseColumns(Columns):
         return m, n * q
 
     @property
+    def by_block(self) -> Array:
+        """The stored entries as `(n, q, m)`."""
+        return self.values
+
+    @property
     def by_column(self) -> Array:
         """Aᵀ."""
-        return self.values.reshape(self.shape[::-1])
+        return self.by_block.reshape(self.shape[::-1])
+
+    @property
+    def stored(self) -> tuple[Array, str]:
+        """The entries as they lie in memory, and their axes: m for the rows, n for the columns."""
+        return self.by_column, "nm"
 
     def read(self, select: Callable[[Array], Array], dtype: jnp.dtype) -> Array:
         """Returns the entries of the blocks that `select` takes from the first axis."""
-        entries = select(self.values).astype(dtype)
+        entries = select(self.by_block).astype(dtype)
         return entries if self.shifts is None else entries - select(self.shifts)
 
-    def explicit(self, dtype: jnp.dtype) -> Self:
-        return self._replace(values=self.read(lambda v: v, dtype), shifts=None)
+    def read_rows(self, first: Array, count: int, dtype: jnp.dtype) -> Array:
+        """Returns the entries of so many rows, as columns."""
+        a, axes = self.stored
+        entries = lax.dynamic_slice_in_dim(a, first, count, axes.index("m")).astype(dtype)
+        entries = entries if axes == "nm" else entries.T
+        return entries if self.shifts is None else entries - self.shifts.reshape(-1, 1)
+
+    def explicit(self, dtype: jnp.dtype) -> "DenseColumns":
+        return DenseColumns(self.read(lambda v: v, dtype))
 
     def matvec(self, x: Array) -> Array:
-        product = self._product("nm,nk->km", x)
+        product = self._product("nk->km", x)
         if self.shifts is None:
             return product
         return product - jnp.sum(self.shifts.reshape(-1, 1) * x, axis=0)[:, None]
 
     def rmatvec(self, z: Array) -> Array:
-        product = self._product("nm,km->nk", z)
+        product = self._product("km->nk", z)
         if self.shifts is None:
             return product
         return product - self.shifts.reshape(-1, 1) * jnp.sum(z, axis=1)[None]
 
     def _product(self, subscripts: str, v: Array) -> Array:
-        """Multiplies with the stored values. XLA's CPU products would first widen all of them."""
-        a = self.by_column
-        if subscripts == "nm,nk->km" and a.dtype == v.dtype:
-            return einsum_highest("nk,nm->km", v, a)
-        whole = functools.partial(einsum_highest, subscripts)
+        """Multiplies with the stored values. XLA's products would first widen all of them."""
+        a, axes = self.stored
+        if subscripts == "nk->km" and a.dtype == v.dtype:
+            return einsum_highest(f"nk,{axes}->km", v, a)
+        whole = functools.partial(einsum_highest, f"{axes},{subscripts}")
         if a.dtype == v.dtype or not self.exceeds_cache:
             return whole(a, v)
-        in_slices = functools.partial(sliced_product, subscripts)
+        in_slices = functools.partial(sliced_product, f"{axes},{subscripts}", self.slice_size)
+        if min(v.shape) > 1:
+            return in_slices(a, v)
+        # On an accelerator a product with a vector is a reduction, which widens as it reads.
         return lax.platform_dependent(a, v, cpu=in_slices, default=whole)
 
     @property
     def exceeds_cache(self) -> bool:
         """Whether work on slices pays. They would be fetched from afar if the matrix is sharded."""
         return self.values.size > _CACHED and jax.typeof(self.values).sharding.mesh.empty
+
+    @property
+    def slice_size(self) -> int:
+        """The entries that are widened at once."""
+        return profile().slice_size(self.values.size, _CACHED)
 
     def to_dense(self) -> "DenseColumns":
         return self
@@ -428,33 +470,35 @@ def _chunk_products(values: Array, rows: Array, z: Array, squared: bool = False)
     return functools.reduce(jnp.add, terms)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def sliced_product(subscripts: str, a: Array, v: Array) -> Array:
-    """Returns `einsum(subscripts, a, v)` from slices of `a` that are widened inside the cache."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def sliced_product(subscripts: str, entries: int, a: Array, v: Array) -> Array:
+    """Returns `einsum(subscripts, a, v)` from slices of `a`, widened so many `entries` at once."""
     of_a, of_v, of_result = subscripts.replace("->", ",").split(",")
-    axis = int(a.shape[1] > _CACHED // _FOLDS)  # Whole columns, unless they are long.
+    axis = int(a.shape[1] > entries // _FOLDS)  # Contiguous slices, unless they are too long.
     size, letter = a.shape[axis], of_a[axis]
-    length = min(max(_CACHED // a.shape[1 - axis], _FOLDS), size)
+    length = min(max(entries // a.shape[1 - axis], _FOLDS), size)
 
     def add_slice(k: Array, total: Array) -> Array:
         first = jnp.minimum(k * length, size - length)  # The last slice overlaps the one before.
-        entries = lax.dynamic_slice_in_dim(a, first, length, axis).astype(v.dtype)
+        wide = lax.dynamic_slice_in_dim(a, first, length, axis).astype(v.dtype)
         if letter in of_result:
-            part = einsum_highest(subscripts, entries, v)
+            part = einsum_highest(subscripts, wide, v)
             return lax.dynamic_update_slice_in_dim(total, part, first, of_result.index(letter))
         factors = lax.dynamic_slice_in_dim(v, first, length, of_v.index(letter))
         places = first + lax.broadcasted_iota(jnp.int32, factors.shape, of_v.index(letter))
         factors = jnp.where(places >= k * length, factors, 0)
-        return total + einsum_highest(subscripts, entries, factors)
+        return total + einsum_highest(subscripts, wide, factors)
 
     like = jax.eval_shape(functools.partial(einsum_highest, subscripts), a, v)
-    return lax.fori_loop(jnp.int32(0), -(-size // length), add_slice, jnp.zeros_like(like))
+    return repeated(-(-size // length), add_slice, jnp.zeros_like(like))
 
 
 @functools.partial(sliced_product.defjvp, symbolic_zeros=True)
-def _sliced_product_jvp(subscripts: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _sliced_product_jvp(
+    subscripts: str, entries: int, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     """Whole products, since the transpose of the loop would write all of `a` for each slice."""
-    (a, v), (da, dv), result = primals, tangents, sliced_product(subscripts, *primals)
+    (a, v), (da, dv), result = primals, tangents, sliced_product(subscripts, entries, *primals)
     pairs = (pair for pair in ((da, v), (a, dv)) if SymbolicZero not in map(type, pair))
     terms = [einsum_highest(subscripts, *pair) for pair in pairs]
     return result, functools.reduce(jnp.add, terms)

@@ -1,6 +1,5 @@
 """Products AᵀDA formed slice by slice, so that no temporary has the size of A."""
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -8,8 +7,17 @@ import numpy as np
 from chex import ArrayDType
 from jax import Array, lax
 
-from uarm_jax._linalg.columns import Columns, DenseColumns, add_at, at_rows, einsum_highest
+from uarm_jax._linalg.columns import (
+    Columns,
+    DenseColumns,
+    add_at,
+    at_rows,
+    einsum_highest,
+    over_slices,
+)
 from uarm_jax._linalg.two_way import TwoWayColumns
+from uarm_jax._utils.control_flow import repeated
+from uarm_jax._utils.profiles import profile
 
 _SLICE = 2**18  # Entries of the factors of one product, which then stay in the cache.
 _SCATTERED = 2**14  # Likewise, of products that are added to the entries of a result.
@@ -26,7 +34,7 @@ def dense_gram(parts: Sequence[DenseColumns], weights: Array) -> Array:
 
     n = sum(part.shape[1] for part in parts)
     sliced = any(part.exceeds_cache for part in parts)
-    length = max(_SLICE // n, n) if sliced else parts[0].shape[0]
+    length = max(_slice_size(parts) // n, n) if sliced else parts[0].shape[0]
     return _sum_over_slices(parts, of_slice, length, jnp.zeros((n, n), weights.dtype))
 
 
@@ -44,7 +52,8 @@ def coupled_gram(
         weights = jnp.where(fresh, at_rows(weigh(rows).reshape(k * k, -1), c * k + d), 0)
         return einsum_highest("pm,qm->pq", at_rows(entries, i) * at_rows(entries, j), weights)
 
-    length = max(_SLICE // (2 * (len(i) + len(c))), _SHORTEST)  # Each is gathered, then formed.
+    # Each factor is gathered, and then formed.
+    length = max(_slice_size(parts) // (2 * (len(i) + len(c))), _SHORTEST)
     total = _sum_over_slices(parts, of_slice, length, jnp.zeros((len(i), len(c)), dtype))
     return at_rows(at_rows(total, of_columns), of_outputs, 2).swapaxes(1, 2).reshape(n * k, n * k)
 
@@ -77,7 +86,8 @@ def _from_pairs(columns: TwoWayColumns, weights: Array) -> Array:
     by_row, pairs, n = columns.transposed, columns.pairs, columns.shape[1]
     length = by_row.rows.shape[1]
     weights = weights if by_row.owner is None else at_rows(weights, by_row.owner)
-    size, side = min(max(_SCATTERED // length**2, 1), len(pairs)), n + length
+    at_once = profile().slice_size(len(pairs) * length**2, _SCATTERED)
+    size, side = min(max(at_once // length**2, 1), len(pairs)), n + length
 
     def entries(chunks: Array) -> tuple[Array, Array]:
         # Padding gets places of its own, since additions to one place wait for each other.
@@ -95,9 +105,13 @@ def _from_pairs(columns: TwoWayColumns, weights: Array) -> Array:
         terms, places = u[:, :, None] * v[:, None], i[:, :, None] + j[:, None]
         return add_at(total, places.ravel(), terms.ravel())
 
-    zeros, count = jnp.zeros(side * side, weights.dtype), jnp.int32(-(-len(pairs) // size))
-    half = lax.fori_loop(jnp.int32(0), count, add_slice, zeros).reshape(side, side)[:n, :n]
+    zeros, count = jnp.zeros(side * side, weights.dtype), -(-len(pairs) // size)
+    half = repeated(count, add_slice, zeros).reshape(side, side)[:n, :n]
     return half + half.T
+
+
+def _slice_size(parts: Sequence[DenseColumns]) -> int:
+    return profile().slice_size(sum(part.n_stored for part in parts), _SLICE)
 
 
 def _triangle(n: int) -> tuple[Array, Array, Array]:
@@ -116,19 +130,10 @@ def _sum_over_slices(
 ) -> Array:
     """Adds up `of_slice(entries, rows, fresh)`, where `fresh` marks the rows not yet counted."""
     m = parts[0].shape[0]
-    if not m:
-        return zeros
-    count = max(m // length, 1)
-    length = -(-m // count)
 
-    def add_slice(k: Array, total: Array) -> Array:
-        first = jnp.minimum(k * length, m - length)  # The last slice overlaps the one before.
-        rows = first + jnp.arange(length, dtype=jnp.int32)
-        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=length)
-        slices = [v._replace(values=cut(v.values, axis=2)).explicit(total.dtype) for v in parts]
-        entries = jnp.concatenate([part.by_column for part in slices])
-        return total + of_slice(entries, rows, rows[None] >= k * length)
+    def add_slice(total: Array, first: Array, fresh: Array) -> Array:
+        entries = [part.read_rows(first, fresh.size, total.dtype) for part in parts]
+        rows = first + jnp.arange(fresh.size, dtype=jnp.int32)
+        return total + of_slice(jnp.concatenate(entries), rows, fresh)
 
-    if count == 1:
-        return add_slice(jnp.int32(0), zeros)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_slice, zeros)
+    return over_slices(m, length, add_slice, zeros) if m else zeros

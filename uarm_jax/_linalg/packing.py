@@ -10,7 +10,9 @@ import numpy as np
 from chex import ArrayDType
 
 from uarm_jax._linalg.columns import Columns, DenseColumns, SparseColumns
+from uarm_jax._linalg.in_place import InPlaceColumns
 from uarm_jax._linalg.sparse import MAX_INDEX, Pattern, Sparse, Triplets
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Tree
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
 from uarm_jax._utils.weak_cache import cached
@@ -41,13 +43,27 @@ def checked(matrix: Any, name: str, dtype: ArrayDType, checks: Checks) -> Any:
     values = matrix.values if sparse else matrix
     if not (isinstance(matrix, Sparse) and values.dtype == dtype):  # `cached` knows these values.
         values = as_array(values, name, dtype)
-    checks.finite(np.asarray(values) if is_on_host(values) else values, name)
+    for_one_device = profile().whole_products and jax.sharding.get_abstract_mesh().empty
+    if for_one_device and not sparse and values.size >= _LARGE and is_eager():
+        values = on_device(values)
+    if is_on_host(values) and not (profile().whole_products and isinstance(values, jax.Array)):
+        checks.finite(np.asarray(values), name)
+    else:
+        checks.require(_all_finite, values, message=f"`{name}` holds NaN or infinity.")
     return matrix._replace(values=values) if sparse else values
+
+
+@jax.jit(inline=True)
+def _all_finite(values: AnyArray) -> AnyArray:
+    """In one program, which needs no array of flags as large as the matrix."""
+    return jnp.isfinite(values).all()
 
 
 def as_columns(matrix: Any, width: int) -> Columns:
     """Groups the columns into blocks of `width`. With traced indices they stay single."""
     m, size = matrix.shape
+    if isinstance(matrix, InPlaceColumns):
+        return matrix._replace(block_size=width)
     if isinstance(matrix, Columns):
         if matrix.width != width:
             raise ValueError(
@@ -60,8 +76,11 @@ def as_columns(matrix: Any, width: int) -> Columns:
     if isinstance(matrix, Triplets):
         values, rows = matrix.values[:, None, None], matrix.rows[:, None]
         return SparseColumns(values, rows, matrix.columns, None, matrix.shape)
+    if not isinstance(matrix, Sparse) and profile().whole_products:
+        return InPlaceColumns(matrix, 1, width)
     if not isinstance(matrix, Sparse):
         return DenseColumns(_transposed(matrix, (size // width, width, m)))
+    width = 1 if profile().whole_products else width  # A block would pad each of its columns.
     if is_traced(matrix) or not isinstance(matrix.values, jax.Array):
         return _sparse_columns(matrix, width)
 
@@ -69,6 +88,11 @@ def as_columns(matrix: Any, width: int) -> Columns:
         return on_device(_sparse_columns(jax.tree.map(np.asarray, matrix), width))
 
     return cached(pack, (matrix.values,), (matrix.pattern, width))
+
+
+def transpose_of(matrix: AnyArray) -> Any:
+    """Returns the transpose of a dense matrix for `as_columns`, without a copy on a device."""
+    return InPlaceColumns(matrix, 0, 1) if profile().whole_products and matrix.size else matrix.T
 
 
 def on_device(tree: Tree) -> Tree:
@@ -157,6 +181,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def symmetric_part(matrix: AnyArray) -> AnyArray:
     """Returns ½(P + Pᵀ) of a dense matrix, in a copy that `as_columns` can use as it is."""
+    concrete = isinstance(matrix, jax.Array) and not is_traced(matrix) and is_eager()
+    if profile().whole_products and concrete and _is_symmetric(matrix):
+        return matrix
     if matrix.size < _LARGE or not isinstance(matrix, np.ndarray):
         return (0.5 * (matrix + matrix.T)).T
     result = aligned_zeros(matrix.shape, matrix.dtype)
@@ -165,6 +192,11 @@ def symmetric_part(matrix: AnyArray) -> AnyArray:
         tile = 0.5 * (matrix[a, b] + matrix[b, a].T)
         result[a, b], result[b, a] = tile, tile.T
     return result.T
+
+
+@jax.jit
+def _is_symmetric(matrix: AnyArray) -> AnyArray:
+    return (matrix == matrix.T).all()
 
 
 def rounded_up(count: int, per_doubling: int) -> int:

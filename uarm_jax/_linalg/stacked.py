@@ -125,7 +125,7 @@ class StackedColumns(LinearOperator):
 def stack(parts: Sequence[Columns]) -> StackedColumns:
     """Joins matrices with the same number of rows."""
     if parts[0].shape[0] > LARGEST_REDUCTION or not all(part.dense for part in parts):
-        parts = [InterleavedColumns(part.values) if part.dense else part for part in parts]
+        parts = [InterleavedColumns(v.values) if type(v) is DenseColumns else v for v in parts]
     return StackedColumns(tuple(parts))
 
 

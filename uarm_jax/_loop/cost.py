@@ -13,8 +13,9 @@ from uarm_jax._linalg.gram import sparse_products
 from uarm_jax._linalg.operators import FunctionOperator
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import StructuredProblem, is_structured
+from uarm_jax._utils.profiles import CPU
 
-ROUND_BUDGET = 200_000_000  # A tenth of a second on one core. Ctrl-C waits for a round's end.
+ROUND_BUDGET = int(CPU.leg)  # A tenth of a second on one core.
 
 # What one step or call costs whatever its size.
 BLOCK_OVERHEAD = 200  # Inside one kernel.
@@ -23,11 +24,6 @@ BATCH_OVERHEAD = 20_000  # A few dozen kernels.
 CHECK_OVERHEAD = 100_000  # A few hundred kernels.
 HOST_OVERHEAD = 200_000  # A callback into Python.
 
-# What a batch should give each device, to outweigh launching kernels or one collective. These are
-# estimated from typical latencies, not tuned.
-CPU_STEP = 2**18
-ACCELERATOR_STEP = 2**24
-
 ENTRY_COST = 4  # A step multiplies and adds each entry of its columns twice.
 LOSS_COST = 8  # That of a loss with an exponential or a power, for one row.
 SCATTER_COST = 4  # A sparse entry, over a dense one.
@@ -35,6 +31,7 @@ _PAIR_COST = 8  # The product of two sparse entries, added to a Hessian in the c
 MATMUL_GAIN = 5  # Products of two matrices do this many more operations in the same time.
 _GRAM_GAIN = 15  # And this many where both lie in the cache.
 CHECK_PRODUCTS = 3  # A check costs about as much as this many Hessian products.
+CHECK_LAUNCHES = 16  # And it launches as many kernels as this many wide steps.
 
 
 def operand_size(problem: Problem) -> int:

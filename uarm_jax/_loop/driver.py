@@ -21,8 +21,10 @@ from uarm_jax._loop.status import RUNNING, Status, status_of
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.structured import is_structured
 from uarm_jax._sharding.meshes import relabelled
+from uarm_jax._tracing.elementary import with_accurate_functions
 from uarm_jax._tracing.region import in_region
 from uarm_jax._utils.control_flow import select
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray, is_eager, is_traced
 from uarm_jax._utils.widening import cast, widened
@@ -53,31 +55,37 @@ class _Loop(NamedTuple):
 
 
 def drive(
-    run: Run, x: Blocks, key: AnyArray, valid: AnyArray, *, wide: bool, progress: bool
+    run: Run, x: Blocks, key: AnyArray, valid: AnyArray, *, dtype: np.dtype, progress: bool
 ) -> Outcome:
-    """Solves from `x`, in float64 if `wide`. Input that is not `valid` takes no step."""
-    dtype = np.dtype(np.float64 if wide else run.problem.dtype)
+    """Solves from `x`, computing in `dtype`. Input that is not `valid` takes no step."""
     if is_traced(run, x, key, valid) or not is_eager():
-        solve = functools.partial(_solve, wide=wide, progress=progress)
-        return in_region(dtype, solve, run, x, key, valid)
+        return _in_type(functools.partial(_solve, progress=progress), dtype, run, x, key, valid)
 
     run, x, key, valid = jax.tree.map(_placed, (run, x, key, valid))
-    region = jax.enable_x64(True) if wide else contextlib.nullcontext()
+    region = jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
     with region, contextlib.closing(Bar()) as bar:
-        constants, loop = relabelled(_compiled(_start, dtype, wide, run, x, key, valid))
+        constants, loop = relabelled(_compiled(_start, dtype, run, x, key, valid))
         while True:
-            loop, seen = _compiled(_leg, dtype, wide, run, constants, loop, np.bool_(progress))
+            loop, seen = _compiled(_leg, dtype, run, constants, loop, np.bool_(progress))
             loop, ended = relabelled(loop), int(seen.status) != RUNNING
-            outcome = _compiled(_finish, dtype, wide, run, loop) if ended else None
+            outcome = _compiled(_finish, dtype, run, loop) if ended else None
             if progress:
                 bar.show(seen)
             if outcome is not None:
                 return outcome
 
 
-@jax.jit(static_argnums=(0, 1, 2))
-def _compiled(part: Callable[..., Any], dtype: np.dtype, wide: bool, *args: Any) -> Any:
-    return in_region(dtype, functools.partial(part, wide=wide), *args)
+def _in_type(part: Callable[..., Any], dtype: np.dtype, *args: Any) -> Any:
+    """Runs a part of the solve with the accuracy of `dtype`."""
+    part = functools.partial(part, dtype=dtype)
+    if not profile().accurate_functions:
+        part = functools.partial(with_accurate_functions, part)
+    return in_region(dtype, part, *args)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _compiled(part: Callable[..., Any], dtype: np.dtype, *args: Any) -> Any:
+    return _in_type(part, dtype, *args)
 
 
 def _placed(leaf: Any) -> AnyArray:
@@ -88,53 +96,55 @@ def _placed(leaf: Any) -> AnyArray:
     return array if array.size <= _SMALL else jax.device_put(array)
 
 
-@jax.jit(static_argnames=("wide", "progress"))
+@jax.jit(static_argnames=("dtype", "progress"))
 def _solve(
-    run: Run, x: Blocks, key: AnyArray, valid: AnyArray, *, wide: bool, progress: bool
+    run: Run, x: Blocks, key: AnyArray, valid: AnyArray, *, dtype: np.dtype, progress: bool
 ) -> Outcome:
-    constants, loop = _start(run, x, key, valid, wide=wide)
+    constants, loop = _start(run, x, key, valid, dtype=dtype)
     if not progress:
-        with _precision(run, wide) as own:
-            return _finish(run, _advance(own, constants, loop, None), wide=wide)
+        with _precision(run, dtype) as own:
+            return _finish(run, _advance(own, constants, loop, None), dtype=dtype)
     bar = Bar()
 
     def leg(carry: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
-        loop, seen = _leg(run, constants, carry[0], True, wide=wide)
+        loop, seen = _leg(run, constants, carry[0], True, dtype=dtype)
         jax.debug.callback(bar.show, seen := slowest(seen))
         return loop, seen.status == RUNNING
 
     loop = lax.while_loop(lambda carry: carry[1], leg, (loop, jnp.bool_(True)))[0]
-    return _finish(run, loop, wide=wide)
+    return _finish(run, loop, dtype=dtype)
 
 
 @contextlib.contextmanager
-def _precision(run: Run, wide: bool) -> Any:
+def _precision(run: Run, dtype: np.dtype) -> Any:
     """Gives the run in the type of the solve. Large matrices are promoted as they are read."""
     with jax.numpy_dtype_promotion("standard"):
-        yield widened(run) if wide else run
+        yield run if dtype == run.problem.dtype else widened(run)
 
 
-@jax.jit(static_argnames="wide", inline=True)
-def _start(run: Run, x: Blocks, key: AnyArray, valid: Array, *, wide: bool) -> tuple[Any, _Loop]:
-    with _precision(run, wide) as run:
+@jax.jit(static_argnames="dtype", inline=True)
+def _start(
+    run: Run, x: Blocks, key: AnyArray, valid: Array, *, dtype: np.dtype
+) -> tuple[Any, _Loop]:
+    with _precision(run, dtype) as run:
         constants, state = run.start(cast(x, run.problem.dtype), key)
         history = jnp.full((len(_recorded(run.report(state))), _HISTORY), UNUSED, run.problem.dtype)
     status = jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_INPUT))
     return constants, _Loop(_pinned(run.problem, state), status, jnp.int32(0), history)
 
 
-@jax.jit(static_argnames="wide", inline=True)
+@jax.jit(static_argnames="dtype", inline=True)
 def _leg(
-    run: Run, constants: Any, loop: _Loop, short: Array, *, wide: bool
+    run: Run, constants: Any, loop: _Loop, short: Array, *, dtype: np.dtype
 ) -> tuple[_Loop, Progress]:
     """Runs for a fraction of a second. `short` legs at most double the work, for the bar's sake."""
-    dtype, longest = run.problem.dtype, run.epochs_in_a_leg
-    with _precision(run, wide) as run:
+    returned, longest = run.problem.dtype, run.epochs_in_a_leg
+    with _precision(run, dtype) as run:
         epochs = run.report(loop.state).epochs
         until = epochs + jnp.where(short, jnp.minimum(epochs, longest), longest)
         loop = _advance(run, constants, loop, until)
         seen = progress_of(loop.status, run.report(loop.state), loop.history[2], run.limits)
-    return loop, cast(seen, dtype)
+    return loop, cast(seen, returned)
 
 
 def _advance(run: Run, constants: Any, loop: _Loop, until: Array | None) -> _Loop:
@@ -155,10 +165,10 @@ def _advance(run: Run, constants: Any, loop: _Loop, until: Array | None) -> _Loo
     return lax.while_loop(unfinished, one_round, loop)
 
 
-@jax.jit(static_argnames="wide", inline=True)
-def _finish(run: Run, loop: _Loop, *, wide: bool) -> Outcome:
-    dtype = run.problem.dtype
-    with _precision(run, wide) as run:
+@jax.jit(static_argnames="dtype", inline=True)
+def _finish(run: Run, loop: _Loop, *, dtype: np.dtype) -> Outcome:
+    returned, wide = run.problem.dtype, dtype != run.problem.dtype
+    with _precision(run, dtype) as run:
         exact, (report, spoilt) = run.report(loop.state), run.rounded(loop.state)
     lost = spoilt & (loop.status == int(Status.CONVERGED))
     status = jnp.where(lost, jnp.int32(Status.PRECISION_LIMIT), loop.status)
@@ -187,10 +197,10 @@ def _finish(run: Run, loop: _Loop, *, wide: bool) -> Outcome:
     )
     remainder = None
     if wide:
-        info, ys = jnp.finfo(dtype), () if exact.multipliers is None else (exact.multipliers,)
+        info, ys = jnp.finfo(returned), () if exact.multipliers is None else (exact.multipliers,)
         rounded = *report.x, *(lax.reduce_precision(y, info.nexp, info.nmant) for y in ys)
         remainder = tuple(a - b for a, b in zip((*exact.x, *ys), rounded, strict=True))
-    return cast(Outcome(result, remainder), dtype)
+    return cast(Outcome(result, remainder), returned)
 
 
 def _recorded(report: Report) -> list[Array]:

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from uarm_jax._loop.cost import BLOCK_OVERHEAD, ROUND_BUDGET, operand_size
+from uarm_jax._loop.cost import BLOCK_OVERHEAD, operand_size
 from uarm_jax._loop.status import Findings
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._utils.count import Count
 from uarm_jax._utils.module import Module
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import AnyArray
 
@@ -64,8 +65,10 @@ class Run(Module):
     @property
     def epochs_in_a_leg(self) -> float:
         """The work after which the driver looks up, for Ctrl-C and the progress bar."""
-        an_epoch = operand_size(self.problem) + BLOCK_OVERHEAD * self.problem.space.n_blocks
-        return ROUND_BUDGET / an_epoch
+        overhead: float = BLOCK_OVERHEAD * self.problem.space.n_blocks
+        if profile().wide_steps:
+            overhead = profile().step_overhead
+        return profile().leg / (operand_size(self.problem) + overhead)
 
     def start(self, x: Blocks, key: AnyArray) -> tuple[Any, Any]:
         """Returns what the run computes once, and its state before the first round.

@@ -25,16 +25,17 @@ from uarm_jax._loop.restarts import Restart
 from uarm_jax._loop.run import MAX_FAILURES_GIVEN
 from uarm_jax._methods.line_search import Direction, LineSearch
 from uarm_jax._methods.schedule import BACKOFF, Gain, NewtonSchedule
-from uarm_jax._methods.stages import Stage, round_length, take_round
+from uarm_jax._methods.stages import Stage, round_length, stage_length
 from uarm_jax._models.newton_face import FaceStep, step_on_face
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._steppers.stepper import Stepper
+from uarm_jax._steppers.stepper import Stepper, Traits
 from uarm_jax._steppers.working_set import moving_blocks
-from uarm_jax._utils.control_flow import select, when
+from uarm_jax._utils.control_flow import regardless, select, when
 from uarm_jax._utils.module import static
 from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.shuffle import hash_uint32
 from uarm_jax._utils.tree import Blocks, PerBlock, sums
 
@@ -110,7 +111,7 @@ class Accelerated(Method):
     patience = 200
 
     def least_evaluations(self, problem: Problem) -> int:
-        return self.stepper.calls(problem) + 1
+        return self.stepper.plan(problem).calls + 1
 
     def init(
         self, problem: Problem, rows: Rows | None, x: Blocks, y: Array | None, seed: Array
@@ -120,9 +121,12 @@ class Accelerated(Method):
         fixed = matrix_curvature(problem, point.Ax, local=False) if problem.quadratic else None
         zero, no, ones = jnp.zeros((), problem.dtype), jnp.bool_(False), scaling.lipschitz
         like = jax.eval_shape(lambda: Stage.begin(problem, stepper, point, scaling, ones, zero))
-        a_round = stepper.round_steps(problem)[0] * stepper.step_cost(problem) + cost.check(problem)
+        plan = stepper.plan(problem)
+        a_round = plan.shortest * plan.step_cost + cost.check(problem)
         a_step = self.krylov_steps * cost.hvp(problem) / (3 if problem.space.smooth else 1)
         due = max(self._newton_share(problem) * a_step - a_round, 0)
+        if profile().wide_steps and not problem.space.smooth:
+            due = max(due, 1)  # However long a round is, one must look for the face first.
         state = State(
             best=point,
             scaling=scaling,
@@ -170,10 +174,7 @@ class Accelerated(Method):
         by_newton = moving & self._wants_newton(problem, state, feedback)
         by_steps = moving & ~by_newton
 
-        def accelerate(_: object) -> tuple[Stage, Blocks, Array]:
-            return self._take_round(problem, stepper, state, feedback)
-
-        stage, to, steps = when(by_steps, accelerate, (state.stage, to, jnp.int32(0)))
+        stage, to, steps = self._take_round(problem, stepper, state, feedback, by_steps, to)
         never = jnp.full_like(state.sweeps, jnp.inf)
         face = FaceStep(to, never, never, jnp.int32(0))
         if _has_newton(problem):
@@ -200,10 +201,10 @@ class Accelerated(Method):
         )
         curvature, scaling = self._measure(problem, constants, state, new)
 
-        rho, taken = jnp.maximum(stepper.rho(problem, stage.state), 1), steps.astype(problem.dtype)
+        plan, traits = stepper.plan(problem), stepper.traits(problem, stage.state)
+        rho, taken = jnp.maximum(traits.rho, 1), steps.astype(problem.dtype)
         products = (face.products + trials).astype(problem.dtype)
-        step_cost = jnp.fmax(stepper.relative_cost(problem, stage.state), 1)
-        step_cost *= stepper.step_cost(problem)
+        step_cost = traits.relative_cost * float(plan.step_cost)
         spent = jnp.where(by_steps, taken * step_cost, products * cost.hvp(problem))
         spent += cost.check(problem)
         fall = old.value - new.value
@@ -229,14 +230,15 @@ class Accelerated(Method):
         schedule = select(by_steps, state.schedule.after_steps(gain), state.schedule)
         schedule = select(by_newton, state.schedule.after_newton(gain), schedule)
 
-        used = stepper.lipschitz(problem, stage.state)
         if self.restart._adaptive:
             due = rose | stage.has_paid_off(old.value, best.value, kept.residual_sq, noise)
-            due |= self._is_stale(stepper, stage, scaling, used)
+            due |= self._is_stale(traits, scaling)
         else:
-            due = stage.steps >= stage.length(problem, stepper, self.restart)
+            due = stage.steps >= stage_length(traits, self.restart)
         restart = jnp.where(by_steps, failed | due, state.restart | (keep & (adopted | ~moving)))
-        boosts = self._boosted(state.boosts, scaling.lipschitz, used, new.finite, failed)
+        boosts = self._boosted(
+            state.boosts, scaling.lipschitz, traits.lipschitz, new.finite, failed
+        )
         elapsed = jnp.where(by_steps, taken / rho, 1)
         state = state._replace(
             best=best,
@@ -251,9 +253,7 @@ class Accelerated(Method):
             retry=jnp.where(by_newton, 1.2 * state.sweeps + 2, state.retry),
             sweeps=state.sweeps + elapsed,
             rounds=state.rounds + 1,
-            undefined=jnp.where(
-                by_steps, ~new.finite | stepper.met_undefined(stage.state), state.undefined
-            ),
+            undefined=jnp.where(by_steps, ~new.finite | traits.undefined, state.undefined),
         )
 
         concave: Array | bool = False
@@ -265,13 +265,12 @@ class Accelerated(Method):
             concave=concave,
             undefined=state.undefined,
             diverging=self.lipschitz is not None and state.failures >= MAX_FAILURES_GIVEN,
-            kink=new.interior is not None and stepper.common_factor(stage.state) > 1e3,
+            kink=new.interior is not None and traits.factor > 1e3,
         )
-        share = stepper.width(problem) / space.n_blocks
         work = Work(
             steps=steps + adopted,
-            evaluations=steps * stepper.calls(problem) + face.products + trials,
-            epochs=taken * share + jnp.where(adopted, products, 0),
+            evaluations=steps * plan.calls + face.products + trials,
+            epochs=taken * traits.epochs + jnp.where(adopted, products, 0),
             time=elapsed,
         )
         return state, Proposal(new, scaling, decrement, scaling.residual_sq, work, symptoms)
@@ -304,7 +303,7 @@ class Accelerated(Method):
 
     def _newton_share(self, problem: Problem) -> int:
         """It divides the work of Newton steps. Until working sets find the face, they are poor."""
-        return BACKOFF if self.stepper.finds_faces and not problem.space.smooth else 1
+        return BACKOFF if self.stepper.plan(problem).finds_faces and not problem.space.smooth else 1
 
     def _wants_newton(self, problem: Problem, state: State, feedback: Feedback) -> Array:
         last, residual_sq = feedback.certificate, state.scaling.residual_sq
@@ -318,19 +317,37 @@ class Accelerated(Method):
         return wanted & (feedback.evaluations > 3)
 
     def _take_round(
-        self, problem: Problem, stepper: Stepper, state: State, feedback: Feedback
+        self,
+        problem: Problem,
+        stepper: Stepper,
+        state: State,
+        feedback: Feedback,
+        wanted: Array,
+        otherwise: Blocks,
     ) -> tuple[Stage, Blocks, Array]:
+        """Returns the stage, the point to check and the steps, of which none unless `wanted`."""
+        plan, budget = stepper.plan(problem), feedback.steps
+        if plan.calls:
+            budget = jnp.minimum(budget, (feedback.evaluations - 1) // plan.calls)
+        only_if = when
+        if plan.chunk > 1:  # A round without steps then costs less than the tests of a branch.
+            only_if, budget = regardless, jnp.where(wanted, budget, 0)
+
         def begin(stage: Stage) -> Stage:
             lipschitz = self.lipschitz or optax.tree.mul(state.boosts, state.scaling.lipschitz)
-            factor = jnp.asarray(stepper.common_factor(stage.state), problem.dtype)
+            factor = jnp.asarray(stepper.traits(problem, stage.state).factor, problem.dtype)
             return Stage.begin(problem, stepper, state.best, state.scaling, lipschitz, factor)
 
-        stage, budget = when(state.restart, begin, state.stage), feedback.steps
-        if calls := stepper.calls(problem):
-            budget = jnp.minimum(budget, (feedback.evaluations - 1) // calls)
-        counts = round_length(problem, stepper, self.restart, stage, state.sweeps, budget)
-        return *take_round(problem, stepper, stage, *counts, state.seed), counts[0] + counts[1]
+        def take_steps(_: object) -> tuple[Stage, Blocks, Array]:
+            stage = only_if(state.restart, begin, state.stage)
+            traits = stepper.traits(problem, stage.state)
+            counts = round_length(plan, traits, self.restart, stage, state.sweeps, budget)
+            own, candidate = stepper.take_round(problem, stage.state, *counts, state.seed)
+            return stage.after_round(own, counts[0]), candidate, counts[0] + counts[1]
 
+        return only_if(wanted, take_steps, (state.stage, otherwise, jnp.int32(0)))
+
+    @jax.named_scope("newton_step")
     def _newton_step(self, problem: Problem, state: State, feedback: Feedback) -> FaceStep:
         """As with Eisenstat and Walker, the forcing term follows the residual."""
         last, schedule = feedback.certificate, state.schedule
@@ -343,7 +360,7 @@ class Accelerated(Method):
             schedule.work / jnp.where(scheduled, self._newton_share(problem), 1)
             + schedule.newton_work
         )
-        steps = jnp.minimum(work / 2, 10.0 * cost.ROUND_BUDGET) / cost.hvp(problem)
+        steps = jnp.minimum(work / 2, 10.0 * profile().leg) / cost.hvp(problem)
         steps = jnp.maximum(steps, self.krylov_steps).astype(jnp.int32)
         steps = jnp.minimum(steps, feedback.evaluations - 3)
         # While a gap may yet close, the step need not be accurate enough for evidence.
@@ -387,11 +404,13 @@ class Accelerated(Method):
             scaling = scaling._replace(lipschitz=lipschitz)
         return curvature, scaling
 
-    def _is_stale(self, stepper: Stepper, stage: Stage, scaling: Scaling, used: PerBlock) -> Array:
+    def _is_stale(self, traits: Traits, scaling: Scaling) -> Array:
         """Whether the constants or the working set of a stage no longer fit the point."""
-        shares = zip(scaling.moves, self.lipschitz or scaling.lipschitz, used, strict=True)
+        shares = zip(
+            scaling.moves, self.lipschitz or scaling.lipschitz, traits.lipschitz, strict=True
+        )
         reach = sum(sums(moves * jnp.minimum(fresh / own, 1))[0] for moves, fresh, own in shares)
-        shrunk = moving_blocks(scaling) < stepper.least_moving(stage.state)
+        shrunk = moving_blocks(scaling) < traits.least_moving
         return shrunk | (reach < self.least_efficiency * scaling.residual_sq)
 
     def _boosted(

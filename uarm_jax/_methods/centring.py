@@ -1,4 +1,4 @@
-"""A change of problem: centring the dense columns beside an intercept, which leaves Ax as it is.
+"""A change of problem: centring the columns beside an intercept, which leaves Ax as it is.
 
 With the intercept b on a constant column a, the columns become A − a·sᵀ and the intercept b + sᵀx.
 A column far from zero, such as a year, is then no longer nearly parallel to a.
@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from uarm_jax._linalg.columns import Columns
+from uarm_jax._linalg.columns import Columns, SparseColumns, at_rows
+from uarm_jax._linalg.in_place import InPlaceColumns
+from uarm_jax._linalg.shifted import ShiftedColumns
 from uarm_jax._linalg.stacked import by_part
 from uarm_jax._loop.method import Feedback, Method, Proposal
 from uarm_jax._objectives.composite import CompositeProblem
@@ -17,6 +19,7 @@ from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Blocks
 
 
@@ -46,12 +49,18 @@ class Shifts(NamedTuple):
 
 
 def may_have_intercept(problem: Problem) -> bool:
-    """Whether the kinds of the pieces allow one, beside a dense matrix on one device."""
+    """Whether the kinds of the pieces allow one, beside columns that can be centred."""
     if not isinstance(problem, CompositeProblem) or problem.split.axes:
         return False
     free = any(leaf.may_have_free_entries for leaf in problem.space.leaves)
-    parts = problem.columns.parts
-    return free and problem.columns.shape[0] > 0 and sum(v.shape[1] for v in parts if v.dense) > 1
+    count = sum(part.shape[1] for part in problem.columns.parts if _can_be_centred(part))
+    return free and problem.columns.shape[0] > 0 and count > 1
+
+
+def _can_be_centred(columns: Columns) -> bool:
+    """A sparse column then meets every row, which only whole products can afford."""
+    single = isinstance(columns, SparseColumns) and columns.width == 1 and columns.steppable
+    return columns.dense or (single and profile().whole_products)
 
 
 def find_shifts(problem: CompositeProblem, x: Blocks) -> Shifts:
@@ -69,10 +78,13 @@ def find_shifts(problem: CompositeProblem, x: Blocks) -> Shifts:
 
 def centred(problem: CompositeProblem, shifts: Shifts) -> CompositeProblem:
     """Returns the problem in the centred variables. Its matrix is not copied."""
-    parts = [
-        part._replace(shifts=own.reshape(-1, part.width, 1)) if part.dense else part
-        for part, own in by_part(problem.columns, shifts.level * shifts.ratios)
-    ]
+
+    def shifted(part: Columns, own: Array) -> Columns:
+        if part.dense:
+            return part._replace(shifts=own.reshape(-1, part.width, 1))
+        return ShiftedColumns(part, own) if _can_be_centred(part) else part
+
+    parts = [shifted(*pair) for pair in by_part(problem.columns, shifts.level * shifts.ratios)]
     linear = jnp.broadcast_to(problem.linear, (len(shifts.ratios), problem.n_rhs))
     return problem._replace(
         columns=problem.columns.with_parts(parts), linear=shifts.slope(linear, 1)
@@ -81,11 +93,22 @@ def centred(problem: CompositeProblem, shifts: Shifts) -> CompositeProblem:
 
 def _summarize(columns: Columns, rows: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
     """Returns each column's mean over the marked `rows`, and whether it is constant on them."""
-    if not columns.dense:  # Centring would fill in its zeros.
+    if not _can_be_centred(columns):
         return jnp.zeros((columns.shape[1], 1), dtype), jnp.zeros((columns.shape[1], 1), bool)
-    values = jnp.asarray(columns.values).reshape(-1, rows.shape[1])
-    first = values[:, rows.argmax()][:, None]
-    constant = (values == first).all(axis=1, keepdims=True, where=rows)
+    if isinstance(columns, InPlaceColumns):
+        first = columns.read_rows(rows.argmax(), 1, dtype)
+        deviations = columns._replace(shifts=first.reshape(-1, columns.width, 1)).absolute()
+        constant = deviations.rmatvec(rows.astype(dtype)) == 0
+    elif columns.dense:
+        values = jnp.asarray(columns.values).reshape(-1, rows.shape[1])
+        first = values[:, rows.argmax()][:, None]
+        constant = (values == first).all(axis=1, keepdims=True, where=rows)
+    else:
+        is_first = jnp.arange(rows.size, dtype=jnp.int32)[None] == rows.argmax()
+        first, owner = columns.rmatvec(is_first.astype(dtype)), columns.block_of_chunk
+        equal = columns.values == (first if owner is None else at_rows(first, owner))[:, None]
+        count = columns._replace(values=equal).rmatvec(rows.astype(jnp.int32))
+        constant = (count == rows.sum()) & (first != 0)
     means = columns.rmatvec(safe_divide(rows.astype(dtype), rows.sum(dtype=dtype)))
     return jnp.where(constant, first, means), constant
 

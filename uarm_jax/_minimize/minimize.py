@@ -1,10 +1,13 @@
 """`minimize`: validate, choose, drive, differentiate."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree, Numeric, PRNGKey
 from jax.typing import DTypeLike
 
@@ -12,15 +15,16 @@ from uarm_jax._constraints.linear import Constraint, as_constraints
 from uarm_jax._constraints.terms import separate
 from uarm_jax._derivatives.implicit import stop_gradients
 from uarm_jax._linalg.split import Split
+from uarm_jax._loop.driver import drive
 from uarm_jax._loop.progress import announcing_compilation
 from uarm_jax._loop.restarts import Adaptive, Restart, as_restart
 from uarm_jax._loop.result import Result
 from uarm_jax._minimize.auxiliary import aux_at, without_aux
 from uarm_jax._minimize.debugging import locate_nan
 from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
-from uarm_jax._minimize.options import Options, computes_in_float64
-from uarm_jax._minimize.platforms import run_on_platform
+from uarm_jax._minimize.options import Options, type_of_solve
 from uarm_jax._minimize.routes import RunInputs, with_terms
+from uarm_jax._objectives.black_box import with_tickets
 from uarm_jax._objectives.group_blocks import with_group_blocks
 from uarm_jax._objectives.merging import merged
 from uarm_jax._objectives.structured import is_structured
@@ -30,6 +34,7 @@ from uarm_jax._prox.space import pieces_for
 from uarm_jax._sharding.meshes import mesh_of
 from uarm_jax._tracing.boundary import boundary, unguarded
 from uarm_jax._utils.keys import check_key
+from uarm_jax._utils.profiles import profile_for, using
 from uarm_jax._utils.validation import Checks
 
 
@@ -108,7 +113,10 @@ def minimize(
         True [0.7 0.3 0. ]
     """
     limits = tol, atol, max_steps, max_evaluations
-    with unguarded(), announcing_compilation(progress):
+    profile = profile_for((fun, x0, args))
+    if lipschitz is not None or not getattr(oracle, "_full_gradient", True):
+        profile = dataclasses.replace(profile, whole_products=False)
+    with unguarded(), using(profile), announcing_compilation(progress):
         rows = None if constraints is None else as_constraints(constraints), multipliers
         domain, penalty = pieces_for(x0, domain), pieces_for(x0, penalty)
         options = Options(
@@ -143,8 +151,9 @@ def _solve(
         problem, start = shard_problem(fun, split, problem, start)
     inputs = RunInputs(problem, oracle, start, lipschitz, restart, limits)
     inputs = with_terms(inputs, fun, terms, options, checks)
-    wide = computes_in_float64(compute_dtype, problem.dtype) and inputs.exact
-    result = _run(inputs, key, checks.valid, wide=wide, progress=options.progress)
+    dtype = type_of_solve(compute_dtype, problem.dtype)
+    dtype = dtype if inputs.exact else np.dtype(problem.dtype)
+    result = _run(inputs, key, checks.valid, dtype=dtype, progress=options.progress)
     # The user gets the multipliers of the constraints, which come first.
     if options.constraints is None:
         return result._replace(multipliers=None, _violation=None, _violations=None)
@@ -154,12 +163,15 @@ def _solve(
 
 @boundary
 def _run(
-    inputs: RunInputs, key: int | PRNGKey, valid: Numeric, *, wide: bool, progress: bool
+    inputs: RunInputs, key: int | PRNGKey, valid: Numeric, *, dtype: np.dtype, progress: bool
 ) -> Result:
     problem, rows = inputs.problem, inputs.rows
     if rows is not None and not rows.size:
         inputs = inputs._replace(rows=None, multipliers=None)
-    outcome = run_on_platform(stop_gradients(problem, inputs), key, valid, wide, progress)
+    fixed = stop_gradients(problem, inputs)
+    # A run's state marks what is not yet known with NaN.
+    with with_tickets(fixed.choose_run(None)) as run, jax.debug_nans(False):
+        outcome = drive(run, fixed.start, key, valid, dtype=dtype, progress=progress)
     locate_nan(problem, outcome.result)
     result = inputs.with_derivatives(outcome)
     if rows is None:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree, Numeric, PRNGKey
@@ -16,6 +15,7 @@ from uarm_jax._loop.run import Limits
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.oracles import Oracle
 from uarm_jax._utils.count import Count
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import PerBlock
 from uarm_jax._utils.validation import AnyArray, Checks, as_array
 
@@ -64,12 +64,12 @@ class Options(NamedTuple):
         return lipschitz
 
 
-def computes_in_float64(compute_dtype: DTypeLike | None, dtype: jnp.dtype) -> bool:
-    """Whether a problem of that type must be widened for the user's `compute_dtype`."""
+def type_of_solve(compute_dtype: DTypeLike | None, dtype: jnp.dtype) -> np.dtype:
+    """Returns the type that a problem of `dtype` is solved in, for the user's `compute_dtype`."""
     if compute_dtype is None:
-        return dtype == np.float32 and jax.default_backend() != "tpu"
+        return np.promote_types(dtype, profile().compute_dtype)
     if (wanted := np.dtype(compute_dtype)) not in (np.float32, np.float64):
         raise ValueError(f"`compute_dtype` must be float32 or float64, not {wanted}.")
     if wanted.itemsize < np.dtype(dtype).itemsize:
         raise ValueError("`compute_dtype` is float32, but the problem is float64. Cast its data.")
-    return wanted != dtype
+    return wanted

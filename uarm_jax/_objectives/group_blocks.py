@@ -75,7 +75,11 @@ def with_group_blocks(problem: Problem, start: Blocks) -> tuple[Problem, Blocks]
 
     leaves = (*space.leaves[:k], _leaf(penalty, entries), *space.leaves[k + 1 :])
     grouped = GroupedSpace(leaves, space.structure, entries, places, k)
-    parts = [*parts[:k], DenseColumns(_gathered(parts[k].values[0], entries)), *parts[k + 1 :]]
+    parts = [
+        *parts[:k],
+        DenseColumns(_gathered(parts[k].to_dense().by_column, entries)),
+        *parts[k + 1 :],
+    ]
     columns, zero = parts[0] if len(parts) == 1 else stack(parts), np.zeros((), problem.dtype)
     problem = problem._replace(space=grouped, columns=columns, linear=zero)
     return problem, grouped.split(space.join(start))

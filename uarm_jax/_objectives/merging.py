@@ -132,7 +132,9 @@ def _with_merged_matrices(problem: StructuredProblem, space: MergedSpace) -> Str
     for group in space.members:
         dense = old[group[0]].dense
         parts.append(
-            DenseColumns(_padded([old[k].values for k in group])) if dense else old[group[0]]
+            DenseColumns(_padded([old[k].to_dense().by_block for k in group]))
+            if dense
+            else old[group[0]]
         )
     if linear.ndim or is_traced(linear) or linear != 0:
         whole = namespace(linear).broadcast_to(linear, (problem.columns.shape[1], n_rhs))

@@ -19,7 +19,7 @@ from uarm_jax._linalg.operators import (
     as_linear_function,
     identity,
 )
-from uarm_jax._linalg.packing import checked, symmetric_part
+from uarm_jax._linalg.packing import checked, symmetric_part, transpose_of
 from uarm_jax._linalg.sparse import as_matrix, refuse_triangle
 from uarm_jax._objectives.kernel import Kernel
 from uarm_jax._objectives.kernel_quadratic import KernelQuadratic
@@ -37,6 +37,7 @@ from uarm_jax._prox.space import Space, is_array_literal
 from uarm_jax._sharding.sharded_columns import is_symmetric
 from uarm_jax._tracing.function import Function
 from uarm_jax._utils.module import Module
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Blocks
 from uarm_jax._utils.validation import Checks, as_parameter
 
@@ -101,6 +102,8 @@ class Quadratic(StructuredObjective):
         if not isinstance(matrix, Module):  # Sparse matrices are symmetric from the start.
             refuse_triangle(matrix, "P", checks)
             matrix = symmetric_part(matrix)
+            if profile().whole_products:  # Its rows are its columns, and lie together in memory.
+                matrix = transpose_of(matrix)
         elif isinstance(matrix, Columns):
             message = "`P` comes from `shard_sparse`, so it must be symmetric."
             checks.require(lambda holds: holds, is_symmetric(matrix), message=message)

@@ -96,7 +96,10 @@ class StructuredProblem(Problem):
 
     @property
     def steppable(self) -> bool:
-        return self.columns.steppable and len(self.columns.parts) == len(self.space.leaves)
+        parts, leaves = self.columns.parts, self.space.leaves
+        if not self.columns.steppable or len(parts) != len(leaves):
+            return False
+        return all(v.width * self.n_rhs >= leaf.p for v, leaf in zip(parts, leaves, strict=True))
 
     @property
     def parts(self) -> tuple["StructuredProblem", ...]:

@@ -28,6 +28,7 @@ from uarm_jax._prox.base import Penalty
 from uarm_jax._prox.space import pieces_for
 from uarm_jax._tracing.boundary import solver_settings, unguarded
 from uarm_jax._utils.arguments import as_integer
+from uarm_jax._utils.profiles import profile_for, using
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, is_eager, is_traced
 
 # The last of a number of scales, over the first. With more columns than rows, the fit soon
@@ -163,7 +164,7 @@ def _first_scale(
         # The gradient there tells the scale, and its error is about the root of that of the value.
         finest = jnp.maximum(tol**2, _FINEST_TOLERANCE * jnp.finfo(dtype).eps)
         x = lax.stop_gradient(solve(x, huge_scale(dtype), tol=jnp.minimum(finest, tol)).x)
-        with solver_settings():
+        with solver_settings(), using(profile_for((fun, x0, args))):
             problem, _, blocks = bind_problem(
                 fun, x, args, options.get("domain"), penalty, None, Checks()
             )

@@ -1,4 +1,4 @@
-"""The threshold τ at which x = clip((c − τ)/d, 0, caps) has a given sum, without a sort.
+"""The threshold τ at which x = clip((c − τ)/d, 0, caps) has a given sum.
 
 As τ falls, each entry has two kinks: it leaves 0 at τ = c, and reaches its cap at τ = c − d·cap.
 Once it is known which kinks have been passed, x has a formula. Only that is differentiated.
@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from uarm_jax._prox.thresholds import rounding
+from uarm_jax._utils.control_flow import repeated
 from uarm_jax._utils.numerics import safe_divide
+from uarm_jax._utils.profiles import profile
 
 _SCRAMBLE = 0x9E3779B1  # Odd, and near 2³²/φ: its multiples are distinct and evenly spread.
 _SPARE_HALVINGS = 8  # Beyond log₂ p. They leave a kink in the bracket of one vector in a hundred.
@@ -21,7 +23,8 @@ def capped(c: Array, d: Array | None, total: Array, caps: Array) -> tuple[Array,
     """Returns x and τ. None means d = 1."""
     lowest = jnp.finfo(c.dtype).min / 2
     c, d = jnp.where(c < lowest, lowest, c), jnp.ones((), c.dtype) if d is None else d
-    held, full = _passed_kinks(*lax.stop_gradient((c, d, total, caps)))
+    passed_kinks = _passed_kinks_by_sorting if profile().sorts else _passed_kinks
+    held, full = passed_kinks(*lax.stop_gradient((c, d, total, caps)))
     free, rest = held & ~full, total - jnp.sum(jnp.where(full, caps, 0))
     # Where whole caps make up the total, rounding must not leave dust on one more entry.
     rest -= lax.stop_gradient(jnp.where(rest <= rounding(c, total), rest, 0))
@@ -65,6 +68,26 @@ def _passed_kinks(c: Array, d: Array, total: Array, caps: Array) -> tuple[Array,
     surely = usable & (c > high), usable & (c - high > widths)
     maybe = usable & (c >= low), usable & (c - low >= widths)
     return lax.while_loop(unsettled, settle, (*surely, *maybe))[:2]
+
+
+def _passed_kinks_by_sorting(c: Array, d: Array, total: Array, caps: Array) -> tuple[Array, Array]:
+    """The same by a binary search among the sorted kinks, which takes a fixed number of steps."""
+    widths, count = jnp.broadcast_to(d * caps, c.shape), 2 * len(c)
+    own, below = jnp.concatenate([c, c]), jnp.concatenate([jnp.zeros_like(c), widths])
+    # What rounding takes from a kink breaks the ties of those that it makes equal.
+    kinks = own - below
+    lost = jnp.where(below < jnp.inf, (own - kinks) - below, 0)
+    order = lax.sort((-kinks, -lost, jnp.arange(count, dtype=jnp.int32)), num_keys=2)[2]
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) // 2
+        kink = order[jnp.minimum(middle, count - 1)]
+        passed = (middle < ends[1]) & _fits(c - own[kink] + below[kink], d, total, caps)
+        return jnp.where(passed, middle + 1, ends[0]), jnp.where(passed, ends[1], middle)
+
+    passed = repeated(count.bit_length(), halve, (jnp.int32(0), jnp.int32(count)))[0]
+    held, full = (jnp.argsort(order) < passed).reshape(2, -1) & (caps > 0)[None]
+    return held, full
 
 
 def _bracket(c: Array, d: Array, total: Array, caps: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from chex import Numeric
 from jax import Array, lax
 
 from uarm_jax._utils.numerics import follow_root, log_floor, root_from_left, safe_divide, solve_log
+from uarm_jax._utils.profiles import profile
 
 # Up to these sizes, comparing all pairs of entries beats a search. Loops are cheap only on a CPU.
 _SHORT_ON_CPU, _SHORT = 8, 48
@@ -29,6 +30,8 @@ def _support(c: Array, inv_d: Array | None, total: Array) -> Array:
     operands = c, inv_d, jnp.maximum(total, jnp.finfo(c.dtype).tiny)
     if len(c) <= _SHORT_ON_CPU:
         return _support_by_pairs(*operands)
+    if profile().sorts:
+        return (_support_by_sorting if len(c) > _SHORT else _support_by_pairs)(*operands)
     if len(c) > _SHORT:
         return _support_by_search(*operands)
     return lax.platform_dependent(*operands, cpu=_support_by_search, default=_support_by_pairs)
@@ -38,6 +41,15 @@ def _support_by_pairs(c: Array, inv_d: Array | None, total: Array) -> Array:
     # Written out, the sum is a few vector operations; as a reduction it is p² scalar ones.
     above = (jnp.maximum(c[j] - c, 0) * (1 if inv_d is None else inv_d[j]) for j in range(len(c)))
     return ~(sum(above, jnp.zeros_like(c)) >= total)  # Lets NaN through.
+
+
+def _support_by_sorting(c: Array, inv_d: Array | None, total: Array) -> Array:
+    weights = jnp.ones_like(c) if inv_d is None else inv_d
+    negated, weights = lax.sort((-c, weights), num_keys=1)
+    # From one entry to the next lower, the sum grows by terms that are ≥ 0, so none cancel.
+    above = jnp.cumsum(jnp.cumsum(weights)[:-1] * jnp.diff(negated))
+    least = jnp.min(-negated[1:], where=above < total, initial=-negated[0])
+    return ~(c < least)  # Lets NaN through.
 
 
 def _support_by_search(c: Array, inv_d: Array | None, total: Array) -> Array:

@@ -87,8 +87,8 @@ def split_of(columns: Columns | None) -> Split:
 
 def shard_dense(columns: DenseColumns, split: Split) -> ShardedColumns:
     """Places a dense matrix as `split` says. That moves nothing if it lies there already."""
-    values = shard_array(columns.values, split, _dense_spec(split))
-    layout = columns._replace(values=None)
+    values = shard_array(columns.by_block, split, _dense_spec(split))
+    layout = DenseColumns(None)
     return ShardedColumns(values, layout, split, columns.shape, 1, split.mesh)
 
 

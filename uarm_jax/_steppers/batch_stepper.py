@@ -12,13 +12,16 @@ from uarm_jax._estimation.overapproximation import coupling, enlargement
 from uarm_jax._linalg.column_batch import ColumnBatch
 from uarm_jax._linalg.columns import at_rows, row
 from uarm_jax._linalg.split import Split, axis_index
-from uarm_jax._loop.cost import BATCH_OVERHEAD, ENTRY_COST, ROUND_BUDGET
+from uarm_jax._loop.cost import BATCH_OVERHEAD, ENTRY_COST
 from uarm_jax._objectives.local_problem import on_shards
 from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._oracles.oracles import _SHUFFLE_ROUNDS
 from uarm_jax._steppers import working_set
+from uarm_jax._steppers.stepper import Plan, Traits
 from uarm_jax._steppers.working_set import Stage, WorkingSetStepper, step_weights
+from uarm_jax._utils.control_flow import select
 from uarm_jax._utils.module import static
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.shuffle import hash_uint32, shuffled_sweeps
 from uarm_jax._utils.tree import Blocks, PerBlock
 
@@ -79,14 +82,15 @@ class BatchStepper(WorkingSetStepper):
         seed: Array,
     ) -> Stage:
         split, longest = problem.split, getattr(problem.columns, "longest", 1)
-        ahead = min(_DRAWS, self._epoch(problem))
+        # Where testing a loop is slow, steps that move nothing fill up the last group.
+        ahead, padded = min(_DRAWS, self._epoch(problem)), profile().chunk > 1
 
         def on_device(
             part: StructuredProblem, stage: Stage, steps: Array, unaccelerated: Array, seed: Array
         ) -> MinibatchIterate:
             if stage.gradient is not None:
                 part = part.expanded(stage.gradient)
-            rho, lipschitz = self.rho(part, stage), stage.factor * stage.lipschitz
+            rho, lipschitz = self._rho(stage.largest, part.dtype), stage.factor * stage.lipschitz
             seed = hash_uint32(seed + axis_index(split.blocks).astype(jnp.uint32))
 
             def group(number: Array, state: MinibatchIterate) -> MinibatchIterate:
@@ -95,11 +99,15 @@ class BatchStepper(WorkingSetStepper):
 
                 def step(k: Array, state: MinibatchIterate) -> MinibatchIterate:
                     weights = step_weights(state.weights, rho, unaccelerated)
-                    batch = ColumnBatch(part.columns, row(blocks, k), row(live, k), split, longest)
+                    moved = row(live, k)
+                    if padded:
+                        weights = select(k < count, weights, state.weights)
+                        moved &= k < count
+                    batch = ColumnBatch(part.columns, row(blocks, k), moved, split, longest)
                     return uarm_minibatch.step(part, lipschitz, rho, weights, state, batch)
 
                 count = jnp.minimum(steps - indices[0], ahead)
-                return lax.fori_loop(jnp.int32(0), count, step, state)
+                return lax.fori_loop(jnp.int32(0), ahead if padded else count, step, state)
 
             return lax.fori_loop(jnp.int32(0), (steps + ahead - 1) // ahead, group, stage.state)
 
@@ -119,13 +127,11 @@ class BatchStepper(WorkingSetStepper):
 
     def reset_momentum(self, problem: StructuredProblem, stage: Stage) -> Stage:
         x, Ax = uarm_minibatch.points(problem, stage.state)[0], uarm_minibatch.matvec(stage.state)
-        return stage._replace(state=uarm_minibatch.start(problem, x, Ax, self.rho(problem, stage)))
+        rho = self._rho(stage.largest, problem.dtype)
+        return stage._replace(state=uarm_minibatch.start(problem, x, Ax, rho))
 
     def prox_point(self, problem: StructuredProblem, stage: Stage) -> Blocks:
         return (uarm_minibatch.points(problem, stage.state)[1],)
-
-    def rho(self, problem: StructuredProblem, stage: Stage) -> Array:
-        return self._rho(stage.largest, problem.dtype)
 
     def _rho(self, count: Array, dtype: jnp.dtype) -> Array:
         return jnp.maximum(count.astype(dtype) / self.size, 1)
@@ -133,22 +139,20 @@ class BatchStepper(WorkingSetStepper):
     def _sweep(self, count: Array) -> Array:
         return (jnp.maximum(count, 1) - 1) // self.size + 1
 
-    def unaccelerated_steps(self, problem: StructuredProblem, stage: Stage) -> Array:
-        return self._sweep(stage.largest)
-
-    def round_steps(self, problem: StructuredProblem) -> tuple[int, int]:
+    def plan(self, problem: StructuredProblem) -> Plan:
         epoch = self._epoch(problem)
-        longest = max(ROUND_BUDGET // self.step_cost(problem), 4 * epoch, 32)
-        return min(2 * epoch + 10, longest), longest
+        cost = BATCH_OVERHEAD + ENTRY_COST * (problem.n_rhs * problem.columns.values.size // epoch)
+        longest = max(int(profile().leg) // cost, 4 * epoch, 32)
+        return Plan(min(2 * epoch + 10, longest), longest, cost, 0, self.working_sets)
 
-    def step_cost(self, problem: StructuredProblem) -> int:
-        entries = problem.n_rhs * problem.columns.values.size // self._epoch(problem)
-        return BATCH_OVERHEAD + ENTRY_COST * entries
+    def traits(self, problem: StructuredProblem, stage: Stage) -> Traits:
+        rho, sweep = self._rho(stage.largest, problem.dtype), self._sweep(stage.largest)
+        return working_set.traits(problem.space, stage, rho, sweep, self._width(problem))
 
     def _epoch(self, problem: StructuredProblem) -> int:
-        return -(-problem.space.n_blocks // self.width(problem))
+        return -(-problem.space.n_blocks // self._width(problem))
 
-    def width(self, problem: StructuredProblem) -> int:
+    def _width(self, problem: StructuredProblem) -> int:
         split = problem.split
         return self.size * split.parts(split.blocks)
 

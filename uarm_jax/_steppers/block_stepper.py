@@ -8,12 +8,14 @@ from uarm_jax._algorithms.uarm_block import BlockIterate
 from uarm_jax._algorithms.uarm_stacked import StackedIterate
 from uarm_jax._certificate.point import Point, Scaling
 from uarm_jax._linalg.columns import DenseColumns, row
-from uarm_jax._loop.cost import CHECK_OVERHEAD, ROUND_BUDGET, block_step
+from uarm_jax._loop.cost import CHECK_OVERHEAD, block_step
 from uarm_jax._objectives.quadratic import QuadraticProblem
 from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._steppers import working_set
+from uarm_jax._steppers.stepper import Plan, Traits
 from uarm_jax._steppers.working_set import Stage, WorkingSetStepper, step_weights
 from uarm_jax._tracing.one_kernel import as_one_kernel
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.xla import kernel_loop
 
@@ -72,17 +74,16 @@ class BlockStepper(WorkingSetStepper):
         unaccelerated: Array,
         seed: Array,
     ) -> Stage:
-        size, problem = min(_DRAWS, self.round_steps(problem)[0]), self._stepped(problem)
+        size, problem = min(_DRAWS, self.plan(problem).shortest), self._stepped(problem)
         if stage.gradient is not None:
             problem = problem.expanded(stage.gradient)
 
-        parts, lipschitz = problem.parts, self.lipschitz(problem, stage)
+        parts, (rho, lipschitz, *_) = problem.parts, self.traits(problem, stage)
 
         def batch(number: Array, state: Iterate) -> Iterate:
             positions = number * size + jnp.arange(size, dtype=jnp.int32)
             blocks = working_set.draws(seed, positions, stage.order, stage.largest)
             count = jnp.minimum(steps - number * size, size)
-            rho = self.rho(problem, stage)
             return as_one_kernel(
                 _take_steps, state, parts, lipschitz, rho, unaccelerated, blocks, count
             )
@@ -98,34 +99,25 @@ class BlockStepper(WorkingSetStepper):
     def prox_point(self, problem: StructuredProblem, stage: Stage) -> Blocks:
         return _points(problem, stage.state)[1]
 
-    def rho(self, problem: StructuredProblem, stage: Stage) -> Array:
-        return stage.largest.astype(problem.dtype)
-
-    def unaccelerated_steps(self, problem: StructuredProblem, stage: Stage) -> Array:
-        return stage.largest
-
-    def round_steps(self, problem: StructuredProblem) -> tuple[int, int]:
-        n, cost = problem.space.n_blocks, self.step_cost(problem)
-        longest = max(ROUND_BUDGET // cost, n)
+    def plan(self, problem: StructuredProblem) -> Plan:
+        n, cost = problem.space.n_blocks, block_step(self._stepped(problem))
+        longest = max(int(profile().leg) // cost, n)
         # A check costs about an epoch on the matrix itself.
         check = n * min(block_step(problem) // cost, _LONGEST_CHECK)
         # Local constants go stale, and gain from more checks.
         shortest = (3 if problem.quadratic else 1) * (2 * check + CHECK_OVERHEAD // cost)
-        return min(shortest, longest), longest
+        return Plan(min(shortest, longest), longest, cost, 0, self.working_sets)
 
-    def step_cost(self, problem: StructuredProblem) -> int:
-        return block_step(self._stepped(problem))
-
-    def relative_cost(self, problem: StructuredProblem, stage: Stage) -> Array:
+    def traits(self, problem: StructuredProblem, stage: Stage) -> Traits:
+        rho = stage.largest.astype(problem.dtype)
+        traits = working_set.traits(problem.space, stage, rho, stage.largest, 1)
         first = getattr(problem.columns, "first", None)
         if first is None or len(first) != problem.space.n_blocks + 1:
-            return super().relative_cost(problem, stage)
+            return traits
         # Long columns tend to be those that stay in the working set.
         chunks = jnp.diff(first).astype(problem.dtype)
-        return jnp.mean(chunks, where=stage.lipschitz < jnp.inf) / jnp.mean(chunks)
-
-    def width(self, problem: StructuredProblem) -> int:
-        return 1
+        drawn = jnp.mean(chunks, where=stage.lipschitz < jnp.inf)
+        return traits._replace(relative_cost=jnp.fmax(drawn / jnp.mean(chunks), 1))
 
 
 def _start(problem: StructuredProblem, x: Blocks, Ax: Array, rho: Array) -> Iterate:

@@ -1,6 +1,7 @@
 """Stages of steps with the whole gradient."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -10,21 +11,21 @@ from uarm_jax._algorithms import uarm_backtracking
 from uarm_jax._algorithms.uarm_backtracking import BacktrackingState
 from uarm_jax._certificate.point import Point, Scaling
 from uarm_jax._loop import cost
-from uarm_jax._loop.cost import ENTRY_COST, ROUND_BUDGET, operand_size
+from uarm_jax._loop.cost import ENTRY_COST, operand_size
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._steppers.stepper import Stepper
+from uarm_jax._steppers.stepper import Plan, Stepper, Traits, in_two_legs
 from uarm_jax._utils.module import static
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Blocks, PerBlock, inner
-
-# In steps. A check costs about three, and stages end only at checks.
-_SHORTEST_ROUND, _LONGEST_ROUND = 12, 200
-_LATE_ROUND = 60  # A long run may reach this beyond the budget, lest checks take half its time.
 
 
 class FullStage(NamedTuple):
+    """The iteration and its constants. `chosen` is the working set, if a subclass has one."""
+
     state: BacktrackingState
     lipschitz: PerBlock
+    chosen: Any = None
 
 
 class _AffineGradient(Problem):
@@ -43,9 +44,19 @@ class _AffineGradient(Problem):
 
 
 class FullStepper(Stepper[Problem, FullStage]):
-    """The similar triangles method. With `search`, the constants only set the blocks' scales."""
+    """The similar triangles method.
+
+    Attributes:
+        search: Whether it backtracks. The constants then only set the scales of the blocks.
+        shortest_round: In steps. A check costs about three, and stages end only at checks.
+        longest_round: Likewise.
+        late_round: A long run may reach this beyond a leg, lest checks take half its time.
+    """
 
     search: bool = static()
+    shortest_round: int = static(default=12)
+    longest_round: int = static(default=200)
+    late_round: int = static(default=60)
 
     def _stepped(self, problem: Problem) -> Problem:
         if self.search and type(problem) is Problem and degree(problem) <= 2:
@@ -60,48 +71,49 @@ class FullStepper(Stepper[Problem, FullStage]):
         Ax = Ax if self._stepped(problem) is problem else point.gradient
         return FullStage(uarm_backtracking.start(problem, x, Ax, scale), lipschitz)
 
-    def advance(
-        self, problem: Problem, stage: FullStage, steps: Array, unaccelerated: Array, seed: Array
-    ) -> FullStage:
-        problem = self._stepped(problem)
+    def take_round(
+        self,
+        problem: Problem,
+        stage: FullStage,
+        accelerated: Array,
+        unaccelerated: Array,
+        seed: Array,
+    ) -> tuple[FullStage, Blocks]:
+        stepped = self._stepped(problem)
 
         def step(_: Array, state: BacktrackingState) -> BacktrackingState:
-            return uarm_backtracking.step(problem, stage.lipschitz, state, self.search)
+            return uarm_backtracking.step(stepped, stage.lipschitz, state, self.search)
 
-        return stage._replace(state=lax.fori_loop(jnp.int32(0), steps, step, stage.state))
+        def advance(state: BacktrackingState, steps: Array, *_: Array) -> BacktrackingState:
+            return lax.fori_loop(jnp.int32(0), steps, step, state)
 
-    def reset_momentum(self, problem: Problem, stage: FullStage) -> FullStage:
-        scale = stage.state.scale * (2 if self.search else 1)  # So that the step is not dropped.
-        return stage._replace(state=uarm_backtracking.start(problem, *stage.state.x, scale))
+        reset = functools.partial(self._without_momentum, problem)
+        state, closed = in_two_legs(advance, reset, stage.state, accelerated, unaccelerated, seed)
+        return stage._replace(state=state), mended(problem, closed.u[0])
 
-    def candidate(self, problem: Problem, stage: FullStage, swept: Array) -> Blocks:
-        def mend(prox: BlockProx, u: Array) -> Array:
-            return prox.restore(u) if prox.polyhedral else prox.project(u)
+    def _without_momentum(self, problem: Problem, state: BacktrackingState) -> BacktrackingState:
+        scale = state.scale * (2 if self.search else 1)  # So that the next step is not dropped.
+        return uarm_backtracking.start(problem, *state.x, scale)
 
-        return problem.space.map(mend, stage.state.u[0])
+    def plan(self, problem: Problem) -> Plan:
+        affordable = max(int(profile().leg) // (ENTRY_COST * operand_size(problem)), 2)
+        return Plan(
+            shortest=min(self.shortest_round, affordable),
+            longest=min(max(affordable, self.late_round), self.longest_round),
+            # Where one gradient serves, mixing and keeping it costs as much as a second would.
+            step_cost=cost.hvp(problem) * (2 if self.search and not problem.structured else 1),
+            calls=2 if self.search and self._stepped(problem) is problem else 1,
+        )
 
-    def rho(self, problem: Problem, stage: FullStage) -> Array:
-        return jnp.ones((), problem.dtype)
+    def traits(self, problem: Problem, stage: FullStage) -> Traits:
+        rho, state = jnp.ones((), problem.dtype), stage.state
+        return Traits(rho, stage.lipschitz, state.scale, 1, 1.0, undefined=state.undefined)
 
-    def lipschitz(self, problem: Problem, stage: FullStage) -> PerBlock:
-        return stage.lipschitz
 
-    def round_steps(self, problem: Problem) -> tuple[int, int]:
-        affordable = max(ROUND_BUDGET // (ENTRY_COST * operand_size(problem)), 2)
-        return min(_SHORTEST_ROUND, affordable), min(max(affordable, _LATE_ROUND), _LONGEST_ROUND)
+def mended(problem: Problem, u: Blocks) -> Blocks:
+    """Removes the rounding that has put a point outside the domain."""
 
-    def step_cost(self, problem: Problem) -> float:
-        # Where one gradient serves, mixing and keeping it costs as much as a second would.
-        return cost.hvp(problem) * (2 if self.search and not problem.structured else 1)
+    def mend(prox: BlockProx, u: Array) -> Array:
+        return prox.restore(u) if prox.polyhedral else prox.project(u)
 
-    def width(self, problem: Problem) -> int:
-        return problem.space.n_blocks
-
-    def calls(self, problem: Problem) -> int:
-        return 2 if self.search and self._stepped(problem) is problem else 1
-
-    def common_factor(self, stage: FullStage) -> Array:
-        return stage.state.scale
-
-    def met_undefined(self, stage: FullStage) -> Array:
-        return stage.state.undefined
+    return problem.space.map(mend, u)

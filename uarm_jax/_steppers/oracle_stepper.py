@@ -1,7 +1,8 @@
 """Stages of steps with any oracle whose derivative comes from autodiff."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,13 @@ from jax import Array, lax
 
 from uarm_jax._algorithms import uarm
 from uarm_jax._certificate.point import Point, Scaling
-from uarm_jax._loop.cost import CALL_OVERHEAD, ENTRY_COST, ROUND_BUDGET, operand_size
+from uarm_jax._loop.cost import CALL_OVERHEAD, ENTRY_COST, operand_size
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._oracles.derivatives import Calibration
 from uarm_jax._oracles.oracles import Oracle, SweepPosition
-from uarm_jax._steppers.stepper import Stepper
+from uarm_jax._steppers.stepper import Plan, Stepper, Traits, in_two_legs
 from uarm_jax._utils.module import static
+from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Blocks, PerBlock, all_finite
 
 
@@ -44,7 +46,7 @@ class OracleStepper(Stepper[Problem, OracleStage]):
         )
         return OracleStage(iterate, lipschitz, jnp.asarray(False))
 
-    def advance(
+    def _advance(
         self, problem: Problem, stage: OracleStage, steps: Array, unaccelerated: Array, seed: Array
     ) -> OracleStage:
         oracle, key = self.oracle, jax.random.key(seed)
@@ -73,31 +75,30 @@ class OracleStepper(Stepper[Problem, OracleStage]):
             return 1
         return self.oracle._batch_size_of(sum(map(len, stage.lipschitz)))
 
-    def reset_momentum(self, problem: Problem, stage: OracleStage) -> OracleStage:
-        rho = self.oracle._rho(problem.space)
-        return stage._replace(iterate=uarm.start(problem.space, stage.iterate.x, rho))
+    def take_round(
+        self,
+        problem: Problem,
+        stage: OracleStage,
+        accelerated: Array,
+        unaccelerated: Array,
+        seed: Array,
+    ) -> tuple[OracleStage, Blocks]:
+        def reset_momentum(stage: OracleStage) -> OracleStage:
+            rho = self.oracle._rho(problem.space)
+            return stage._replace(iterate=uarm.start(problem.space, stage.iterate.x, rho))
 
-    def candidate(self, problem: Problem, stage: OracleStage, swept: Array) -> Blocks:
-        return problem.project(uarm.from_mirror(problem.space, stage.iterate.u))
+        advance = functools.partial(self._advance, problem)
+        stage, closed = in_two_legs(
+            advance, reset_momentum, stage, accelerated, unaccelerated, seed
+        )
+        return stage, problem.project(uarm.from_mirror(problem.space, closed.iterate.u))
 
-    def rho(self, problem: Problem, stage: OracleStage) -> Array:
-        return jnp.asarray(self.oracle._rho(problem.space), problem.dtype)
+    def plan(self, problem: Problem) -> Plan:
+        cost = CALL_OVERHEAD + ENTRY_COST * operand_size(problem)
+        longest, sweep = max(int(profile().leg) // cost, 2), self.oracle._rho(problem.space)
+        return Plan(min(3 * math.ceil(sweep) + 10, longest), longest, cost, 1)
 
-    def lipschitz(self, problem: Problem, stage: OracleStage) -> PerBlock:
-        return stage.lipschitz
-
-    def round_steps(self, problem: Problem) -> tuple[int, int]:
-        longest = max(ROUND_BUDGET // self.step_cost(problem), 2)
-        return min(3 * math.ceil(self.oracle._rho(problem.space)) + 10, longest), longest
-
-    def step_cost(self, problem: Problem) -> int:
-        return CALL_OVERHEAD + ENTRY_COST * operand_size(problem)
-
-    def width(self, problem: Problem) -> Any:
-        return problem.space.n_blocks / self.oracle._rho(problem.space)
-
-    def common_factor(self, stage: OracleStage) -> int:
-        return self._enlargement(stage)
-
-    def met_undefined(self, stage: OracleStage) -> Array:
-        return stage.undefined
+    def traits(self, problem: Problem, stage: OracleStage) -> Traits:
+        rho = jnp.asarray(self.oracle._rho(problem.space), problem.dtype)
+        factor, sweep = self._enlargement(stage), jnp.ceil(rho).astype(jnp.int32)
+        return Traits(rho, stage.lipschitz, factor, sweep, 1 / rho, undefined=stage.undefined)

@@ -1,7 +1,9 @@
 """Which blocks a stage draws, and in what order."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,7 +15,7 @@ from uarm_jax._linalg.columns import at_rows, row, with_row
 from uarm_jax._objectives.structured import StructuredProblem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
-from uarm_jax._steppers.stepper import Stepper
+from uarm_jax._steppers.stepper import Stepper, Traits, in_two_legs
 from uarm_jax._tracing.one_kernel import as_one_kernel
 from uarm_jax._utils.module import static
 from uarm_jax._utils.numerics import norm, safe_divide
@@ -23,8 +25,9 @@ from uarm_jax._utils.xla import kernel_loop
 
 # A block counts as at rest if this share of a typical residual would not move it.
 _MARGIN = 0.05
+_SLIGHT = 1e-3  # And as off its bounds and kinks if this share would, in either direction.
 _SHUFFLE_ROUNDS = 3  # Enough for single blocks, whose order matters little.
-_SHRUNK = 0.7  # A new stage pays once the blocks that move have fallen to this share.
+SHRUNK = 0.7  # A new stage pays once the blocks that move have fallen to this share.
 _NEGLIGIBLE = 0.01  # The share of the gap that entropy blocks at rest may hold together.
 
 
@@ -57,30 +60,46 @@ class WorkingSetStepper(Stepper[StructuredProblem, Stage]):
 
     working_sets: bool = static()
 
+    def advance(
+        self,
+        problem: StructuredProblem,
+        stage: Stage,
+        steps: Array,
+        unaccelerated: Array,
+        seed: Array,
+    ) -> Stage:
+        """Takes `steps` steps, without momentum if `unaccelerated`."""
+        raise NotImplementedError
+
+    def reset_momentum(self, problem: StructuredProblem, stage: Stage) -> Stage:
+        """Returns the stage with u moved to x."""
+        raise NotImplementedError
+
     def prox_point(self, problem: StructuredProblem, stage: Stage) -> Blocks:
         """Returns u."""
         raise NotImplementedError
 
-    def candidate(self, problem: StructuredProblem, stage: Stage, swept: Array) -> Blocks:
-        u = self.prox_point(problem, stage)
-        return lax.cond(swept, lambda: u, lambda: problem.project(u))
+    def take_round(
+        self,
+        problem: StructuredProblem,
+        stage: Stage,
+        accelerated: Array,
+        unaccelerated: Array,
+        seed: Array,
+    ) -> tuple[Stage, Blocks]:
+        advance = functools.partial(self.advance, problem)
+        reset = functools.partial(self.reset_momentum, problem)
+        swept = unaccelerated == self.traits(problem, stage).unaccelerated
+        stage, closed = in_two_legs(advance, reset, stage, accelerated, unaccelerated, seed)
+        u = self.prox_point(problem, closed)
+        return stage, lax.cond(swept, lambda: u, lambda: problem.project(u))
 
-    def lipschitz(self, problem: StructuredProblem, stage: Stage) -> PerBlock:
-        ends = np.cumsum([leaf.n for leaf in problem.space.leaves])
-        return tuple(jnp.split(stage.lipschitz, ends[:-1]))
 
-    def common_factor(self, stage: Stage) -> Array:
-        return stage.factor
-
-    @property
-    def finds_faces(self) -> bool:
-        return self.working_sets
-
-    def calls(self, problem: StructuredProblem) -> int:
-        return 0
-
-    def least_moving(self, stage: Stage) -> Array:
-        return _SHRUNK * stage.moving
+def traits(space: Space, stage: Stage, rho: Array, sweep: Array, width: int) -> Traits:
+    """Describes a stage whose steps move `width` blocks, and take `sweep` steps to move all."""
+    ends = np.cumsum([leaf.n for leaf in space.leaves])
+    lipschitz, epochs = tuple(jnp.split(stage.lipschitz, ends[:-1])), width / space.n_blocks
+    return Traits(rho, lipschitz, stage.factor, sweep, epochs, least_moving=SHRUNK * stage.moving)
 
 
 def step_weights(last: Weights, rho: Array, unaccelerated: Array) -> Weights:
@@ -117,6 +136,28 @@ def _active_blocks(space: Space, point: Point, scaling: Scaling) -> Array:
         return perturbed_gap(prox, x, g, _MARGIN * typical * jnp.sqrt(lipschitz)) > negligible
 
     return jnp.concatenate(space.map(is_active, point.x, point.gradient, scaling.lipschitz))
+
+
+def priorities(space: Space, point: Point, scaling: Scaling) -> tuple[PerBlock, PerBlock]:
+    """Marks the blocks that lie off their bounds and kinks, and ranks all for a set of fixed size.
+
+    Those come first, then the others that move, and then those that are nearest to moving.
+    """
+    typical = jnp.sqrt(scaling.residual_sq / jnp.maximum(moving_blocks(scaling), 1))
+
+    def trial_moves(prox: BlockProx, x: Array, g: Array, lipschitz: Array) -> Array:
+        """How far a slight slope either way would move a block, and twice its own."""
+        prox, slight = prox.euclidean(), _SLIGHT * typical * jnp.sqrt(lipschitz)
+        slight = slight * safe_divide(g, norm(g))
+        steps = jax.vmap(lambda slope: prox.step(x, slope, 1 / lipschitz))
+        moves = steps(jnp.stack([slight, -slight, 2 * g])) - x[None]
+        return lipschitz * jnp.sum(moves * moves, axis=1)
+
+    trials = space.map(trial_moves, point.x, point.gradient, scaling.lipschitz)
+    inside = tuple(jnp.minimum(v[:, 0], v[:, 1]) > 0 for v in trials)
+    nearness = (safe_divide(v[:, 2], v[:, 2] + 100 * typical**2) for v in trials)
+    triples = zip(inside, scaling.moves, nearness, strict=True)
+    return inside, tuple(jnp.where(a, 2, jnp.sign(moves)) + near for a, moves, near in triples)
 
 
 def moving_blocks(scaling: Scaling) -> Array:

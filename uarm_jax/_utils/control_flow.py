@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from chex import Numeric
-from jax import lax
+from jax import Array, lax
 
 State = TypeVar("State")
 
@@ -24,3 +24,14 @@ def when(condition: Numeric, update: Callable[[State], State], state: State) -> 
     return lax.while_loop(
         lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (condition, state)
     )[1]
+
+
+def regardless(condition: Numeric, update: Callable[[State], State], state: State) -> State:
+    """Returns what `when` does, without a branch: it computes the update in any case."""
+    return select(condition, update(state), state)
+
+
+def repeated(count: int, update: Callable[[Array, State], State], state: State) -> State:
+    """A `fori_loop` from 0 with an int32 index, whose length the compiler knows."""
+    indices = jnp.arange(count, dtype=jnp.int32)
+    return lax.scan(lambda state, index: (update(index, state), None), state, indices)[0]
