@@ -1,78 +1,94 @@
-"""Sweeps the batch size on whatever device JAX finds, beside the JAX peers. Needs no data."""
+"""Times the solver on JAX's default device, beside FISTA, L-BFGS and Adam. It needs no data.
+
+Each case runs in a process of its own, with a deadline, and each row is written at once.
+"""
 
 import argparse
 import json
-from collections.abc import Iterator
+import os
+import subprocess
+import sys
+import time
 from pathlib import Path
-from typing import Any
 
 import jax
-import numpy as np
 
-import uarm_jax as uarm
-from benchmarks import timing
-from benchmarks.devices import large_problems
-from benchmarks.hard import jax_peers, tracks
-from benchmarks.judge import judge
-from benchmarks.problems import Case
+from benchmarks.devices.cases import CASES, Row, bandwidth
 
-ACCURACY = {"float32": 1e-4, "float64": 1e-6}
-FAMILIES = {
-    "multiclass": large_problems.multiclass,
-    "traffic": large_problems.traffic,
-    "lasso": large_problems.lasso,
+# The keys of a row, with their headings and formats.
+COLUMNS = {
+    "first": ("first, s", ".1f"),
+    "later": ("later, s", ".4f"),
+    "passes": ("passes", ".0f"),
+    "share": ("bandwidth", ".0%"),
+    "waits": ("waits", "d"),
+    "gigabytes": ("peak, GB", ".3f"),
+    "gap": ("gap", ".1e"),
+    "judged": ("judge's", ".1e"),
 }
 
 
-def sweep(problem: Case, dtype: str, batches: list[int], cap: float) -> Iterator[dict[str, Any]]:
-    """Yields the seconds and the relative gap of each solver. Ours get `cap` by a step limit."""
-    n = len(problem.pose(**problem.data)["x0"])
-    oracles = {"default": None, "Full": uarm.oracles.Full()}
-    oracles |= {f"Block({size})": uarm.oracles.Block(size) for size in batches if size <= n}
-    for name, oracle in oracles.items():
-        problem.solve(dtype, oracle=oracle, max_steps=0)
-        steps, seconds, running = 64, 0.0, True
-        while running and seconds < cap / 2:
-            steps *= int(np.clip(cap / (seconds or cap), 2, 32))
-            seconds, result = timing.median_time(
-                lambda o=oracle, k=steps: problem.solve(dtype, oracle=o, max_steps=k), repeats=1
-            )
-            running = result.status == uarm.Status.MAX_STEPS
-        value, gap = judge(problem, result.x)
-        yield {"solver": f"uarm {name}", "seconds": seconds, "gap": gap / abs(value)}
-    form = jax_peers.form(problem, dtype)
-    peers = {f"jaxopt {s}": peer for s, peer in jax_peers.jaxopt_solvers(problem, form).items()}
-    for name, peer in ({"FISTA": jax_peers.fista(form)} | peers).items():
-        seconds, _, gap = tracks.follow(problem, peer, value, ACCURACY[dtype], cap).points[-1]
-        yield {"solver": name, "seconds": seconds, "gap": gap}
+def write(row: Row, output: Path) -> None:
+    """Prints a row, and appends it to the file as a line of JSON."""
+    cells = (format(row[key], form) if key in row else "" for key, (_, form) in COLUMNS.items())
+    figures = "".join(f"{cell:>10}" for cell in cells)
+    print(f"{row['case']:16}{row['solver']:16}{figures}  {row.get('status', '')}", flush=True)
+    with output.open("a") as file:
+        print(json.dumps(row), file=file)
+
+
+def run_here(name: str, options: argparse.Namespace) -> None:
+    """Runs one case in this process."""
+    rows, sizes, small = CASES[name]
+    dtypes = ["float64", "float32"]
+    if options.smoke:  # Compiling is most of its time, so the cases take turns with the types.
+        jax.config.update("jax_disable_most_optimizations", True)
+        sizes, dtypes = small, [dtypes[list(CASES).index(name) % 2]]
+    device, rate = jax.devices()[0].device_kind, bandwidth(2**20 if options.smoke else 2**29)
+    with jax.default_matmul_precision("highest"):
+        for row in rows(sizes, dtypes, 0.5 if options.smoke else options.cap):
+            row |= {"case": name, "sizes": sizes, "gigabytes": row["memory"] / 1e9}
+            row |= {"share": row["bytes"] / row["later"] / rate} if "bytes" in row else {}
+            machine = {"device": device, "bandwidth": rate, "jax": jax.__version__}
+            write(row | machine, options.output)
+
+
+def run_all(options: argparse.Namespace) -> list[str]:
+    """Gives each case an equal share of the time that is left, and returns those that failed."""
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    options.output.write_text("")
+    print(
+        f"{'case':16}{'solver':16}" + "".join(f"{v[0]:>10}" for v in COLUMNS.values()), flush=True
+    )
+    smoke = {"JAX_PLATFORMS": "cpu", "UARM_PROFILE": "gpu"} if options.smoke else {}
+    end, failed = time.monotonic() + options.seconds, []
+    for done, name in enumerate(options.cases):
+        command = [sys.executable, "-m", "benchmarks.devices", *sys.argv[1:], "--here", name]
+        deadline = (end - time.monotonic()) / (len(options.cases) - done)
+        try:
+            subprocess.run(command, env=os.environ | smoke, timeout=deadline, check=True)
+        except subprocess.SubprocessError as error:
+            late = isinstance(error, subprocess.TimeoutExpired)
+            status = f"stopped after {deadline:.0f} s" if late else "crashed"
+            write({"case": name, "solver": "", "status": status}, options.output)
+            failed.append(name)
+    return failed
 
 
 def main() -> None:
-    """Prints one row for each solver, and writes all rows with the device to a JSON file."""
+    """Exits with an error if a case crashed or missed its deadline."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    parser.add_argument("--dtypes", nargs="+", choices=ACCURACY, default=list(ACCURACY))
-    parser.add_argument("--blocks", type=int, default=100_000, help="the size of each problem")
-    parser.add_argument("--batches", type=int, nargs="+", default=[64, 512, 4096, 32768])
-    parser.add_argument("--cap", type=float, default=30, help="about the most seconds for a solver")
-    parser.add_argument("--output", type=Path, default=Path("results/accelerator.json"))
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--smoke", action="store_true", help="small, on a CPU, as for a GPU")
+    parser.add_argument("--seconds", type=float, default=590, help="for all cases together")
+    parser.add_argument("--cap", type=float, default=4, help="the most seconds for a peer's solve")
+    parser.add_argument("--output", type=Path, default=Path("results/devices.jsonl"))
+    parser.add_argument("--here", choices=CASES, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    print(timing.machine())
-    rows = []
-    for dtype in options.dtypes:
-        jax.config.update("jax_enable_x64", dtype == "float64")
-        for family in options.families:
-            problem = FAMILIES[family](options.blocks)
-            for row in sweep(problem, dtype, options.batches, options.cap):
-                rows.append({"problem": family, "dtype": dtype, **row})
-                print(
-                    f"{family:11}{dtype:9}{row['solver']:27}{row['seconds']:8.3f} s, "
-                    f"gap {row['gap']:.1e}",
-                    flush=True,
-                )
-    options.output.parent.mkdir(parents=True, exist_ok=True)
-    record = {"machine": timing.machine(), "blocks": options.blocks, "rows": rows}
-    options.output.write_text(json.dumps(record, indent=1))
+    if options.here:
+        run_here(options.here, options)
+    elif failed := run_all(options):
+        raise SystemExit(f"Not finished: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
