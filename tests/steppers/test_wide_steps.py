@@ -223,7 +223,7 @@ def test_an_eager_call_uses_the_very_buffer_of_a_matrix_on_the_device(monkeypatc
         jnp.asarray(RNG.normal(size=(4000, 3000)), "f"),
         np.sign(RNG.normal(size=4000)).astype("f"),
     )
-    for loss in [losses.Squared]:
+    for loss in losses.Squared, losses.Hinge:
         objective = uarm.LinearComposite({"w": X, "b": 1}, loss(y))
         x0, penalty = (
             {"w": np.zeros(3000, "f"), "b": np.float32(0)},

@@ -18,6 +18,7 @@ from uarm_jax._constraints.linear import LinearConstraint
 from uarm_jax._constraints.terms import BoundTerm, Term, bind_term, joined
 from uarm_jax._linalg.columns import Columns
 from uarm_jax._linalg.operators import FunctionOperator
+from uarm_jax._linalg.packing import transpose_of
 from uarm_jax._linalg.sparse import Matrix, Pattern, Sparse, Triplets
 from uarm_jax._objectives.composite import CompositeProblem
 from uarm_jax._objectives.kinked_losses import MulticlassHinge
@@ -271,7 +272,7 @@ def _transposed(matrices: list[Matrix]) -> Matrix:
     """Returns the transpose of matrices that stand side by side."""
     xp = namespace(*jax.tree.leaves(matrices))
     if not any(isinstance(matrix, Sparse) for matrix in matrices):
-        return (matrices[0] if len(matrices) == 1 else xp.concatenate(matrices, axis=1)).T
+        return transpose_of(matrices[0] if len(matrices) == 1 else xp.concatenate(matrices, axis=1))
     # Patterns are concrete, so SciPy can sort the places of values that may be traced.
     places, values, count = [], [], 0
     for matrix in matrices:

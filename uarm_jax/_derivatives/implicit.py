@@ -33,6 +33,7 @@ from uarm_jax._tracing.boundary import solver_settings
 from uarm_jax._tracing.region import in_region
 from uarm_jax._utils.forward_mode import gradient_of
 from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.profiles import profile_for, using
 from uarm_jax._utils.validation import is_traced
 from uarm_jax._utils.widening import cast, widened
 
@@ -128,7 +129,7 @@ def _tangent(
 ) -> Tree:
     """Applies a rule in the type of the solve, at the point before it was rounded."""
     apply = functools.partial(_in_type_of_solve, rule)
-    with solver_settings():
+    with solver_settings(), using(profile_for(program)):
         dtype = program.problem.dtype if found.remainder is None else jnp.float64
         return in_region(dtype, apply, program, found, moves, linear=True)
 

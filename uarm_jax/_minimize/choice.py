@@ -58,7 +58,6 @@ def accelerated(
     start: Blocks,
     lipschitz: PerBlock | None,
     restart: Restart,
-    platform: str | None = None,
 ) -> Accelerated:
     """Returns the method that takes the steps of `oracle` at the least cost."""
     # Whoever names the steps, their constants or their restarts gets those and nothing else.

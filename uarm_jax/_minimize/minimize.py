@@ -170,7 +170,7 @@ def _run(
         inputs = inputs._replace(rows=None, multipliers=None)
     fixed = stop_gradients(problem, inputs)
     # A run's state marks what is not yet known with NaN.
-    with with_tickets(fixed.choose_run(None)) as run, jax.debug_nans(False):
+    with with_tickets(fixed.choose_run()) as run, jax.debug_nans(False):
         outcome = drive(run, fixed.start, key, valid, dtype=dtype, progress=progress)
     locate_nan(problem, outcome.result)
     result = inputs.with_derivatives(outcome)

@@ -118,7 +118,7 @@ class RunInputs(NamedTuple):
             return None
         return problem if rows is None else augmented(problem, rows), start
 
-    def choose_run(self, platform: str | None) -> Run:
+    def choose_run(self) -> Run:
         """Returns the run. Shapes and the kinds of the pieces choose its one method."""
         problem, oracle, _, lipschitz, restart, limits, rows, multipliers, dual, _ = self
         if oracle is not None and not self.exact:
@@ -138,7 +138,7 @@ class RunInputs(NamedTuple):
             elif isinstance(problem, CompositeProblem) and not problem.quadratic:
                 problem = problem.stored_both_ways()
             return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))
-        method = accelerated(stepped[0], oracle, stepped[1], lipschitz, restart, platform)
+        method = accelerated(stepped[0], oracle, stepped[1], lipschitz, restart)
         if isinstance(stepped[0], AugmentedProblem):
             method = MethodOfMultipliers(method)
         elif isinstance(stepped[0], CompositeProblem) and takes_many_products(stepped[0], method):
