@@ -90,6 +90,16 @@ def as_columns(matrix: Any, width: int) -> Columns:
     return cached(pack, (matrix.values,), (matrix.pattern, width))
 
 
+def for_many_solves(matrix: Any) -> Any:
+    """Returns a large dense matrix in the form that `as_columns` uses without another copy."""
+    if not isinstance(matrix, np.ndarray | jax.Array) or matrix.ndim != 2 or matrix.size < _LARGE:
+        return matrix
+    if profile().whole_products:
+        return on_device(matrix)
+    movable = isinstance(matrix, np.ndarray) or (is_on_host(matrix) and not matrix.committed)
+    return _transposed(matrix, matrix.shape[::-1]).T if movable else matrix
+
+
 def transpose_of(matrix: AnyArray) -> Any:
     """Returns the transpose of a dense matrix for `as_columns`, without a copy on a device."""
     return InPlaceColumns(matrix, 0, 1) if profile().whole_products and matrix.size else matrix.T

@@ -80,6 +80,8 @@ def round_length(
     wanted = jnp.maximum(stage.steps / 4, sweeps * jnp.maximum(traits.rho, 1) / 50)
     wanted = jnp.maximum(wanted, jnp.sqrt(plan.shortest / 2 * sweeps))
     wanted = jnp.ceil(jnp.clip(wanted * cost, plan.shortest, longest) / cost)
+    if plan.first_sweeps is not None:
+        wanted = jnp.minimum(wanted, traits.rho * (plan.first_sweeps + 4 * sweeps))
     if traits.least_steps is not None:
         wanted = jnp.maximum(wanted, traits.least_steps)
     if plan.chunk > 1:

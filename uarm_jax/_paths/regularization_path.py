@@ -14,18 +14,20 @@ from jax.typing import ArrayLike
 from uarm_jax._certificate.tolerances import default_tolerance
 from uarm_jax._constraints.terms import separate
 from uarm_jax._derivatives.implicit import stop_gradients
+from uarm_jax._linalg.packing import for_many_solves
 from uarm_jax._loop.progress import announcing_compilation
 from uarm_jax._loop.result import Result, register_serialization
 from uarm_jax._minimize.minimize import minimize
 from uarm_jax._objectives.black_box import BlackBox
 from uarm_jax._objectives.composite import LinearComposite
-from uarm_jax._objectives.matrix_tree import members
+from uarm_jax._objectives.matrix_tree import is_converted, members
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._paths.first_scale import search_first_scale
 from uarm_jax._paths.loop import in_python, in_scan
 from uarm_jax._paths.scaling import huge_scale, least_zeroing_scale, times
 from uarm_jax._prox.base import Penalty
 from uarm_jax._prox.space import pieces_for
+from uarm_jax._sharding.meshes import mesh_of
 from uarm_jax._tracing.boundary import solver_settings, unguarded
 from uarm_jax._utils.arguments import as_integer
 from uarm_jax._utils.profiles import profile_for, using
@@ -116,6 +118,9 @@ def _solve_members(
     """Calls `minimize` for each member, so that whatever it takes, a path takes too."""
     penalty = options["penalty"]
     traced = is_traced(fun, x0, args, options, scales) or not is_eager()
+    if not traced and isinstance(fun, LinearComposite) and mesh_of((fun, x0)) is None:
+        with using(profile_for((fun, x0))):
+            fun = fun._replace(A=jax.tree.map(for_many_solves, fun.A, is_leaf=is_converted))
 
     def solve(x: ArrayTree, scale: AnyArray, **changes: Any) -> Result:
         return minimize(fun, x, args, **options | changes | {"penalty": times(scale, penalty)})

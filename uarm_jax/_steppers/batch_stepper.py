@@ -25,8 +25,6 @@ from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.shuffle import hash_uint32, shuffled_sweeps
 from uarm_jax._utils.tree import Blocks, PerBlock
 
-_DRAWS = 32  # Batches are drawn this many at a time, outside the loop of steps.
-
 
 class BatchStepper(WorkingSetStepper):
     """Accelerated parallel block descent. Each sweep cuts a new shuffle into batches.
@@ -34,10 +32,12 @@ class BatchStepper(WorkingSetStepper):
     Attributes:
         size: The number of blocks that a step moves on each device that has blocks of its own.
         estimated: Whether the constants are the run's own, not the user's.
+        draws: Batches are drawn this many at a time, outside the loop of steps.
     """
 
     size: int = static()
     estimated: bool = static()
+    draws: int = static(default=32)
 
     def begin(
         self,
@@ -83,7 +83,7 @@ class BatchStepper(WorkingSetStepper):
     ) -> Stage:
         split, longest = problem.split, getattr(problem.columns, "longest", 1)
         # Where testing a loop is slow, steps that move nothing fill up the last group.
-        ahead, padded = min(_DRAWS, self._epoch(problem)), profile().chunk > 1
+        ahead, padded = min(self.draws, self._epoch(problem)), profile().chunk > 1
 
         def on_device(
             part: StructuredProblem, stage: Stage, steps: Array, unaccelerated: Array, seed: Array

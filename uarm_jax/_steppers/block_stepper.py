@@ -15,14 +15,12 @@ from uarm_jax._steppers import working_set
 from uarm_jax._steppers.stepper import Plan, Traits
 from uarm_jax._steppers.working_set import Stage, WorkingSetStepper, step_weights
 from uarm_jax._tracing.one_kernel import as_one_kernel
+from uarm_jax._utils.module import static
 from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.tree import Blocks, PerBlock
 from uarm_jax._utils.xla import kernel_loop
 
 Iterate = BlockIterate | StackedIterate
-
-_DRAWS = 2048  # Blocks are drawn this many at a time, outside the loop of steps.
-_LONGEST_CHECK = 8  # In epochs. Stages end only at checks, so these must not be too rare.
 
 
 class BlockStepper(WorkingSetStepper):
@@ -30,9 +28,15 @@ class BlockStepper(WorkingSetStepper):
 
     Attributes:
         gram: The columns of a tall problem's Hessian, which steps then use instead of its matrix.
+        draws: Blocks are drawn this many at a time, outside the loop of steps.
+        longest_check: In epochs. Stages end only at checks, so these must not be too rare.
+        first_sweeps: See `Plan`.
     """
 
     gram: DenseColumns | None = None
+    draws: int = static(default=2048)
+    longest_check: int = static(default=8)
+    first_sweeps: int = static(default=64)
 
     def prepared(self, problem: StructuredProblem) -> "BlockStepper":
         return self._replace(gram=problem.gram())
@@ -74,7 +78,7 @@ class BlockStepper(WorkingSetStepper):
         unaccelerated: Array,
         seed: Array,
     ) -> Stage:
-        size, problem = min(_DRAWS, self.plan(problem).shortest), self._stepped(problem)
+        size, problem = min(self.draws, self.plan(problem).shortest), self._stepped(problem)
         if stage.gradient is not None:
             problem = problem.expanded(stage.gradient)
 
@@ -103,10 +107,11 @@ class BlockStepper(WorkingSetStepper):
         n, cost = problem.space.n_blocks, block_step(self._stepped(problem))
         longest = max(int(profile().leg) // cost, n)
         # A check costs about an epoch on the matrix itself.
-        check = n * min(block_step(problem) // cost, _LONGEST_CHECK)
+        check = n * min(block_step(problem) // cost, self.longest_check)
         # Local constants go stale, and gain from more checks.
         shortest = (3 if problem.quadratic else 1) * (2 * check + CHECK_OVERHEAD // cost)
-        return Plan(min(shortest, longest), longest, cost, 0, self.working_sets)
+        first = self.first_sweeps if self.working_sets else None
+        return Plan(min(shortest, longest), longest, cost, 0, self.working_sets, first_sweeps=first)
 
     def traits(self, problem: StructuredProblem, stage: Stage) -> Traits:
         rho = stage.largest.astype(problem.dtype)

@@ -27,6 +27,8 @@ class Plan(NamedTuple):
         calls: Those of the objective in one step.
         finds_faces: Whether the steps get cheaper as the face settles, which Krylov steps do not.
         chunk: A round is best a multiple of this many steps.
+        first_sweeps: The most sweeps in an early round, if there is a limit. After a warm start the
+            working set is so small that it is solved long before the `shortest` round has ended.
     """
 
     shortest: int
@@ -35,6 +37,7 @@ class Plan(NamedTuple):
     calls: int
     finds_faces: bool = False
     chunk: int = 1
+    first_sweeps: int | None = None
 
 
 class Traits(NamedTuple):
