@@ -122,8 +122,10 @@ class StackedColumns(LinearOperator):
         return jnp.concatenate([part.diagonal(weights) for part in self.parts])
 
 
-def stack(parts: Sequence[Columns]) -> StackedColumns:
+def stack(parts: Sequence[Columns]) -> Columns | StackedColumns:
     """Joins matrices with the same number of rows."""
+    if len(parts) == 1:
+        return parts[0]
     if parts[0].shape[0] > LARGEST_REDUCTION or not all(part.dense for part in parts):
         parts = [InterleavedColumns(v.values) if type(v) is DenseColumns else v for v in parts]
     return StackedColumns(tuple(parts))

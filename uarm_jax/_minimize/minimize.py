@@ -25,8 +25,7 @@ from uarm_jax._minimize.mesh import run_on_mesh, shard_problem
 from uarm_jax._minimize.options import Options, type_of_solve
 from uarm_jax._minimize.routes import RunInputs, with_terms
 from uarm_jax._objectives.black_box import with_tickets
-from uarm_jax._objectives.group_blocks import with_group_blocks
-from uarm_jax._objectives.merging import merged
+from uarm_jax._objectives.merging import rearranged
 from uarm_jax._objectives.structured import is_structured
 from uarm_jax._oracles.binding import bind_problem
 from uarm_jax._oracles.oracles import Oracle
@@ -144,7 +143,7 @@ def _solve(
     whole = mesh_of((fun, x0, args, options)) is None and not split.axes
     problem, oracle, start = bind_problem(fun, x0, args, domain, penalty, options.oracle, checks)
     if by_default and whole and oracle is None and options.constraints is None and not terms:
-        problem, start = with_group_blocks(*merged(problem, start))
+        problem, start = rearranged(problem, start)
     limits, restart = options.limits(problem.dtype, checks), as_restart(options.restart, checks)
     lipschitz, key = options.block_lipschitz(problem, checks), check_key(options.key)
     if split.axes and is_structured(problem):

@@ -247,8 +247,7 @@ def arrange(matrices: tuple[Matrix, ...], space: Space) -> Columns:
             raise ValueError("With a matrix from `shard_sparse`, `x0` must be one array.")
         return as_columns(matrices[0], 1)
     widths = (max(leaf.p // n_rhs, 1) for leaf in space.leaves)
-    parts = list(map(as_columns, matrices, widths))
-    return parts[0] if len(parts) == 1 else stack(parts)  # type: ignore[return-value]
+    return stack(list(map(as_columns, matrices, widths)))  # type: ignore[return-value]
 
 
 def linear_term(
