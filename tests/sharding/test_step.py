@@ -20,6 +20,7 @@ from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._sharding.sharded_columns import split_of
 from uarm_jax._steppers.batch_stepper import BatchStepper
 from uarm_jax._steppers.working_set import Stage
+from uarm_jax._utils.profiles import CPU, GPU, using
 from uarm_jax._utils.shuffle import hash_uint32
 from uarm_jax._utils.validation import Checks
 
@@ -102,7 +103,9 @@ def test_steps_are_those_of_the_paper_and_take_one_small_collective(name):
 
     flat = case.x0.reshape(case.matrix.shape[1], -1)
     arguments = problem, x, (case.matrix @ flat).T
-    compiled = jax.jit(run).lower(*arguments).compile()
+    # The GPU's profile fills up the last group of steps with some that must move nothing.
+    with using(GPU if name in ("sparse, tall", "dense blocks, groups") else CPU):
+        compiled = jax.jit(run).lower(*arguments).compile()
     masks = drawn_masks(stage_of(None, constants, counts))
     reference = jax.jit(lambda: algorithm_one(case, leaf, constants, rho, masks))
     expected = reference()
