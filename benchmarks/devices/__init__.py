@@ -1,1 +1,1 @@
-"""Steps on many blocks at once, as wide devices take them."""
+"""The benchmark for accelerators, and counts of steps and passes that need none."""
