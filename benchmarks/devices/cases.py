@@ -12,6 +12,7 @@ import optax
 from jax import Array, lax
 
 import uarm_jax as uarm
+from benchmarks import kernel_ridge
 from benchmarks.devices import fits, peers
 from benchmarks.devices.counting import counting
 
@@ -124,6 +125,29 @@ def rows_of_programs(sizes: tuple, dtypes: Sequence[str], cap: float) -> Iterato
     yield row_of("FISTA, unrolled", by_unrolling)
 
 
+def rows_of_kernels(sizes: tuple, dtypes: Sequence[str], cap: float) -> Iterator[Row]:
+    """Ridge regression on so many points, beside conjugate gradients with a preconditioner."""
+    (points, rank), k = sizes, kernel_ridge.matern
+    X, y = map(jnp.float32, kernel_ridge.friedman(points))
+    gap = jax.jit(functools.partial(kernel_ridge.relative_gap, k))
+
+    @jax.enable_x64()
+    def judge(x: Array) -> float:
+        return float(gap(*(v.astype(float) for v in (X, y, x))))
+
+    for dtype in dtypes:
+        solve = functools.partial(kernel_ridge.by_minimize, k, compute_dtype=dtype)
+        result, row = timed(solve, X, y)
+        row |= {"gap": float(result.gap / abs(result.value)), "passes": float(result.epochs)}
+        row |= {"judged": judge(result.x), "status": result.status.name}
+        yield row | {"solver": f"uarm {dtype}"}
+    with jax.enable_x64():  # In float32, the preconditioner has no factorization.
+        solve = functools.partial(kernel_ridge.by_conjugate_gradients, k, rank=rank)
+        (x, passes), row = timed(solve, X.astype(float), y.astype(float))
+    status = "CONVERGED" if (judged := judge(x)) <= TOLERANCE else "not solved"
+    yield row | {"solver": "CG float64", "passes": int(passes), "judged": judged, "status": status}
+
+
 def rows_of_updates(sizes: tuple, dtypes: Sequence[str], cap: float) -> Iterator[Row]:
     """One update of so many parameters, which must read its arguments and write its results."""
     params, gradient = jax.random.normal(jax.random.key(0), (2, *sizes))
@@ -147,5 +171,6 @@ CASES = {
     "svm": (_fit(fits.svm), (2**17, 2048), (1000, 32)),
     "simplices": (_fit(fits.simplices), (2**15, 64, 2**14), (50, 64, 100)),
     "programs": (rows_of_programs, (4096, 32), (8, 6)),
+    "kernel": (rows_of_kernels, (100_000, 500), (500, 50)),
     "optax": (rows_of_updates, (2**13, 2**13), (64, 64)),
 }

@@ -29,7 +29,7 @@ def as_rows(program: Program, solution: Solution) -> tuple[Program, Solution]:
         return program, solution
     if rows is None:
         none = jnp.zeros(0, x[0].dtype)
-        rows, y = Rows((), none, none, None, None, tuple(v.shape for v in x)), none
+        rows, y = Rows((), none, none, None, None, tuple((leaf.n, leaf.p) for leaf in leaves)), none
     else:
         y = solution[-1]
     fixed, point = lax.stop_gradient((problem, x))
@@ -64,7 +64,8 @@ def _face(
 
 def _in_orthant(leaf: Leaf, signs: Array) -> Leaf:
     """Keeps the penalty. An entry whose sign is 0 is free."""
-    box = Box(*(jnp.where(signs == s, 0, -s * jnp.inf).astype(signs.dtype) for s in (1, -1)))
+    far = jnp.full_like(signs, jnp.inf)
+    box = Box(jnp.where(signs > 0, 0, -far), jnp.where(signs < 0, 0, far))
     return leaf._replace(prox=leaf.prox._replace(domain=box), varies=(True, True, *leaf.varies[1:]))
 
 

@@ -181,7 +181,7 @@ class Accelerated(Method):
             face = when(by_newton, lambda _: self._newton_step(problem, state, feedback), face)
         else:  # A stationary point is the only evidence, by a margin for the conditioning.
             estimate = (
-                jnp.maximum(state.scaling.residual_sq - last.resolution, 0) / problem.eps**0.25
+                jnp.maximum(state.scaling.residual_sq - last.resolution, 0) / problem.eps**0.5
             )
             face = face._replace(
                 decrement=jnp.where(by_newton, estimate, jnp.inf), doubt=0 * estimate

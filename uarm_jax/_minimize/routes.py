@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from chex import ArrayTree
 
@@ -295,9 +296,10 @@ def _suits_primal(problem: Problem, rows: Rows, linear: bool) -> bool:
 
 def _has_mixed_units(values: AnyArray) -> bool:
     """Whether some entries are known to dwarf the others, which would stall steps on the dual."""
-    if not isinstance(values, np.ndarray):
+    if is_traced(values) or not getattr(values, "is_fully_addressable", True):
         return False
-    sample = np.abs(values.ravel()[::_STRIDE])
+    with jax.ensure_compile_time_eval():
+        sample = np.abs(values[..., ::_STRIDE])
     return bool(sample.any() and sample.max() > _MIXED_UNITS * np.median(sample[sample > 0]))
 
 

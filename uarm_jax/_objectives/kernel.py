@@ -19,11 +19,11 @@ from uarm_jax._tracing.function import Function, trace
 from uarm_jax._tracing.method import placeholder, trace_off_mesh
 from uarm_jax._utils.arguments import check_callable, working_dtype
 from uarm_jax._utils.module import Module, static
+from uarm_jax._utils.profiles import profile, profile_for, using
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, concretely
 
 TILE = 128  # The user's function is traced once, for this many points on either side.
 # Tiles that are computed at once: what stays in a core's cache, or what fills an accelerator.
-_TILES_ON_CPU, _TILES = 16, 1024
 
 
 class Kernel(LinearFunction):
@@ -62,9 +62,10 @@ class Kernel(LinearFunction):
 
     def __matmul__(self, v: ArrayLike) -> Array:
         v = as_array(v, "v")
-        if (mesh := mesh_of((self, v))) is None:
-            return _times(self, v)
-        return on_automatic_axes(_times, mesh, PartitionSpec(), self, v)
+        with using(profile_for((self, v))):
+            if (mesh := mesh_of((self, v))) is None:
+                return _times(self, v)
+            return on_automatic_axes(_times, mesh, PartitionSpec(), self, v)
 
     def bind(self, name: str, x0: ArrayTree, dtype: jnp.dtype, checks: Checks) -> FunctionOperator:
         """Returns the operator that multiplies x, for all but a `Quadratic`."""
@@ -199,10 +200,7 @@ class KernelMatrix(Module):
     def _tiled(self) -> Array:
         """The rows' points, with the axes (turn, device, tile, point)."""
         height, share = self.tile.output.shape[0], len(self.X) // self.devices
-        tiles, most = (
-            -(-share // height),
-            _TILES_ON_CPU if jax.default_backend() == "cpu" else _TILES,
-        )
+        tiles, most = (-(-share // height), profile().kernel_tiles)
         together = -(-tiles // -(-tiles // most))
         parts = jnp.reshape(self.X, (self.devices, share, *self.X.shape[1:]))
         turns = jax.vmap(lambda own: _in_tiles(own, together * height), out_axes=1)(parts)

@@ -26,6 +26,7 @@ class Profile:
         chunk: The steps between two tests of their loop. A GPU waits for the host at each test.
         leg: The work between two looks at Ctrl-C and the progress bar: a tenth of a second.
         largest_slice: The entries to which the slices of a matrix grow beyond a core's cache.
+        kernel_tiles: How many tiles of a `Kernel` are computed at once.
         sorts: Whether a threshold is found by sorting, and not by a search of unknown length.
         accurate_functions: Whether the platform's `exp` and `log` are right to a few last digits.
             If not, a solve computes them by series.
@@ -39,6 +40,7 @@ class Profile:
     chunk: int
     leg: float
     largest_slice: int
+    kernel_tiles: int
     sorts: bool
     accurate_functions: bool
     whole_products: bool
@@ -58,6 +60,7 @@ CPU = Profile(
     chunk=1,
     leg=200_000_000,
     largest_slice=0,
+    kernel_tiles=16,
     sorts=False,
     accurate_functions=True,
     whole_products=False,
@@ -69,6 +72,7 @@ GPU = Profile(
     chunk=32,
     leg=2e11,
     largest_slice=2**25,
+    kernel_tiles=1024,
     sorts=True,
     accurate_functions=True,
     whole_products=True,
