@@ -171,6 +171,6 @@ CASES = {
     "svm": (_fit(fits.svm), (2**17, 2048), (1000, 32)),
     "simplices": (_fit(fits.simplices), (2**15, 64, 2**14), (50, 64, 100)),
     "programs": (rows_of_programs, (4096, 32), (8, 6)),
-    "kernel": (rows_of_kernels, (100_000, 500), (500, 50)),
     "optax": (rows_of_updates, (2**13, 2**13), (64, 64)),
+    "kernel": (rows_of_kernels, (100_000, 500), (1000, 50)),
 }

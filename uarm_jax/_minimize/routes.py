@@ -60,7 +60,7 @@ _SMALL_SIDE = 512  # Smooth problems are factored up to so many variables, and l
 _KRYLOV_PRODUCTS = 100  # A Hessian that costs more products is not formed.
 _LARGEST_MATRIX = 2**25  # Entries of the rows, stored densely.
 _LARGEST_SYSTEM = 1600  # Of a derivative with rows, whose other way is two nested iterations.
-_MIXED_UNITS, _STRIDE = 30, 13  # The largest of every so many entries, over their median.
+_MIXED_UNITS, _SAMPLE = 30, 2**16  # The largest of so many entries, over their median.
 _FACTORIZATIONS, _DUAL_EPOCHS = 25, 150  # What either method typically takes.
 
 
@@ -298,8 +298,9 @@ def _has_mixed_units(values: AnyArray) -> bool:
     """Whether some entries are known to dwarf the others, which would stall steps on the dual."""
     if is_traced(values) or not getattr(values, "is_fully_addressable", True):
         return False
+    places = np.random.default_rng(0).integers(values.size, size=_SAMPLE)
     with jax.ensure_compile_time_eval():
-        sample = np.abs(values[..., ::_STRIDE])
+        sample = np.abs(values[np.unravel_index(places, values.shape)])
     return bool(sample.any() and sample.max() > _MIXED_UNITS * np.median(sample[sample > 0]))
 
 

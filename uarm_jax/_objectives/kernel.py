@@ -23,7 +23,6 @@ from uarm_jax._utils.profiles import profile, profile_for, using
 from uarm_jax._utils.validation import AnyArray, Checks, as_array, concretely
 
 TILE = 128  # The user's function is traced once, for this many points on either side.
-# Tiles that are computed at once: what stays in a core's cache, or what fills an accelerator.
 
 
 class Kernel(LinearFunction):

@@ -26,7 +26,8 @@ class Profile:
         chunk: The steps between two tests of their loop. A GPU waits for the host at each test.
         leg: The work between two looks at Ctrl-C and the progress bar: a tenth of a second.
         largest_slice: The entries to which the slices of a matrix grow beyond a core's cache.
-        kernel_tiles: How many tiles of a `Kernel` are computed at once.
+        kernel_tiles: The tiles of a `Kernel` that are computed at once. They stay in a core's
+            cache, or fill an accelerator.
         sorts: Whether a threshold is found by sorting, and not by a search of unknown length.
         accurate_functions: Whether the platform's `exp` and `log` are right to a few last digits.
             If not, a solve computes them by series.
