@@ -139,7 +139,8 @@ _ADVICE = {
     Status.STALLED: (
         "Progress stopped above the level of rounding, as it does at a kink. Take kinks out of the "
         "function: |x| is `penalty=L1(w)`, |Ax + b| is `penalty=Composed(L1(w), A, b)`, and "
-        "`losses` has `Hinge`, `Quantile` and `Absolute`. Else check any custom derivative."
+        "`losses` has `Hinge`, `Quantile` and `Absolute`. Else check any custom derivative, and "
+        "whether the type can hold the problem: units may differ too much within one block."
     ),
     Status.INFEASIBLE: (
         "No point of the domain keeps the constraints. `result.multipliers` proves it: the rows "
