@@ -110,8 +110,24 @@ def test_transport_of_tiny_masses():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "firsts"),
-    [(4, (0, 15, 25)), (9, (5, 10)), (12, (15, 20)), (64010, (30,)), (64039, (15,))],
-    ids=["groups", "tails", "masses", "l1 ball", "l1 ball in float64"],
+    [
+        (4, (0, 15, 25)),
+        (9, (5, 10)),
+        (12, (15, 20)),
+        (64010, (30,)),
+        (64039, (15,)),
+        (71012, (5, 10)),
+        (71039, (20,)),
+    ],
+    ids=[
+        "groups",
+        "tails",
+        "masses",
+        "l1 ball",
+        "l1 ball in float64",
+        "free entries in other units",
+        "noisy slopes",
+    ],
 )
 def test_generated_problems_that_once_stalled_or_had_a_wrong_derivative(seed, firsts):
     family, dtype = (

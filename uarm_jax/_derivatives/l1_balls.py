@@ -52,7 +52,9 @@ def _face(
     signs = lax.stop_gradient(jnp.where(jnp.where(x == 0, -slope, x) < 0, -1, 1).astype(x.dtype))
     pull = -signs * slope - or_zero(penalty.l1) - or_zero(penalty.l2) * sizes
     total, rounding = sizes.sum(), float(jnp.finfo(x.dtype).eps) ** _ROUNDING
-    multiplier = safe_divide(jnp.where(x == 0, 0, sizes * pull).sum(), total, pull.max())
+    # The error of x shows least in the slope of the softest entry.
+    softest = jnp.argmin(jnp.where(x == 0, jnp.inf, diagonal))
+    multiplier = jnp.where(total > 0, pull[softest], pull.max())
     # It is active if a step with each entry's own curvature would cross the boundary.
     reach = safe_divide(1, diagonal + or_zero(penalty.l2), jnp.inf).sum(where=x != 0)
     active = radius - total <= multiplier * reach + rounding * total

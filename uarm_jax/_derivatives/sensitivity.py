@@ -203,7 +203,18 @@ def _row_weights(
     lengths = tree.where(max_abs(stiffness) * max_abs(x) >= max_abs(slopes), steps, lengths)
     held = (y != 0) | (rows.lower == rows.upper)
     active = held & (rows.pieces.least < y) & (y < rows.pieces.most)
-    return jnp.where(active, safe_divide(1, rows.squared().matvec(lengths)), 0)
+    # An entry without curvature has no length of its own. It moves its rows no further than the
+    # others do, or its unit could make theirs look like rounding.
+    squares, ones = rows.squared(), active.astype(y.dtype)
+    curved = tuple(jnp.where(D > 0, v, 0) for D, v in zip(stiffness, lengths, strict=True))
+
+    def capped(D: Array, length: Array, reach: Array, norm_sq: Array) -> Array:
+        most = safe_divide(safe_divide(reach, norm_sq), norm_sq)
+        return jnp.where((D > 0) | (most == 0), length, jnp.minimum(length, most))
+
+    sums = squares.rmatvec(ones * squares.matvec(curved)), squares.rmatvec(ones)
+    lengths = tuple(map(capped, stiffness, lengths, *sums))
+    return jnp.where(active, safe_divide(1, squares.matvec(lengths)), 0)
 
 
 def _slope_error(prox: BlockProx, x: Array, gradient: Array, slope: Array, steps: Array) -> Array:
