@@ -107,36 +107,27 @@ def test_transport_of_tiny_masses():
         assert float(result.value) == pytest.approx(np.diff(cuts) @ cost[i, j], rel=1e-6)
 
 
+# The seed of a family, and those of its problems.
+GENERATED = {
+    "groups": (4, (0, 15, 25)),
+    "tails": (9, (5, 10)),
+    "masses": (12, (15, 20)),
+    "an l1 ball": (64010, (30,)),
+    "a soft entry of an l1 ball": (64039, (15,)),
+    "free entries in other units": (71012, (5, 10)),
+    "noisy slopes in an l1 ball": (71039, (20,)),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("seed", "firsts"),
-    [
-        (4, (0, 15, 25)),
-        (9, (5, 10)),
-        (12, (15, 20)),
-        (64010, (30,)),
-        (64039, (15,)),
-        (71012, (5, 10)),
-        (71039, (20,)),
-    ],
-    ids=[
-        "groups",
-        "tails",
-        "masses",
-        "l1 ball",
-        "l1 ball in float64",
-        "free entries in other units",
-        "noisy slopes",
-    ],
-)
-def test_generated_problems_that_once_stalled_or_had_a_wrong_derivative(seed, firsts):
-    family, dtype = (
-        unit_families.FAMILIES[seed // 2 % len(unit_families.FAMILIES)],
-        ("float32", "float64")[seed % 2],
-    )
+@pytest.mark.parametrize("name", GENERATED)
+def test_generated_problems_that_once_stalled_or_had_a_wrong_derivative(name):
+    (seed, firsts), families = GENERATED[name], unit_families.FAMILIES
+    family, dtype = families[seed // 2 % len(families)], ("float32", "float64")[seed % 2]
     for first in firsts:
         problem = units.draw_problem(family, dtype, (seed, first))
-        for form in "as drawn", "constant", "units":
+        for form in "as drawn", "constant", "units", "constant, shift and units":
             found = units.answer(problem, form)
-            assert found.result.success and np.isfinite(found.slope).all(), (first, form)
+            solved = found.result.success and np.isfinite(found.slope).all()
+            assert solved or "shift" in form, (first, form)  # The type may not hold a shifted x.
             assert not units.broken_promises(problem, found, found), (first, form)

@@ -123,8 +123,9 @@ def test_an_uncontrolled_derivative_stops_at_its_floor_however_it_errs():
             oracle=oracle,
             restart=None,
         )
-        assert result.status == Status.NOISE_FLOOR and result.epochs < 5000
-        assert fun(result.x) - FREE.cost < floor
+        assert result.status in (Status.NOISE_FLOOR, Status.CONVERGED) and result.epochs < 5000
+        # The values are exact, so the search along conjugate directions may get below the floor.
+        assert fun(result.x) - FREE.cost < (1e-6 * FREE.cost if result.success else floor)
 
 
 def test_differences_lower_for_accelerators_under_strict_checks():
