@@ -21,6 +21,8 @@ CASES = {
     "variables in tiny units": (213, (8,), True),
     "entropy beside zero": (306, (1, 4, 7, 16), True),
     "a steep loss whose value is nearly 0": (63036, (16, 37, 45), True),
+    "a first penalty that is far too small": (72012, (33,), True),
+    "a term that rests on its kink": (72016, (29,), True),
 }
 
 

@@ -86,17 +86,22 @@ def first_penalties(
 def _own_curvatures(rows: Rows, x: Blocks, y: Array) -> Array:
     """For each finite term, by row, ten times the curvature of a parabola through its value.
 
-    A loss can be nearly 0 although it is steep, which its multipliers `y` then show.
+    A loss can be nearly 0 although it is steep, which its multipliers `y` then show. A term that
+    rests on its kink tells nothing, and gets 0.
     """
     z = rows.matvec(x)
     away = z - jnp.clip(z, rows.lower, rows.upper)
     away = rows.over_terms(lambda term, z: z + term.offset, away, z)
 
-    def of_term(values: Array, d: Array, y: Array) -> Array:
-        value, rise, length_sq = sums(jnp.abs(values), jnp.abs(y * d), d * d)
+    def of_term(values: Array, d: Array, y: Array, sizes: Array) -> Array:
+        value, rise, length_sq, size_sq = sums(
+            jnp.abs(values), jnp.abs(y * d), d * d, sizes * sizes
+        )
+        telling = (value > 0) & (length_sq > jnp.finfo(z.dtype).eps * size_sq)
         return jnp.full(
-            d.size, safe_divide(jnp.where(value > 0, jnp.maximum(value, rise), 0), length_sq)
+            d.size, safe_divide(jnp.where(telling, jnp.maximum(value, rise), 0), length_sq)
         )
 
-    parts = map(rows.split, (rows.values(z), away, y))
+    sizes = rows.absolute().matvec(tuple(map(jnp.abs, x)))
+    parts = map(rows.split, (rows.values(z), away, y, sizes))
     return 10 * jnp.concatenate(list(map(of_term, *parts)))

@@ -181,7 +181,8 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         decrement, change = -slope @ move, (new_y - y) / sigma
         of_z = absolute.matvec(jnp.abs(x + d))
         offsets = jnp.where(origin != 0, of_z, 0)
-        of_z = jnp.where(origin != 0, absolute.matvec(jnp.abs(d)), of_z) + jnp.abs(new_y) / sigma
+        of_x = jnp.where(origin != 0, absolute.matvec(jnp.abs(d)), of_z)
+        of_z = of_x + (shift := jnp.abs(new_y) / sigma)
         noise = eps * (
             jnp.abs(g)
             + product(jnp.abs(H), jnp.abs(d))
@@ -204,12 +205,16 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         pooled = terms.pooled(of_z)
         residual = terms.pooled(jnp.maximum(jnp.abs(change), on_own_scale * pooled))
         error, tight = jnp.max(safe_divide(jnp.abs(change), of_z)), eps**0.8
-        converged = jnp.all(residual <= eps**0.6 * pooled + eps**0.8 * offsets)
+        # With a σ that is far too small, y/σ makes any residual look like rounding. Its cost tells.
+        allowed = eps**0.6 * terms.pooled(of_x) + eps**0.8 * offsets
+        cost = terms.pooled(jnp.abs(new_y) * (jnp.abs(change) + eps * shift - allowed))
+        costly = (cost > eps**0.5 * (level + jnp.abs(new_y) @ jnp.abs(z))) & (level > 0)
+        converged = jnp.all((residual <= eps**0.6 * pooled + eps**0.8 * offsets) & ~costly)
         # σ stays where the rounding of z, times σ, leaves the multipliers half their digits.
         ceiling = safe_divide(
             terms.pooled(jnp.abs(new_y)), eps**0.6 * terms.pooled(jnp.abs(z)), jnp.inf
         )
-        slow = (_GROWTH * residual > state.residual) & (residual > tight * pooled)
+        slow = (_GROWTH * residual > state.residual) & ((residual > tight * pooled) | costly)
         grown = jnp.where(slow & (_GROWTH * sigma < ceiling), _GROWTH * sigma, sigma)
         # It may have grown while its block rested at 0, and would now freeze the soft entries.
         grown = jnp.minimum(grown, jnp.maximum(_GROWTH * ceiling, first_sigma))
