@@ -116,6 +116,7 @@ GENERATED = {
     "a soft entry of an l1 ball": (64039, (15,)),
     "free entries in other units": (71012, (5, 10)),
     "noisy slopes in an l1 ball": (71039, (20,)),
+    "a zero of an l1 ball that is not exact": (73013, (25,)),
 }
 
 

@@ -7,6 +7,7 @@ would hide that of the softest. In an orthant, every entry has its own scale.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from uarm_jax._certificate.tolerances import ULPS
 from uarm_jax._derivatives.sensitivity import Program, Solution, finite
 from uarm_jax._linalg.columns import DenseColumns
 from uarm_jax._objectives.rows import RowGroup, Rows
@@ -49,18 +50,20 @@ def _face(
     """Returns a block's signs, the zeros that the ball holds, its radius and its multiplier."""
     assert isinstance(prox.domain, L1Ball)
     radius, penalty, sizes = prox.domain.radius, as_sum(prox.penalty), jnp.abs(x)
-    signs = lax.stop_gradient(jnp.where(jnp.where(x == 0, -slope, x) < 0, -1, 1).astype(x.dtype))
+    total, eps = sizes.sum(), float(jnp.finfo(x.dtype).eps)
+    # A projection can leave the last digits of the radius in an entry that should be 0.
+    zero, rounding = sizes <= ULPS * eps * total, eps**_ROUNDING
+    signs = lax.stop_gradient(jnp.where(jnp.where(zero, -slope, x) < 0, -1, 1).astype(x.dtype))
     pull = -signs * slope - or_zero(penalty.l1) - or_zero(penalty.l2) * sizes
-    total, rounding = sizes.sum(), float(jnp.finfo(x.dtype).eps) ** _ROUNDING
     # The error of x shows least in the slope of the softest entry.
-    softest = jnp.argmin(jnp.where(x == 0, jnp.inf, diagonal))
+    softest = jnp.argmin(jnp.where(zero, jnp.inf, diagonal))
     multiplier = jnp.where(total > 0, pull[softest], pull.max())
     # It is active if a step with each entry's own curvature would cross the boundary.
-    reach = safe_divide(1, diagonal + or_zero(penalty.l2), jnp.inf).sum(where=x != 0)
+    reach = safe_divide(1, diagonal + or_zero(penalty.l2), jnp.inf).sum(where=~zero)
     active = radius - total <= multiplier * reach + rounding * total
     active &= (multiplier > 0) & (multiplier * total >= rounding * jnp.abs(x * gradient).sum())
     # Were the others bounded too, the error of the multiplier could push a soft entry to 0.
-    held = active & (x == 0) & (pull < multiplier)
+    held = active & zero & (pull < multiplier)
     return signs, held, radius, jnp.where(active, multiplier, 0)
 
 
