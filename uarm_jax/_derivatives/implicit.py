@@ -184,18 +184,21 @@ def _in_type_of_solve(
     if found.remainder is not None:
         solution = optax.tree.add(*widened((solution, found.remainder)))
 
+    has_system = rule is _solution_tangent  # The value's tangent solves none.
+    factored = has_system and found.factored
+
     def posed(moving: Moves) -> tuple[Program, Solution]:
         moved = jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
         problem, rows, dual = moved if found.remainder is None else widened(moved)
-        if found.factored and rule is _solution_tangent and dual is None:
-            problem = with_smooth_groups(problem, solution[: len(problem.space.leaves)])
-        if dual is not None and rule is _solution_tangent:
+        if has_system and dual is not None:
             return Program(problem, rows, dual.prepared()), solution
+        if factored:
+            problem = with_smooth_groups(problem, solution[: len(problem.space.leaves)])
         point = solution
         if rows is not None:
             problem, rows, x = lifted(problem, rows, solution[:-1])
             point = (*x, solution[-1])
-        if found.factored and rule is _solution_tangent:
+        if factored:
             return l1_balls.as_rows(Program(problem, rows), point)
         return Program(problem, rows), point
 
