@@ -103,10 +103,12 @@ def _by_interior_point(model: Model, request: Request, soft: bool) -> Minimum:
     x = jnp.where(jnp.abs(x) <= noise * length * scaled.by_column, 0, x)
     x = _snapped(model, program, x, d, y, program.eps**FEASIBLE * (length + program.sizes))
 
+    # Rounding x costs only its square, which matters where x is far from 0.
+    error, rounding = abs_inner(program.slope(d, y), x / scaled.by_column), d
     d = (x - model.x) / scaled.by_column
-    z, held = program.matvec(d), jnp.sum(scaled.damped * d * d)
-    error = abs_inner(y, z - program.nearest(z, y)[0])
-    error += abs_inner(program.slope(d, y), x / scaled.by_column)
+    z, held, rounding = program.matvec(d), jnp.sum(scaled.damped * d * d), d - rounding
+    error += abs_inner(y, z - program.nearest(z, y)[0])
+    error += jnp.sum(rounding * product(program.H, rounding)) / 2
     curvature = jnp.sum(d * product(program.H, d))
     change = jnp.sum(program.g * d) + (curvature - held) / 2
     change += program.soft_change(z) if soft else 0
