@@ -51,8 +51,9 @@ class Certificate(NamedTuple):
         magnitude: The size of the terms of the value.
         at_bounds: Σ|y·b|, for the bounds and kinks b that the multipliers point to.
         x_norm_sq: Σ H_jj·x_j².
-        spread_sq: The same about the mean of x, with the curvature of g. No offset changes it.
-            It is `inf` where no curvature is known.
+        spread_sq: The same about the mean of x or without its largest term, with the curvature of g.
+            So neither a common offset nor an intercept changes it. It is `inf` where no curvature
+            is known.
         variation: How much the terms of the value change along x. No constant changes it.
         violation: The largest amount by which a row is broken.
         excess: The largest violation over what its row is allowed. At most 1 for success.
@@ -98,9 +99,11 @@ def certify(
 ) -> Certificate:
     """Measures a point. `modulus` is a diagonal that the Hessian is known to exceed, or None."""
     space, x, unit = problem.space, point.x, rounding_unit(problem)
-    by_leaf = map(sums, *zip(*space.map(_sizes, x, scaling.diagonal), strict=True))
+    sizes = space.map(_sizes, x, scaling.diagonal)
+    by_leaf = map(sums, *zip(*sizes, strict=True))
     x_norm_sq, moment, weight, of_penalty, penalty_norm_sq = functools.reduce(jnp.add, by_leaf)
-    spread_sq = jnp.maximum(x_norm_sq - moment * safe_divide(moment, weight), 0) + penalty_norm_sq
+    of_offset = jnp.maximum(moment * safe_divide(moment, weight), max_abs([s[0] for s in sizes]))
+    spread_sq = jnp.maximum(x_norm_sq - of_offset, 0) + penalty_norm_sq
     spread_sq = jnp.where(weight + penalty_norm_sq > 0, spread_sq, jnp.inf)
     value, slope, magnitude = point.value, point.gradient, point.magnitude + of_penalty
     variation = abs_inner(slope, x) + of_penalty

@@ -10,8 +10,9 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
+from uarm_jax._certificate.tolerances import ULPS
 from uarm_jax._constraints.dual import Dual
 from uarm_jax._constraints.terms import BoundTerm, Sides
 from uarm_jax._linalg.columns import Columns
@@ -165,6 +166,26 @@ class ConstraintDual(Dual):
     def diagonal(self) -> Blocks:
         slope, diagonal = self.problem.expansion()
         return diagonal or optax.tree.zeros_like(slope)
+
+    def constants(self) -> Array | None:
+        """Returns the changes of marginals that make their totals agree with the simplices'.
+
+        Only the rounding of float32 is mended. It would leave a slope along a flat direction, which
+        empties the smallest bin.
+        """
+        problem, rows = self.problem, self.problem.rows
+        if problem.marginals is None or not problem.space.smooth:
+            return None
+        inside = problem.objective.project(optax.tree.zeros_like(problem.objective._like_x))
+        (bounds,), (z,) = rows.split(problem.bounds[:, 0]), rows.split(rows.matvec(inside))
+        share = safe_divide(jnp.sum(z - bounds, 0), jnp.abs(bounds).sum(0))
+        share = jnp.where(jnp.abs(share) <= ULPS * jnp.finfo(jnp.float32).eps, share, 0)
+        return lax.stop_gradient(jnp.abs(bounds) * share[None]).reshape(-1, 1)
+
+    def prepared(self, constants: Array | None = None) -> Self:
+        if (changes := self.constants() if constants is None else constants) is None:
+            return self
+        return self._replace(problem=self.problem._replace(bounds=self.problem.bounds + changes))
 
     def first_smoothing(self, rows: Rows) -> tuple[Array, Array]:
         """Small weights leave the dual nearly without curvature, except near its minimum."""

@@ -89,19 +89,23 @@ def _own_curvatures(rows: Rows, x: Blocks, y: Array) -> Array:
     A loss can be nearly 0 although it is steep, which its multipliers `y` then show. A term that
     rests on its kink tells nothing, and gets 0.
     """
-    z = rows.matvec(x)
+    z, eps = rows.matvec(x), float(jnp.finfo(y.dtype).eps)
     away = z - jnp.clip(z, rows.lower, rows.upper)
     away = rows.over_terms(lambda term, z: z + term.offset, away, z)
 
-    def of_term(values: Array, d: Array, y: Array, sizes: Array) -> Array:
-        value, rise, length_sq, size_sq = sums(
-            jnp.abs(values), jnp.abs(y * d), d * d, sizes * sizes
+    def of_term(values: Array, d: Array, y: Array, sizes: Array, kinks: Array) -> Array:
+        value, rise, length_sq, size_sq, spread_sq = sums(
+            jnp.abs(values), jnp.abs(y * d), d * d, sizes * sizes, jnp.square(kinks - kinks.mean())
         )
-        telling = (value > 0) & (length_sq > jnp.finfo(z.dtype).eps * size_sq)
+        # Kinks that differ show the scale of the term, whatever offset they share.
+        size_sq = jnp.where(
+            spread_sq > 0, jnp.minimum(size_sq, spread_sq + eps**0.6 * size_sq), size_sq
+        )
+        telling = (value > 0) & (length_sq > eps * size_sq)
         return jnp.full(
             d.size, safe_divide(jnp.where(telling, jnp.maximum(value, rise), 0), length_sq)
         )
 
     sizes = rows.absolute().matvec(tuple(map(jnp.abs, x)))
-    parts = map(rows.split, (rows.values(z), away, y, sizes))
+    parts = map(rows.split, (rows.values(z), away, y, sizes, z - away))
     return 10 * jnp.concatenate(list(map(of_term, *parts)))

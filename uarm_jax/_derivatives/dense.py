@@ -57,6 +57,9 @@ def solve(system: System, M: Array, B: Array, b: Blocks) -> Blocks:
     of_x = (jnp.where(jnp.arange(len(flat)) < n, v, 0) for v in (change, w))
     error, size, x_error, x_size, right = jnp.abs(jnp.stack([change, w, *of_x, flat])).max(axis=1)
     settled = (error <= eps**_SETTLED * size) & (x_error <= eps**_SETTLED * x_size + eps * right)
+    if len(B):  # Nor in the rows, which a pass breaks by δ times its change of y.
+        terms = jnp.max(jnp.abs(B) @ jnp.abs(w[:n]))
+        settled &= eps**_REGULARIZATION * error <= eps**_SETTLED * terms + eps * right
     return unravel(when(~settled, decomposed, w))
 
 

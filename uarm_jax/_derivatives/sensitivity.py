@@ -37,7 +37,7 @@ from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks, inner, max_abs, ravel
+from uarm_jax._utils.tree import Blocks, abs_inner, inner, max_abs, ravel
 
 # The blocks of x and then, if there are rows, their multipliers y.
 Solution = tuple[Array, ...]
@@ -179,7 +179,9 @@ def local_model(program: Program, solution: Solution, factored: bool) -> LocalMo
     space, slope, sigma = problem.space, gradient, None
     if rows is not None:
         sigma, slope = (
-            _row_weights(space, rows, point, solution[-1], slopes, stiffness),
+            _row_weights(
+                space, rows, point, lax.stop_gradient(solution[-1]), slopes, stiffness, factored
+            ),
             program.slope(solution),
         )
         stiffness = tree.add(stiffness, rows.squared().rmatvec(sigma))
@@ -194,13 +196,22 @@ def local_model(program: Program, solution: Solution, factored: bool) -> LocalMo
 
 
 def _row_weights(
-    space: Space, rows: Rows, x: Blocks, y: Array, slopes: Blocks, stiffness: Blocks
+    space: Space, rows: Rows, x: Blocks, y: Array, slopes: Blocks, stiffness: Blocks, factored: bool
 ) -> Array:
     """Returns Σ."""
     steps = prox_steps(space, x, slopes, stiffness)
     # A curvature that is small beside the slope says nothing of how far an entry would move.
     lengths = jax.tree.map(jnp.minimum, steps, prox_steps(space, x, slopes, tree.zeros_like(x)))
     lengths = tree.where(max_abs(stiffness) * max_abs(x) >= max_abs(slopes), steps, lengths)
+    if factored:
+        # No entry moves further than its pull lets it change the value. Else the softest would
+        # fill every row. Half the digits of its curvature are kept.
+        pulls, kept = rows.absolute().rmatvec(jnp.abs(y)), float(jnp.finfo(y.dtype).eps) ** 0.5
+        level = abs_inner(pulls, x)
+        lengths = tuple(
+            jnp.minimum(length, jnp.maximum(safe_divide(level, pull * pull, jnp.inf), kept * step))
+            for length, pull, step in zip(lengths, pulls, steps, strict=True)
+        )
     held = (y != 0) | (rows.lower == rows.upper)
     active = held & (rows.pieces.least < y) & (y < rows.pieces.most)
     # An entry without curvature has no length of its own. It moves its rows no further than the

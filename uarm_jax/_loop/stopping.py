@@ -215,6 +215,8 @@ def _is_better(new: Certificate, best: Certificate) -> Array:
     """Of two points that keep the rows the lower is the better, and else the less broken."""
     noise = jnp.minimum(new.rounding, best.rounding)
     lower = new.value + new.cost <= best.value + best.cost + noise
+    # Without multipliers, what a point gains by breaking rows is unknown.
+    lower |= (best.row_gap == jnp.inf) & (new.violation < best.violation)
     by_rows = (new.excess <= 1) | ((best.excess > 1) & (new.violation <= best.violation))
     better = jnp.where((new.excess <= 1) & (best.excess <= 1), lower, by_rows)
     return (new.finite & better) | ~best.finite

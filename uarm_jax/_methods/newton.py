@@ -216,7 +216,8 @@ class ProximalNewton(Method):
         )
         # The error is a bound, so it needs little of the margin that a prediction is held to.
         decrement = jnp.where(evident, decrement + found.error / 50, jnp.inf)
-        move_sq = jnp.where(modelled, 0 if quadratic else found.curvature, jnp.inf)
+        final = quadratic and _solver(problem, rows) is polyhedral
+        move_sq = jnp.where(modelled, 0 if final else found.curvature, jnp.inf)
         move_sq = jnp.where(found.solved & ~restoring & ~ray, move_sq, jnp.inf)
         steps = jnp.where(modelled, found.steps, 0)
         # A factorization counts as an epoch too, and as a sweep towards the default budget.

@@ -19,6 +19,7 @@ from uarm_jax._models.program import plus_diagonal, product
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.l1_ball import L1Ball
 from uarm_jax._prox.labelled_groups import LabelledSum
 from uarm_jax._prox.penalty_sum import as_sum, infinite_weight, or_zero
 from uarm_jax._prox.space import Space
@@ -54,7 +55,7 @@ class _Terms(NamedTuple):
 
         def of_block(prox: BlockProx, v: Array, sigma: Array) -> Array:
             prox = prox.euclidean()
-            by_entry = prox.separable or _has_labels(prox)
+            by_entry = _takes_own_steps(prox) or _has_labels(prox)
             return prox.step(v, jnp.zeros_like(v), 1 / (sigma if by_entry else sigma[0]))
 
         return ravel(self.space.map(of_block, *map(self.space.unravel, (v, sigma))))
@@ -79,6 +80,11 @@ class _Terms(NamedTuple):
         return total if self.rows is None else total + jnp.sum(self.rows.values(self.C @ x))
 
 
+def _takes_own_steps(prox: BlockProx) -> bool:
+    """Whether each entry of the block can have its own σ."""
+    return prox.separable or type(prox.domain) is L1Ball
+
+
 def _has_labels(prox: BlockProx) -> bool:
     """Whether the block falls apart into groups, so that each can have its own σ."""
     return type(prox.penalty) is LabelledSum and prox.domain._separable
@@ -88,7 +94,13 @@ def _pooled(prox: BlockProx, v: Array) -> Array:
     if _has_labels(prox):
         norm = as_sum(prox.penalty)._norm
         return jnp.square(norm(jnp.sqrt(v)) / norm(jnp.ones_like(v)))
-    return v if prox.euclidean().separable else jnp.full_like(v, v.mean())
+    return v if _takes_own_steps(prox.euclidean()) else jnp.full_like(v, v.mean())
+
+
+def _slope_over_radius(prox: BlockProx, g: Array) -> Array:
+    """In an ℓ₁ ball no entry moves further than the radius, however soft it is."""
+    radius = prox.domain.radius if type(prox.domain) is L1Ball else 0
+    return jnp.full_like(g, safe_divide(jnp.abs(g).max(), radius))
 
 
 def _group_weights(prox: BlockProx, x: Array) -> Array:
@@ -108,6 +120,7 @@ class _State(NamedTuple):
         solution: The multipliers at that update, and the points at which they are subgradients:
             of the blocks, and of the rows.
         solved: Whether those solve the model.
+        stepped: Whether d has moved since that update.
     """
 
     going: Array
@@ -118,6 +131,7 @@ class _State(NamedTuple):
     error: Array
     solution: tuple[Array, Array, Array]
     solved: Array
+    stepped: Array
     steps: Array
     updates: Array
 
@@ -135,6 +149,10 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
     )
     # The curvature of a loss that has saturated is no scale for the penalties.
     least = ravel(fallback) * (_LEAST_CURVATURE if degree(problem) > 2 else 0)
+    if any(type(leaf.prox.domain) is L1Ball for leaf in space.leaves):
+        least = jnp.maximum(
+            least, _LEAST_CURVATURE * ravel(space.map(_slope_over_radius, gradient))
+        )
     curvature, sigma = jnp.where(sizes > 0, jnp.maximum(sizes, least), ravel(fallback)), x[:0]
     if rows is not None:
         sigma, by_entry = first_penalties(
@@ -194,9 +212,13 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         t, straight = _line_search(
             terms, z, y, sigma, move, own @ move, move @ product(H, move), decrement
         )
+        straight &= 2 * jnp.sum(floor * move * move) > decrement  # Else it is only rounding.
         stuck = ~(t > 0) | (t * jnp.abs(move) <= eps * jnp.abs(x + d)).all()
+        stationary |= stuck & (t == 1)
         # Rockafellar's rule: the error of the inner solve is small beside the multipliers' step.
-        due = balanced | stuck | (decrement <= 0.01 * jnp.sum(sigma * change * change))
+        # Without a step since the last update, every residual would seem not to fall.
+        accurate = (decrement <= 0.01 * jnp.sum(sigma * change * change)) & state.stepped
+        due = balanced | stuck | accurate
 
         # Beside a soft entry of its block, the residual of a stiff one would look like rounding.
         root = jnp.sqrt(curvature)
@@ -229,6 +251,7 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
             error,
             (new_y, p, (z - change)[:m]),
             converged & stationary,
+            jnp.bool_(False),
             state.steps,
             state.updates + 1,
         )
@@ -238,13 +261,14 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
             d=moved,
             solution=(new_y, jnp.where(straight, x + moved, p), (z - change)[:m]),
             solved=jnp.bool_(False),
+            stepped=jnp.bool_(True),
         )
         state = select(due, updated, stepped)
         return state._replace(steps=state.steps + 1)
 
     none, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
     no, y = jnp.bool_(False), request.y
-    first = _State(~no, 0 * x, y, sigma, 0 * y, never, (y, x, at_point[:m]), no, none, none)
+    first = _State(~no, 0 * x, y, sigma, 0 * y, never, (y, x, at_point[:m]), no, ~no, none, none)
     end = lax.while_loop(lambda state: state.going & (state.steps < request.budget), iterate, first)
     terms = terms._replace(rows=rows)
     (y, to, on_rows), z = end.solution, terms.matvec(x + end.d)

@@ -71,8 +71,11 @@ class L1Ball(AlongAxes, Domain):
         # On the boundary a shift of the costs changes nothing, and keeps m from drowning in them.
         costs = signs * g + or_zero(penalty.l1)
         costs -= lax.stop_gradient(jnp.min(costs))
+        heights = signs * m - step * costs
         curvature = None if penalty.l2 is None else 1 + step * penalty.l2
-        sizes, _ = thresholds.quadratic(signs * m - step * costs, curvature, self.radius, None)
+        if jnp.ndim(step):  # Each entry has its own.
+            heights, curvature = heights / step, 1 / step + or_zero(penalty.l2)
+        sizes, _ = thresholds.quadratic(heights, curvature, self.radius, None)
         on_boundary = penalty._pin(jnp.where(sizes == 0, 0, signs) * sizes)
         return jnp.where(jnp.sum(jnp.abs(free)) < self.radius, free, on_boundary)
 
