@@ -14,6 +14,7 @@ from uarm_jax._certificate.tolerances import (
 )
 from uarm_jax._inexact.config import Config
 from uarm_jax._inexact.conjugate import conjugate_descent
+from uarm_jax._inexact.flattest import flattest_descent
 from uarm_jax._inexact.lines import TotalEvaluator
 from uarm_jax._inexact.point_estimate import (
     SIGNIFICANCE,
@@ -36,6 +37,7 @@ _MAX_RISE, _MAX_LOG_FALL = 1.5, 0.5
 _FAST_FALL = 8  # While some L_i falls by this factor, long stages would take far too short steps.
 # Checks without improvement that end a run: settled at the residual's floor, settled, and any.
 _CHECKS_AT_FLOOR, _CHECKS_SETTLED, _MAX_CHECKS = 2, 3, 8
+_MOST_CONJUGATE = 300  # More conjugate directions would cost many times as much as the run.
 _FALL_SHARE = 0.1  # A fall of this share of the tolerance refutes a success, as more may follow.
 
 
@@ -102,7 +104,7 @@ def check(config: Config, state: State, key: PRNGKey) -> tuple[State, Array, Fin
 def _search_valleys(
     config: Config, state: State, stationary: Array, key: PRNGKey
 ) -> tuple[State, Array, Array]:
-    """Searches along conjugate directions if the best point is `stationary`, or in a valley.
+    """Searches for a valley if the best point is `stationary`, or seems to lie in one.
 
     Also says whether that confirms a success, and whether the budget cut the search short.
     """
@@ -110,7 +112,9 @@ def _search_valleys(
     left, target = report.evaluations.until(config.limits.max_evaluations), config.limits.target
     evaluator = TotalEvaluator(config.problem, key, config.level(state), left)
     wanted = stationary | state.in_valley
-    found, used = conjugate_descent(evaluator, best, target(best.value), wanted)
+    few = config.problem.space.size <= _MOST_CONJUGATE
+    search = conjugate_descent if few else flattest_descent
+    found, used = search(evaluator, best, target(best.value), wanted)
     tolerated = jnp.where(stationary, _FALL_SHARE * target(best.value), 0)
     least_fall = jnp.maximum(tolerated, SIGNIFICANCE * best.noise)
     goes_on = (found.value < best.value - least_fall) | (wanted & found.met_bound)

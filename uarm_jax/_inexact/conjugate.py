@@ -12,34 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from uarm_jax._inexact.lines import RISE, Lines, Parabola, Shape, TotalEvaluator
+from uarm_jax._inexact.face import along_face, axis_lengths, meets_bound
+from uarm_jax._inexact.lines import RISE, Descent, Lines, Parabola, Shape, TotalEvaluator
 from uarm_jax._inexact.point_estimate import PointEstimate
-from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._prox.space import Space
 from uarm_jax._utils.control_flow import select
-from uarm_jax._utils.tree import Blocks, ravel
 
-_MOST_VARIABLES = 300  # Beyond this, the search would cost many times as much as the run.
 _LEAST_PIVOT = 0.01  # An entry that follows its move by a lesser share is held by the prox.
 _CANCELLATION = 0.5  # A pass that removes this share of a line's curvature is repeated.
 _LEAST_DAMPING = 1 / 8  # If no larger share of a correction helps, the curvature is the line's own.
 _MAX_PASSES = 16
-
-
-class Descent(NamedTuple):
-    """What a search found.
-
-    Attributes:
-        x: The lowest point.
-        value: Its f + h.
-        resolved: Whether all directions became conjugate.
-        met_bound: Whether x is on a smaller face, which has yet to be searched.
-    """
-
-    x: Blocks
-    value: Array
-    resolved: Array
-    met_bound: Array
 
 
 class _Basis(NamedTuple):
@@ -83,12 +64,11 @@ def conjugate_descent(
     """Searches from `point` if `needed`, for a tolerance of `target`. Also returns the count."""
     problem, space, yes = evaluator.problem, evaluator.problem.space, jnp.asarray(True)
     used = jnp.int32(0)
-    if not 1 < space.size <= _MOST_VARIABLES:
+    if space.size <= 1:
         return Descent(point.x, point.value, yes, ~yes), used
-    limits = jnp.finfo(problem.dtype)
-    lines = Lines(evaluator, ravel(point.x), point.value, point.noise + limits.tiny / limits.eps)
+    lines = Lines.through(evaluator, point)
     rise = RISE * lines.noise
-    lengths = _lengths(point, rise)
+    lengths = axis_lengths(point, rise)
 
     def add_line(sweep: _Sweep) -> _Sweep:
         # Pivoted elimination takes the entries near a bound last, so the others have room.
@@ -111,52 +91,15 @@ def conjugate_descent(
         left = jnp.diag(sweep.tangents).max() > _LEAST_PIVOT
         return needed & left & (sweep.used < evaluator.allowed)
 
-    margins = space.unravel(_lengths(point, jnp.maximum(rise, target)))
-    tangents = _tangents(space, point, margins)
+    margins = space.unravel(widths := axis_lengths(point, jnp.maximum(rise, target)))
+    tangents = jax.vmap(lambda move: along_face(space, point, margins, move))(jnp.diag(widths))
+    tangents /= widths[:, None]
     basis = _Basis(Parabola.blank(tangents), jnp.int32(0))
     end = lax.while_loop(
         unfinished, add_line, _Sweep(tangents, basis, lines.x, point.value, yes, used)
     )
     x = problem.project(space.unravel(end.x))
-    before, after = (ravel(space.map(_side, at, margins)) for at in (point.x, x))
-    return Descent(x, end.value, end.resolved, jnp.any((after != 0) & (after != before))), end.used
-
-
-def _lengths(point: PointEstimate, rise: Array) -> Array:
-    """For each entry, the move that raises f by about `rise`, and that rounding leaves intact."""
-    least = RISE * jnp.finfo(rise.dtype).eps
-    pairs = zip(point.x, point.model.lipschitz_lower, strict=True)
-    moves = (
-        jnp.maximum(jnp.sqrt(2 * rise) / jnp.sqrt(L)[:, None], least * abs(x)) for x, L in pairs
-    )
-    return ravel(tuple(moves))
-
-
-def _side(prox: BlockProx, x: Array, margin: Array) -> Array:
-    """Marks the entries near their lower bound by −1, and those near their upper by 1."""
-    lower, upper = prox.bounding_box(x)
-    return jnp.where(x < lower + margin, -1, (x > upper - margin).astype(x.dtype))
-
-
-def _tangents(space: Space, point: PointEstimate, margins: Blocks) -> Array:
-    """Returns the Jacobian of the prox-gradient step, whose rows span the face.
-
-    Differences over `margins` serve any piece, and keep an entry that a bound holds only weakly.
-    Such an entry is pressed against its bound while others move, so it has a row to itself.
-    """
-
-    def step(prox: BlockProx, x: Array, g: Array, L: Array, move: Array, margin: Array) -> Array:
-        press = 2 * margin.max() * _side(prox, x, margin)
-        return prox.euclidean().step(x + jnp.where(move == 0, press, move), g, 1 / L)
-
-    def moved(move: Array) -> Array:
-        model = point.x, point.model.gradient, point.model.lipschitz_lower
-        return ravel(space.map(step, *model, space.unravel(move), margins))
-
-    lengths = ravel(margins)
-    moves = jnp.diag(lengths)
-    ahead, behind = jnp.split(jax.vmap(moved)(jnp.concatenate([moves, -moves])), 2)
-    return (ahead - behind) / (2 * lengths[:, None])
+    return Descent(x, end.value, end.resolved, meets_bound(space, point.x, x, margins)), end.used
 
 
 def _conjugate(lines: Lines, basis: _Basis, direction: Array, used: Array) -> _Refinement:
@@ -196,21 +139,12 @@ def _conjugate(lines: Lines, basis: _Basis, direction: Array, used: Array) -> _R
 def _projection(
     lines: Lines, basis: _Basis, parabola: Parabola, used: Array
 ) -> tuple[Array, Array, Array]:
-    """Returns the part of a step that lies in the basis, the rise that it causes, and the count.
-
-    An inner product is the change in the slope along a line of the basis, from x to x + step.
-    """
-    end, nodes = lines.x + parabola.step, jnp.asarray([1, -1], lines.x.dtype)
+    """Returns the part of a step that lies in the basis, the rise that it causes, and the count."""
 
     def add(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (part, rise, used), other = carry, jax.tree.map(lambda rows: rows[j], basis.parabolas)
-        (ahead, behind), used = lines.rises(
-            end, other.step, nodes, used, other.two_sided | (nodes > 0)
-        )
-        forward = ahead - parabola.slope - parabola.quadratic - other.quadratic
-        product = jnp.where(other.two_sided, (ahead - behind) / 2, forward) - other.slope
-        share = jnp.where(jnp.isfinite(product), product / (2 * other.quadratic), 0)
+        share, used = lines.share(parabola, other, used)
         return part + share * other.step, rise + share * share * other.quadratic, used
 
-    start = jnp.zeros_like(end), jnp.zeros_like(lines.value), used
+    start = jnp.zeros_like(lines.x), jnp.zeros_like(lines.value), used
     return lax.fori_loop(jnp.int32(0), basis.size, add, start)

@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from uarm_jax._estimation.noise import noise_along
 from uarm_jax._estimation.stencil import FARTHEST
-from uarm_jax._inexact.point_estimate import SIGNIFICANCE
+from uarm_jax._inexact.point_estimate import SIGNIFICANCE, PointEstimate
 from uarm_jax._oracles.evaluator import CountingEvaluator
 from uarm_jax._oracles.lines import max_step
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks
+from uarm_jax._utils.tree import Blocks, ravel
 
 RISE = 4096  # The quadratic term that a line is made long enough for, in noise levels.
 _SLACK = 8  # The factor by which that term may miss it.
@@ -62,6 +62,22 @@ class Shape(NamedTuple):
     kinked: Array
 
 
+class Descent(NamedTuple):
+    """What a search found.
+
+    Attributes:
+        x: The lowest point.
+        value: Its f + h.
+        resolved: Whether all directions became conjugate.
+        met_bound: Whether x is on a smaller face, which has yet to be searched.
+    """
+
+    x: Blocks
+    value: Array
+    resolved: Array
+    met_bound: Array
+
+
 class _Fit(NamedTuple):
     parabola: Parabola
     length: Array  # That of `parabola.step`, in units of the direction.
@@ -72,7 +88,7 @@ class _Fit(NamedTuple):
     used: Array
 
 
-class _Descent(NamedTuple):
+class _Trials(NamedTuple):
     t: Array
     value: Array
     trial: Array
@@ -88,6 +104,12 @@ class Lines(NamedTuple):
     x: Array
     value: Array
     noise: Array
+
+    @classmethod
+    def through(cls, evaluator: TotalEvaluator, point: PointEstimate) -> "Lines":
+        """Their noise is positive, even where the values are exact."""
+        limits = jnp.finfo(point.value.dtype)
+        return cls(evaluator, ravel(point.x), point.value, point.noise + limits.tiny / limits.eps)
 
     def blocks(self, flat: Array) -> Blocks:
         return self.evaluator.problem.space.unravel(flat)
@@ -151,6 +173,19 @@ class Lines(NamedTuple):
         kinked = halfway - self.value - slope / 2 > 3 / 8 * quadratic
         return Shape(jnp.abs(slope) > least, quadratic > least, kinked), used
 
+    def share(self, line: Parabola, other: Parabola, used: Array) -> tuple[Array, Array]:
+        """Returns the multiple of the `other` step that the `line`'s holds, and the count.
+
+        Their inner product in the Hessian is the change in the other's slope, from x to x + step.
+        """
+        nodes = jnp.asarray([1, -1], self.x.dtype)
+        (ahead, behind), used = self.rises(
+            self.x + line.step, other.step, nodes, used, other.two_sided | (nodes > 0)
+        )
+        forward = ahead - line.slope - line.quadratic - other.quadratic
+        product = jnp.where(other.two_sided, (ahead - behind) / 2, forward) - other.slope
+        return jnp.where(jnp.isfinite(product), safe_divide(product, 2 * other.quadratic), 0), used
+
     def descend(
         self, start: Array, value: Array, parabola: Parabola, needed: Array, used: Array
     ) -> tuple[Array, Array, Array, Array]:
@@ -165,7 +200,7 @@ class Lines(NamedTuple):
         needed &= vertex * slope / 2 > self.noise
         blocked = needed & (longest < vertex)
 
-        def attempt(search: _Descent) -> _Descent:
+        def attempt(search: _Trials) -> _Trials:
             t = jnp.minimum(search.trial, longest)
             reached, used = self.evaluator.value(self.blocks(start + t * step), search.used)
             # The way to a near bound may gain less than values show, but the slope vouches for it.
@@ -175,9 +210,9 @@ class Lines(NamedTuple):
             goes_on = (lower | (search.t == 0)) & ((factor < 1) | (t < longest))
             tries = jnp.where(goes_on & (t * slope > self.noise), search.tries + 1, _MAX_TRIES)
             best, lowest = optax.tree.where(lower, (t, reached), (search.t, search.value))
-            return _Descent(best, lowest, t * factor, factor, tries, used)
+            return _Trials(best, lowest, t * factor, factor, tries, used)
 
         tries, zero = jnp.where(needed, jnp.int32(0), _MAX_TRIES), jnp.zeros_like(value)
-        search = _Descent(zero, value, vertex, zero + _STRIDE, tries, used)
+        search = _Trials(zero, value, vertex, zero + _STRIDE, tries, used)
         search = lax.while_loop(lambda search: search.tries < _MAX_TRIES, attempt, search)
         return start + search.t * step, search.value, blocked, search.used
