@@ -14,7 +14,7 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from uarm_jax._derivatives import l1_balls
+from uarm_jax._derivatives import balls
 from uarm_jax._derivatives.lifting import lifted, with_smooth_groups
 from uarm_jax._derivatives.sensitivity import (
     Program,
@@ -185,28 +185,30 @@ def _in_type_of_solve(
         solution = optax.tree.add(*widened((solution, found.remainder)))
 
     has_system = rule is _solution_tangent  # The value's tangent solves none.
-    factored = has_system and found.factored
+    factored = has_system and found.factored and program.dual is None
 
-    def posed(moving: Moves) -> tuple[Program, Solution]:
-        moved = jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
-        problem, rows, dual = moved if found.remainder is None else widened(moved)
+    def moved(moving: Moves) -> tuple[Program, Solution]:
+        own = jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
+        problem, rows, dual = own if found.remainder is None else widened(own)
         if has_system and dual is not None:
             return Program(problem, rows, dual.prepared()), solution
-        if factored:
-            problem = with_smooth_groups(problem, solution[: len(problem.space.leaves)])
-        point = solution
-        if rows is not None:
-            problem, rows, x = lifted(problem, rows, solution[:-1])
-            point = (*x, solution[-1])
-        if factored:
-            return l1_balls.as_rows(Program(problem, rows), point)
-        return Program(problem, rows), point
+        if rows is None:
+            return Program(problem, rows), solution
+        problem, rows, x = lifted(problem, rows, solution[:-1])
+        return Program(problem, rows), (*x, solution[-1])
+
+    def posed(moving: Moves) -> tuple[Program, Solution]:
+        if not factored:
+            return moved(moving)
+        (problem, rows, _), point = balls.as_rows(*moved(moving), faces)
+        return Program(with_smooth_groups(problem, program.primal(solution)), rows), point
 
     numbered, rows, _ = jax.tree.unflatten(structure, range(len(leaves)))
     terms = () if rows is None else (group.term.leaf for group in rows.groups if group.term)
     in_domains = jax.tree.leaves([leaf.prox.domain for leaf in (*numbered.space.leaves, *terms)])
     moving, of_domains = {k: leaves[k] for k in moves}, [k for k in in_domains if k in moves]
     with jax.numpy_dtype_promotion("standard"):
+        faces = balls.faces(*moved({})) if factored else {}
         point, eps = posed({})[1], float(jnp.finfo(dtype).eps)
         change: Any = rule(
             _Motion(

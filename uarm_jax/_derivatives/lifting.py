@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from uarm_jax._linalg.operators import identity
 from uarm_jax._linalg.packing import as_columns
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._objectives.transposed import on_blocks
+from uarm_jax._prox.base import Penalty
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.boxes import Box
 from uarm_jax._prox.labelled_groups import LabelledSum
@@ -72,50 +74,77 @@ def lifted(problem: Problem, rows: Rows, x: Blocks) -> tuple[Problem, Rows, Bloc
     return _LiftedProblem(space, problem, problem.dtype), equations, x
 
 
-class _SmoothGroups(Problem):
-    """Its `objective` is the problem, whose group norms are added to f."""
+class _PlusTerm(Problem):
+    """Its `objective` is the problem, to whose f a smooth `term` is added."""
 
     objective: Problem
-
-    def _norms(self, x: Blocks) -> Array:
-        pairs = zip(self.objective.space.leaves, x, strict=True)
-        return ravel([leaf.map(BlockProx.value, v) for leaf, v in pairs if _has_groups(leaf)]).sum()
+    term: Partial
 
     def value(self, x: Blocks) -> Array:
-        return self.objective.value(x) + self._norms(x)
+        return self.objective.value(x) + self.term(x)
 
     def value_and_grad(self, x: Blocks) -> tuple[Array, Blocks]:
-        return optax.tree.add(self.objective.value_and_grad(x), jax.value_and_grad(self._norms)(x))
+        return optax.tree.add(self.objective.value_and_grad(x), jax.value_and_grad(self.term)(x))
 
     def hessian(self, x: Blocks, Ax: object) -> Array:
-        of_norms = jax.hessian(lambda v: self._norms(self.space.unravel(v)))(ravel(x))
-        return self.objective.hessian(x, self.objective.matvec(x)) + of_norms
+        of_term = jax.hessian(lambda v: self.term(self.space.unravel(v)))(ravel(x))
+        return self.objective.hessian(x, self.objective.matvec(x)) + of_term
 
 
-def _has_groups(leaf: Leaf) -> bool:
-    prox = leaf.prox
-    built_in = type(prox.penalty) in (PenaltySum, LabelledSum)
-    return built_in and prox.unconstrained and not prox.separable
+def plus_term(problem: Problem, term: Partial) -> Problem:
+    """Adds a smooth function of the blocks to f."""
+    return _PlusTerm(problem.space, problem, problem.dtype, term)
+
+
+def is_built_in(penalty: Penalty | None) -> bool:
+    """Whether a penalty is smooth but where entries or groups are 0."""
+    return penalty is None or type(penalty) in (PenaltySum, LabelledSum)
+
+
+def at_kink(penalty: PenaltySum, x: Array) -> Array:
+    """Marks those entries of a block."""
+    kinks = ((x == 0) & (or_zero(penalty.l1) > 0)) | penalty._pinned
+    return (
+        kinks if penalty.group is None else kinks | ((penalty._norm(x) == 0) & (penalty.group > 0))
+    )
+
+
+def with_box(leaf: Leaf, lower: Array, upper: Array) -> Leaf:
+    """Replaces the domain by bounds for each entry, and keeps the penalty."""
+    of_penalty = leaf.varies[len(jax.tree.leaves(leaf.prox.domain)) :]
+    prox = leaf.prox._replace(domain=Box(lower, upper))
+    return leaf._replace(prox=prox, varies=(True, True, *of_penalty))
 
 
 def with_smooth_groups(problem: Problem, x: Blocks) -> Problem:
-    """Holds the zeros of x in leaves with group norms, which are smooth in the other entries.
+    """Holds the zeros in leaves with group norms, which are smooth in the other entries.
 
-    A prox would give all entries of a group one scale, although their units may differ.
+    A prox would give all entries of a group one scale, although their units may differ. Only the
+    leaves that `x` has are changed.
     """
-    if not any(map(_has_groups, problem.space.leaves)):
+    leaves = list(problem.space.leaves)
+    grouped = {k: leaf for k, leaf in enumerate(leaves[: len(x)]) if _has_groups(leaf.prox)}
+    if not grouped:
         return problem
-
-    def on_face(leaf: Leaf, x: Array) -> Leaf:
-        kinks = leaf.map(lambda h, v: jnp.broadcast_to(_at_kink(as_sum(h.penalty), v), v.shape), x)
-        reach = jnp.where(kinks, 0, jnp.inf).astype(x.dtype)
-        return leaf._replace(prox=BlockProx(Box(-reach, reach), None), varies=(True, True))
-
-    pairs = zip(problem.space.leaves, lax.stop_gradient(x), strict=True)
-    leaves = tuple(on_face(leaf, v) if _has_groups(leaf) else leaf for leaf, v in pairs)
-    return _SmoothGroups(problem.space._replace(leaves=leaves), problem, problem.dtype)
+    for k, leaf in grouped.items():
+        box = Box(*leaf.map(_holding_kinks, lax.stop_gradient(x[k])))
+        leaves[k] = leaf._replace(prox=BlockProx(box, None), varies=(True, True))
+    whole = plus_term(problem, Partial(_norms, grouped))
+    return whole._replace(space=problem.space._replace(leaves=tuple(leaves)))
 
 
-def _at_kink(penalty: PenaltySum, x: Array) -> Array:
-    in_zero_group = (penalty._norm(x) == 0) & (penalty.group > 0)
-    return in_zero_group | ((x == 0) & (or_zero(penalty.l1) > 0)) | penalty._pinned
+def _has_groups(prox: BlockProx) -> bool:
+    return is_built_in(prox.penalty) and prox.domain._separable and not prox.separable
+
+
+def _holding_kinks(prox: BlockProx, x: Array) -> tuple[Array, ...]:
+    kinks, far = at_kink(as_sum(prox.penalty), x), jnp.finfo(x.dtype).max
+    ends = (
+        jnp.where(jnp.abs(v) < far, v, jnp.where(v > 0, jnp.inf, -jnp.inf))
+        for v in prox.bounding_box(x)
+    )
+    return tuple(jnp.where(kinks, 0, jnp.broadcast_to(v, x.shape)) for v in ends)
+
+
+def _norms(leaves: dict[int, Leaf], x: Blocks) -> Array:
+    return ravel([leaf.map(BlockProx.value, x[k]) for k, leaf in leaves.items()]).sum()

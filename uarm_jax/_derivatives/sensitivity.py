@@ -32,7 +32,6 @@ from uarm_jax._models.face import FaceSystem
 from uarm_jax._objectives.kernel_quadratic import KernelProblem
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
-from uarm_jax._prox.ball import Ball
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.forward_mode import needs_forward_mode
@@ -185,7 +184,7 @@ def local_model(program: Program, solution: Solution, factored: bool) -> LocalMo
             program.slope(solution),
         )
         stiffness = tree.add(stiffness, rows.squared().rmatvec(sigma))
-    steps = prox_steps(space, point, slopes, stiffness, exact=factored and rows is None)
+    steps = prox_steps(space, point, slopes, stiffness)
     rounding = None
     if rows is not None:
         rounding = lax.stop_gradient(
@@ -253,18 +252,10 @@ def _linearized(gradient: Operator, x: Blocks) -> tuple[Blocks, Operator]:
     return value, Partial(lambda pullback, v: pullback(v)[0], pullback)
 
 
-def prox_steps(
-    space: Space,
-    x: Blocks,
-    gradient: Blocks,
-    stiffness: Blocks,
-    exact: bool = False,
-) -> Blocks:
+def prox_steps(space: Space, x: Blocks, gradient: Blocks, stiffness: Blocks) -> Blocks:
     """Returns S, from each entry's curvature or else from its slope.
 
-    Entries that share a prox share a step. The stiffest one's magnifies no error of the point. But
-    the curvature of a ball shows only in I − J, where rounding would then hide it from the softest.
-    So at an `exact` point a ball takes a step in between.
+    Entries that share a prox share a step. The stiffest one's magnifies no error of the point.
     """
     x_scale = jnp.where(max_abs(x) > 0, max_abs(x), 1)
     common = safe_divide(1, max_abs(stiffness), safe_divide(x_scale, max_abs(gradient), 1))
@@ -273,10 +264,7 @@ def prox_steps(
         slope = jnp.abs(g)
         if not prox.euclidean().separable:
             counted = ((x != 0) | (x == 0).all()) & (stiffness > 0)
-            least = stiffness.min(where=counted, initial=jnp.inf)
             slope, stiffness = slope.max(), stiffness.max(where=counted, initial=0)
-            if exact and isinstance(prox.domain, Ball):
-                stiffness = jnp.sqrt(stiffness * jnp.minimum(least, stiffness))
         # Without curvature, any step will do that rounding does not swallow.
         steps = safe_divide(1, stiffness, safe_divide(x_scale, slope, common))
         return jnp.broadcast_to(steps, x.shape)

@@ -84,7 +84,8 @@ class ExactRun(Run):
         polyhedral = self.problem.space.polyhedral and (self.rows is None or self.rows.polyhedral)
         quadratic = polyhedral and degree(self.problem) <= 2 and self.method.exact_models
         answer_eps = float(jnp.finfo(self.dtype).eps)
-        return Stopping(self.method.patience, quadratic, self.problem.eps, answer_eps)
+        iterative = self.method.exact_models and not polyhedral
+        return Stopping(self.method.patience, quadratic, iterative, self.problem.eps, answer_eps)
 
     def start(self, x: Blocks, key: AnyArray) -> tuple[Any, State]:
         first, second = jax.random.key_data(as_key(key))[-2:].astype(jnp.uint32)

@@ -70,6 +70,7 @@ class Stopping(Module):
     Attributes:
         patience: See `Method`.
         quadratic: Whether a Newton model is the objective itself.
+        iterative: Whether Newton models are solved by an iteration, which a far start leaves rough.
         eps: The machine epsilon of the solve.
         answer_eps: That of the type which x is returned in.
         cost_share: The share of the tolerance that broken rows may cost. It is below 1 because
@@ -82,6 +83,7 @@ class Stopping(Module):
 
     patience: float = static()
     quadratic: bool = static()
+    iterative: bool = static()
     eps: float = static()
     answer_eps: float = static()
     cost_share: float = static(default=0.25)
@@ -139,6 +141,8 @@ class Stopping(Module):
         of_rows = jnp.maximum(jnp.abs(new.row_gap) + new.cost - new.rounding, 0)
         # Where the curvature is known, a gap bounds the distance to the solution too.
         by_gap = jnp.where(new.spread_sq < jnp.inf, 2 * new.gap, jnp.inf)
+        if self.iterative:  # A gap does not show the face of soft entries. One more model does.
+            by_gap = jnp.where(memory.accepted, by_gap, jnp.inf)
         settled = jnp.minimum(move_sq, by_gap) + of_rows <= self.allowed_move(limits, new)
         if self.quadratic:  # Another model is cheap, and mends the rounding of a far start.
             settled &= new.excess * limits.tol <= self.eps**0.6
