@@ -168,8 +168,8 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
     level = jnp.abs(point.smooth) + jnp.abs(terms.value(x))
     weights = ravel(space.map(_group_weights, point.x))
     curvature = jnp.maximum(curvature, _GROWTH * safe_divide(weights * weights, level))
-    sigma = 1 / terms.pooled(1 / jnp.concatenate([sigma, curvature]))
-    first_sigma = sigma
+    own_sigma = jnp.concatenate([sigma, curvature])
+    sigma = first_sigma = 1 / terms.pooled(1 / own_sigma)
     H = plus_diagonal(request.hessian, damping * sizes)
     if request.depth is not None:  # The nearest point that keeps the rows.
         nearest = plus_diagonal(jnp.zeros_like(H), curvature)
@@ -230,7 +230,9 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         # With a σ that is far too small, y/σ makes any residual look like rounding. Its cost tells.
         allowed = eps**0.6 * terms.pooled(of_x) + eps**0.8 * offsets
         cost = terms.pooled(jnp.abs(new_y) * (jnp.abs(change) + eps * shift - allowed))
-        costly = (cost > eps**0.5 * (level + jnp.abs(new_y) @ jnp.abs(z))) & (level > 0)
+        # The fall that the multipliers hold back measures the value without any constant in it.
+        worth = jnp.minimum(level, new_y @ (new_y / own_sigma)) + jnp.abs(new_y) @ jnp.abs(z)
+        costly = (cost > eps**0.5 * worth) & (level > 0)
         converged = jnp.all((residual <= eps**0.6 * pooled + eps**0.8 * offsets) & ~costly)
         # σ stays where the rounding of z, times σ, leaves the multipliers half their digits.
         ceiling = safe_divide(
