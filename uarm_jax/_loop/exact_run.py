@@ -104,6 +104,9 @@ class ExactRun(Run):
         tol = jnp.where(limits.tol > 0, limits.tol, default_tolerance(self.dtype))
         point, multipliers = proposal.point, proposal.multipliers
         new = certify(problem, rows, point, proposal.scaling, multipliers, proposal.modulus, tol)
+        if proposal.length_sq is not None:
+            length_sq = jnp.fmin(new.spread_sq, jnp.abs(proposal.length_sq) + new.variation)
+            new = new._replace(spread_sq=jnp.where(new.spread_sq < jnp.inf, length_sq, jnp.inf))
 
         symptoms = proposal.symptoms._replace(ray=self._shows_ray(state, proposal, new))
         proof, conflict = None, symptoms.conflict

@@ -72,6 +72,7 @@ class Proposal(NamedTuple):
         multipliers: None without rows.
         change: How those last changed, which tends to a proof if the rows conflict.
         modulus: A diagonal that a constant Hessian is known to exceed, if there is one.
+        length_sq: ⟨x, Hx⟩, if it is known. With collinear columns, the diagonal overstates it.
     """
 
     point: Point
@@ -83,6 +84,7 @@ class Proposal(NamedTuple):
     multipliers: Multipliers | None = None
     change: Array | None = None
     modulus: Blocks | None = None
+    length_sq: Array | None = None
 
 
 class Method(Module):

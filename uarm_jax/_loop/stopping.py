@@ -76,6 +76,8 @@ class Stopping(Module):
         cost_share: The share of the tolerance that broken rows may cost. It is below 1 because
             the multipliers that price them are only estimates.
         decrement_share: The share of the tolerance below which a Newton model counts as evidence.
+        location_margin: The value's error may be this many times `allowed_move`, whatever constant
+            the value holds.
         contraction: The factor by which a number must fall to count as lower.
         noise_share: The share of `decrement_share` below which a promise need not keep falling.
         least_rounds: A stall lasts at least as many rounds, however long they are.
@@ -88,6 +90,7 @@ class Stopping(Module):
     answer_eps: float = static()
     cost_share: float = static(default=0.25)
     decrement_share: float = static(default=0.01)
+    location_margin: float = static(default=10.0)
     contraction: float = static(default=0.7)
     noise_share: float = static(default=1e-3)
     least_rounds: int = static(default=4)
@@ -120,7 +123,8 @@ class Stopping(Module):
         """Returns the error that a method should aim at next."""
         last = memory.last
         allowed = self.allowed_error(limits, memory, last)
-        move = jnp.where(memory.accepted, self.allowed_move(limits, last), jnp.inf)
+        move = self.allowed_move(limits, last)
+        move = jnp.where(memory.accepted, move, self.location_margin * move + last.rounding)
         return jnp.maximum(jnp.minimum(allowed, move), last.resolution)
 
     def judge(
@@ -137,13 +141,17 @@ class Stopping(Module):
         allowed = self.allowed_error(limits, memory, new)
         kept = (new.excess <= 1) & (new.cost <= self.cost_share * allowed)
         proved, modelled = new.gap <= allowed, self._is_evident(memory, new, decrement, allowed)
-        accepted = new.finite & kept & (proved | modelled)
+        # A constant widens the tolerance of the value, and a short step says little of soft entries.
+        allowed_move = self.allowed_move(limits, new)
+        error = jnp.minimum(new.gap, jnp.where(modelled, decrement, jnp.inf))
+        located = error <= self.location_margin * allowed_move + new.rounding
+        accepted = new.finite & kept & (proved | modelled) & located
         of_rows = jnp.maximum(jnp.abs(new.row_gap) + new.cost - new.rounding, 0)
         # Where the curvature is known, a gap bounds the distance to the solution too.
         by_gap = jnp.where(new.spread_sq < jnp.inf, 2 * new.gap, jnp.inf)
         if self.iterative:  # A gap does not show the face of soft entries. One more model does.
             by_gap = jnp.where(memory.accepted, by_gap, jnp.inf)
-        settled = jnp.minimum(move_sq, by_gap) + of_rows <= self.allowed_move(limits, new)
+        settled = jnp.minimum(move_sq, by_gap) + of_rows <= allowed_move
         if self.quadratic:  # Another model is cheap, and mends the rounding of a far start.
             settled &= new.excess * limits.tol <= self.eps**0.6
 
@@ -169,6 +177,11 @@ class Stopping(Module):
             time=time,
         )
         at_floor |= (best.excess <= 1) & (best.rounding > limits.target(best.value))
+        # Soft entries beside stiff ones have no residual either, but a model shows their error.
+        # In a narrower type the status says that x is right, so there it needs that evidence.
+        known = (memory.decrement < jnp.inf) | (self.answer_eps > self.eps)
+        left = jnp.where(known, jnp.minimum(best.gap, memory.decrement), 0)
+        at_floor &= left <= self.eps**0.5 * best.x_norm_sq + 100 * best.rounding
         stalled = (time - improved_at >= patience) & (memory.idle >= self.least_rounds)
         return memory, Verdict(keep, accepted & settled, stalled, at_floor)
 

@@ -37,7 +37,7 @@ from uarm_jax._utils.module import static
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.profiles import profile
 from uarm_jax._utils.shuffle import hash_uint32
-from uarm_jax._utils.tree import Blocks, PerBlock, sums
+from uarm_jax._utils.tree import Blocks, PerBlock, inner, sums
 
 
 class Constants(NamedTuple):
@@ -273,7 +273,11 @@ class Accelerated(Method):
             epochs=taken * traits.epochs + jnp.where(adopted, products, 0),
             time=elapsed,
         )
-        return state, Proposal(new, scaling, decrement, scaling.residual_sq, work, symptoms)
+        proposal = Proposal(new, scaling, decrement, scaling.residual_sq, work, symptoms)
+        if problem.has_hessian and not problem.structured and degree(problem) > 1:
+            product = problem.hvp(new.interior or new.x, new.Ax)
+            proposal = proposal._replace(length_sq=inner(new.x, product(new.x)))
+        return state, proposal
 
     def _detour(
         self, problem: Problem, state: State, last: Certificate

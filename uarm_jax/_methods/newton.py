@@ -29,7 +29,7 @@ from uarm_jax._methods.line_search import Direction, LineSearch
 from uarm_jax._models import polyhedral, semismooth
 from uarm_jax._models.conditioning import Convexity, convexity
 from uarm_jax._models.model import Minimum, Request, outgrows_model, ridge, simplex_rows
-from uarm_jax._models.program import diagonal_of, plus_diagonal
+from uarm_jax._models.program import diagonal_of, plus_diagonal, product
 from uarm_jax._objectives.problem import Problem, degree
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
@@ -53,12 +53,14 @@ class Model(NamedTuple):
     Attributes:
         minimum: Its minimizer.
         diagonal: That of its Hessian.
+        length_sq: ⟨x, Hx⟩ at the minimizer.
         undamped: Whether damping held back no more of the slope than rounding explains.
         concave: Whether its Hessian was clearly indefinite.
     """
 
     minimum: Minimum
     diagonal: Array
+    length_sq: Array
     undamped: Array
     concave: Array
 
@@ -134,7 +136,7 @@ class ProximalNewton(Method):
         minimum = Minimum(
             flat, jnp.pad(y, (0, count - len(y))), never, zero, zero, never, no, no, none
         )
-        model = Model(minimum, diagonal, no, concave)
+        model = Model(minimum, diagonal, never, no, concave)
         return constants, State(point, scaling, model, no, no, none, none, 0 * flat)
 
     def restarted(self, state: State) -> State:
@@ -246,9 +248,8 @@ class ProximalNewton(Method):
         if constants.convexity is not None and degree(problem) > 1:
             modulus = space.unravel(constants.convexity.modulus * constants.convexity.sizes)
         change = None if multipliers is None else multipliers.y
-        return state, Proposal(
-            point, scaling, decrement, move_sq, work, symptoms, multipliers, change, modulus
-        )
+        proposal = Proposal(point, scaling, decrement, move_sq, work, symptoms, multipliers, change)
+        return state, proposal._replace(modulus=modulus, length_sq=model.length_sq)
 
     def _convexity(self, problem: Problem, x: Blocks, hessian: Array) -> Convexity:
         whole = plus_diagonal(hessian, ridge(problem.space, x))
@@ -305,7 +306,8 @@ class ProximalNewton(Method):
         held_sq = jnp.sum(convex.sizes * jnp.square(convex.damping * d))
         terms = jnp.abs(last.value) + (last.x_norm_sq if degree(problem) <= 2 else 0)
         undamped = held_sq <= last.resolution + (ULPS * self.data_eps) ** 2 * terms
-        return Model(found, diagonal, undamped & ~state.damping.any(), concave)
+        length_sq = found.x @ product(hessian, found.x)
+        return Model(found, diagonal, length_sq, undamped & ~state.damping.any(), concave)
 
 
 def _solver(problem: Problem, rows: Rows | None) -> ModuleType:

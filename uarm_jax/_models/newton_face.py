@@ -82,7 +82,7 @@ def step_on_face(
         return face.restricted(slope), move
 
     slope, across = face.right_slope(b)
-    rhs, flattest = face.restricted(slope), problem.eps**0.5
+    rhs, flattest = face.restricted(slope), problem.eps**0.6
     rhs_sq = inner(rhs, rhs)
     negligible = jnp.maximum(flattest * target / 200, resolution / 100)
     goal = jnp.where(
