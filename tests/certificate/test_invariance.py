@@ -32,8 +32,7 @@ def test_entries_of_one_ball_in_different_units(order):
         domain = uarm.L1Ball(0.5) if order == 1 else uarm.Ball(0.5)
         objective = uarm.LinearComposite(A, losses.Squared(b))
         result = uarm.minimize(objective, np.zeros(3), domain=domain)
-        # In an ℓ₁ ball, the last stiff entry is too near the rounding of the radius to be proved.
-        assert result.success or (order, unit[0]) == (1, 1e9)
+        assert result.success
         assert result.value == pytest.approx(optimum, rel=1e-5)
         assert_allclose(result.x * np.array(unit), v.value, atol=2e-3)
 
@@ -50,6 +49,47 @@ def test_a_constant_in_the_objective():
         )
         assert result.success
         assert_allclose(result.x, softmax(scores), rtol=1e-3)
+
+
+def soft_absolute(x, A, b, constant):
+    return constant + jnp.sum(jnp.sqrt(1 + (A @ x - b) ** 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mean", "offset"), [(1e3, 0), (0, 1e5)], ids=["column", "target"])
+def test_a_constant_beside_data_that_is_not_centred(mean, offset):
+    rng = np.random.default_rng(0)
+    Z = np.c_[rng.normal(size=(60, 3)), np.ones(60)]
+    b = Z @ [1, 2, -1, 1] + rng.normal(size=60)
+    best = scipy.optimize.least_squares(
+        lambda v: Z @ v - b, np.zeros(4), loss="soft_l1", ftol=1e-15
+    )
+    A = Z + mean * np.eye(4)[0]
+    with jax.enable_x64(True):
+        for constant in 0.0, 1e9, 1e12:
+            result = uarm.minimize(soft_absolute, np.zeros(4), (A, b + offset, constant))
+            assert result.success
+            assert_allclose(A @ np.asarray(result.x) - offset, Z @ best.x, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_constant_does_not_excuse_soft_entries_that_steps_have_not_moved():
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(60, 4))
+    b = Z @ [1, 2, -1, 1] + rng.normal(size=60)
+    options = {"domain": uarm.Ball(0.5), "oracle": uarm.oracles.Full(), "max_steps": 20_000}
+    for unit in 1e3, 1e5, 1e8:
+        A, v = Z * [unit, 1, 1, 1], cp.Variable(4)
+        goal = cp.sum(cp.norm(cp.vstack([np.ones(60), Z @ v - b]), axis=0))
+        cp.Problem(cp.Minimize(goal), [cp.norm(v / [unit, 1, 1, 1]) <= 0.5]).solve(cp.CLARABEL)
+        with jax.enable_x64(True):
+            result = uarm.minimize(soft_absolute, np.zeros(4), (A, b, 1e9), **options)
+        if unit == 1e3:
+            assert result.success
+            assert_allclose(A @ np.asarray(result.x), Z @ v.value, atol=5e-3)
+        else:
+            assert result.status.name in ("MAX_STEPS", "STALLED")
+            assert "scale" in result.message or "units" in result.message
 
 
 def test_an_offset_in_x_beside_rows_on_differences():
@@ -117,6 +157,12 @@ GENERATED = {
     "free entries in other units": (71012, (5, 10)),
     "noisy slopes in an l1 ball": (71039, (20,)),
     "a zero of an l1 ball that is not exact": (73013, (25,)),
+    "multipliers that outrun the steps": (77003, (0, 60, 135, 140, 200, 410)),
+    "a soft entry that fills every row": (77005, (25, 75)),
+    "marginals that differ in their last digit": (77012, (45, 60)),
+    "a ball in mixed units": (78009, (55, 65, 120, 480)),
+    "a ball that the first model leaves inactive": (78011, (105, 345)),
+    "differences far from 0": (73031, (20,)),
 }
 
 
@@ -127,8 +173,9 @@ def test_generated_problems_that_once_stalled_or_had_a_wrong_derivative(name):
     family, dtype = families[seed // 2 % len(families)], ("float32", "float64")[seed % 2]
     for first in firsts:
         problem = units.draw_problem(family, dtype, (seed, first))
-        for form in "as drawn", "constant", "units", "constant, shift and units":
+        for form in units.FORMS:
             found = units.answer(problem, form)
             solved = found.result.success and np.isfinite(found.slope).all()
-            assert solved or "shift" in form, (first, form)  # The type may not hold a shifted x.
+            # float32 may not hold a shifted x.
+            assert solved or ("shift" in form and dtype == "float32"), (first, form)
             assert not units.broken_promises(problem, found, found), (first, form)

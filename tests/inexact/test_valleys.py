@@ -20,9 +20,13 @@ TOLERANCES = {np.float64: 1e-6, np.float32: 1e-4}
 SQUARE, SOFT_ABS, QUARTIC = range(3)
 
 
-def fit(x, A, b, constant, loss):
+def total_loss(loss, residuals):
     losses = jnp.square, lambda z: jnp.sqrt(1 + 2 * z * z) - 1, lambda z: z**4
-    return constant + jax.lax.switch(loss, losses, A @ x - b).sum()
+    return jax.lax.switch(loss, losses, residuals).sum()
+
+
+def fit(x, A, b, constant, loss):
+    return constant + total_loss(loss, A @ x - b)
 
 
 @jax.jit
@@ -161,3 +165,41 @@ def test_a_valley_on_a_face_is_followed(name):
     solved = result.value - 1.35 < 1e-6
     # Straight lines follow a narrow valley on a sphere too slowly for this budget.
     assert solved or (name == "ball" and result.status == Status.MAX_EVALUATIONS)
+
+
+MANY = 320
+
+
+@jax.jit
+def solve_many(x0, lower, data):
+    def fun(x, normals, factors, coupling, loss):
+        z = x - x0
+        z += coupling * jnp.roll(z, 1)
+        z += ((factors - 1) * (normals @ z)) @ normals
+        return 1 + total_loss(loss, z + 0.1 * normals[0])
+
+    oracle, domain = oracles.Coordinate(derivative=DIFFERENCES), uarm.Box(lower, np.inf)
+    return uarm.minimize(fun, x0, data, domain=domain, oracle=oracle, max_evaluations=10**6)
+
+
+@pytest.mark.parametrize("loss", [SQUARE, SOFT_ABS])
+@pytest.mark.parametrize(
+    ("factors", "coupling", "bounded"),
+    [
+        ([1, 1], 0.8, 0),
+        ([1, 0], 0.8, 0),
+        ([1e-7, 1], 0.8, 0),
+        ([1e-7, 1e-7], 0.0, 0),
+        ([1e-7, 1], 0.0, 20),
+    ],
+    ids=["none", "level", "one", "two", "beside bounds"],
+)
+def test_a_valley_among_too_many_variables_for_conjugate_directions(
+    factors, coupling, bounded, loss
+):
+    rng = np.random.default_rng(2)
+    x0, free = rng.normal(size=MANY), np.arange(MANY) >= bounded
+    normals = np.linalg.qr(rng.normal(size=(MANY, 2)) * free[:, None])[0].T
+    data = normals, np.array(factors, float), coupling, loss
+    result = solve_many(x0, np.where(free, -np.inf, x0), data)
+    assert result.success and result.value - 1 <= 1e-6

@@ -49,7 +49,9 @@ def after(*points):
         ({"block_gap": 0.0, "excess": 0.5, "cost": 3e-7}, False),
         # A constant in the objective widens the tolerance of the value, but not that of x.
         ({"block_gap": 1.0, "value": 1e7, "move_sq": 1.0}, False),
-        ({"block_gap": 1.0, "value": 1e7, "move_sq": 1e-7}, True),
+        ({"block_gap": 1.0, "value": 1e7, "move_sq": 1e-7}, False),
+        ({"block_gap": 5e-6, "value": 1e7, "move_sq": 1e-5}, False),
+        ({"block_gap": 5e-6, "value": 1e7, "move_sq": 1e-7}, True),
         # Nor does an offset in x.
         ({"block_gap": 1.0, "value": 1e7, "move_sq": 1.0, "x_norm_sq": 1e12}, False),
         # A value of zero need only be right to its rounding, unless that has run away.
@@ -90,6 +92,11 @@ def test_success_by_newton_models_reports_no_gap(decrements, gaps, solved):
         ({}, {"value": 0.9, "excess": 2.0}, False),
         ({}, {"value": 0.9, "cost": 0.2}, False),
         ({"block_gap": 0.0, "move_sq": 1.0}, {"value": 0.9}, False),
+        (
+            {"row_gap": np.inf, "violation": 1.0},
+            {"value": 1.1},
+            True,
+        ),  # A start without multipliers.
     ],
 )
 def test_the_best_point(first, second, kept):
@@ -108,6 +115,11 @@ def test_the_best_point(first, second, kept):
 )
 def test_a_stall(point, stalled):
     assert after(*map(point, range(40)))[1].stalled == stalled
+
+
+@pytest.mark.parametrize(("decrement", "at_floor"), [(1e-12, True), (np.inf, True), (0.1, False)])
+def test_rounding_is_not_blamed_for_an_error_that_a_model_shows(decrement, at_floor):
+    assert after({"residual_sq": 0.0, "decrement": decrement})[1].at_floor == at_floor
 
 
 @pytest.mark.parametrize(
