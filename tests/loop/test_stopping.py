@@ -117,8 +117,8 @@ def test_a_stall(point, stalled):
     assert after(*map(point, range(40)))[1].stalled == stalled
 
 
-@pytest.mark.parametrize(("decrement", "at_floor"), [(1e-12, True), (np.inf, True), (0.1, False)])
-def test_rounding_is_not_blamed_for_an_error_that_a_model_shows(decrement, at_floor):
+@pytest.mark.parametrize(("decrement", "at_floor"), [(1e-12, True), (np.inf, False), (0.1, False)])
+def test_rounding_is_blamed_only_for_an_error_that_is_known_to_be_slight(decrement, at_floor):
     assert after({"residual_sq": 0.0, "decrement": decrement})[1].at_floor == at_floor
 
 

@@ -177,11 +177,9 @@ class Stopping(Module):
             time=time,
         )
         at_floor |= (best.excess <= 1) & (best.rounding > limits.target(best.value))
-        # Soft entries beside stiff ones have no residual either, but a model shows their error.
-        # In a narrower type the status says that x is right, so there it needs that evidence.
-        known = (memory.decrement < jnp.inf) | (self.answer_eps > self.eps)
-        left = jnp.where(known, jnp.minimum(best.gap, memory.decrement), 0)
-        at_floor &= left <= self.eps**0.5 * best.x_norm_sq + 100 * best.rounding
+        # Soft entries beside stiff ones have no residual either, so the error must be known.
+        slight = self.eps**0.5 * jnp.minimum(best.x_norm_sq, best.spread_sq) + 100 * best.rounding
+        at_floor &= jnp.minimum(best.gap, memory.decrement) <= slight
         stalled = (time - improved_at >= patience) & (memory.idle >= self.least_rounds)
         return memory, Verdict(keep, accepted & settled, stalled, at_floor)
 

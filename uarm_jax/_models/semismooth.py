@@ -190,12 +190,14 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         (new_y, p), jacobian = jax.linearize(lambda z: terms.update(z, y, sigma), z)
         weighted = jnp.nan_to_num(jax.vmap(lambda v: jacobian(v)[0], 1, 1)(A))
         # Far from its kinks a prox has the derivative 1, and rounding would leave curvature < 0.
-        floor = eps**0.8 * (curvature + sigma @ (A * A))
+        floor = eps**0.8 * (stiffest := curvature + sigma @ (A * A))
         matrix = plus_diagonal(C.T @ weighted[:m] + weighted[m:], floor)
         matrix = matrix + H if H.ndim == 2 else plus_diagonal(matrix, H)
         own = g + product(H, d)
         slope = own + terms.rmatvec(new_y)
         move = cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), -slope)
+        # At a tie, the derivative of a prox may fit neither side. A gradient step leaves the tie.
+        move = jnp.where(jnp.isnan(move).any(), -slope / stiffest, move)
         decrement, change = -slope @ move, (new_y - y) / sigma
         of_z = absolute.matvec(jnp.abs(x + d))
         offsets = jnp.where(origin != 0, of_z, 0)
