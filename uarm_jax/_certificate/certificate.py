@@ -55,6 +55,7 @@ class Certificate(NamedTuple):
             So neither a common offset nor an intercept changes it. It is `inf` where no curvature
             is known.
         variation: How much the terms of the value change along x. No constant changes it.
+        slope_sq: Σ ∇_j f²/H_jj, which is what holds x back. No constant or offset changes it.
         violation: The largest amount by which a row is broken.
         excess: The largest violation over what its row is allowed. At most 1 for success.
         largest: ‖x‖∞.
@@ -72,6 +73,7 @@ class Certificate(NamedTuple):
     x_norm_sq: Array
     spread_sq: Array
     variation: Array
+    slope_sq: Array
     violation: Array
     excess: Array
     largest: Array
@@ -99,9 +101,10 @@ def certify(
 ) -> Certificate:
     """Measures a point. `modulus` is a diagonal that the Hessian is known to exceed, or None."""
     space, x, unit = problem.space, point.x, rounding_unit(problem)
-    sizes = space.map(_sizes, x, scaling.diagonal)
+    sizes = space.map(_sizes, x, point.gradient, scaling.diagonal)
     by_leaf = map(sums, *zip(*sizes, strict=True))
-    x_norm_sq, moment, weight, of_penalty, penalty_norm_sq = functools.reduce(jnp.add, by_leaf)
+    totals = functools.reduce(jnp.add, by_leaf)
+    x_norm_sq, moment, weight, of_penalty, penalty_norm_sq, slope_sq = totals
     of_offset = jnp.maximum(moment * safe_divide(moment, weight), max_abs([s[0] for s in sizes]))
     spread_sq = jnp.maximum(x_norm_sq - of_offset, 0) + penalty_norm_sq
     spread_sq = jnp.where(weight + penalty_norm_sq > 0, spread_sq, jnp.inf)
@@ -147,14 +150,15 @@ def certify(
         x_norm_sq=x_norm_sq + penalty_norm_sq,
         spread_sq=spread_sq,
         variation=variation,
+        slope_sq=slope_sq,
         violation=violation,
         excess=excess,
         largest=max_abs(x),
     )
 
 
-def _sizes(prox: BlockProx, x: Array, diagonal: Array) -> tuple[Array, ...]:
-    """A block's terms of Σ D·x², Σ D·x, Σ D, the size of g, and xᵀ∇²g·x, entry by entry."""
+def _sizes(prox: BlockProx, x: Array, g: Array, diagonal: Array) -> tuple[Array, ...]:
+    """A block's terms of Σ D·x², Σ D·x, Σ D, the size of g, xᵀ∇²g·x and `slope_sq`, by entry."""
     ridge, entropy = (getattr(prox.penalty, name, None) for name in ("l2", "entropy"))
     curved = jnp.zeros_like(x) if ridge is None else ridge * x * x
     curved = curved if entropy is None else curved + entropy * x
@@ -165,6 +169,7 @@ def _sizes(prox: BlockProx, x: Array, diagonal: Array) -> tuple[Array, ...]:
         diagonal,
         jnp.broadcast_to(jnp.abs(size), x.shape),
         curved,
+        g * safe_divide(g, diagonal),
     )
 
 

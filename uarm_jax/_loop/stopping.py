@@ -76,8 +76,7 @@ class Stopping(Module):
         cost_share: The share of the tolerance that broken rows may cost. It is below 1 because
             the multipliers that price them are only estimates.
         decrement_share: The share of the tolerance below which a Newton model counts as evidence.
-        location_margin: The value's error may be this many times `allowed_move`, whatever constant
-            the value holds.
+        distance_margin: That of `allowed_distance` over `allowed_move`, as gaps overstate errors.
         contraction: The factor by which a number must fall to count as lower.
         noise_share: The share of `decrement_share` below which a promise need not keep falling.
         least_rounds: A stall lasts at least as many rounds, however long they are.
@@ -90,7 +89,7 @@ class Stopping(Module):
     answer_eps: float = static()
     cost_share: float = static(default=0.25)
     decrement_share: float = static(default=0.01)
-    location_margin: float = static(default=10.0)
+    distance_margin: float = static(default=10.0)
     contraction: float = static(default=0.7)
     noise_share: float = static(default=1e-3)
     least_rounds: int = static(default=4)
@@ -119,12 +118,18 @@ class Stopping(Module):
         size = jnp.where(new.spread_sq < jnp.inf, new.spread_sq, new.variation)
         return limits.target(jnp.minimum(size, jnp.abs(new.value))) + last_digits
 
+    def allowed_distance(self, limits: Limits, new: Certificate) -> Array:
+        """Returns the error that is allowed in a value, whatever constant that holds."""
+        size = jnp.fmax(self.allowed_move(limits, new), limits.target(new.slope_sq))
+        return self.distance_margin * size + new.rounding
+
     def target(self, limits: Limits, memory: Memory) -> Array:
         """Returns the error that a method should aim at next."""
         last = memory.last
         allowed = self.allowed_error(limits, memory, last)
-        move = self.allowed_move(limits, last)
-        move = jnp.where(memory.accepted, move, self.location_margin * move + last.rounding)
+        move = jnp.where(
+            memory.accepted, self.allowed_move(limits, last), self.allowed_distance(limits, last)
+        )
         return jnp.maximum(jnp.minimum(allowed, move), last.resolution)
 
     def judge(
@@ -142,16 +147,15 @@ class Stopping(Module):
         kept = (new.excess <= 1) & (new.cost <= self.cost_share * allowed)
         proved, modelled = new.gap <= allowed, self._is_evident(memory, new, decrement, allowed)
         # A constant widens the tolerance of the value, and a short step says little of soft entries.
-        allowed_move = self.allowed_move(limits, new)
         error = jnp.minimum(new.gap, jnp.where(modelled, decrement, jnp.inf))
-        located = error <= self.location_margin * allowed_move + new.rounding
+        located = error <= self.allowed_distance(limits, new)
         accepted = new.finite & kept & (proved | modelled) & located
         of_rows = jnp.maximum(jnp.abs(new.row_gap) + new.cost - new.rounding, 0)
         # Where the curvature is known, a gap bounds the distance to the solution too.
         by_gap = jnp.where(new.spread_sq < jnp.inf, 2 * new.gap, jnp.inf)
         if self.iterative:  # A gap does not show the face of soft entries. One more model does.
             by_gap = jnp.where(memory.accepted, by_gap, jnp.inf)
-        settled = jnp.minimum(move_sq, by_gap) + of_rows <= allowed_move
+        settled = jnp.minimum(move_sq, by_gap) + of_rows <= self.allowed_move(limits, new)
         if self.quadratic:  # Another model is cheap, and mends the rounding of a far start.
             settled &= new.excess * limits.tol <= self.eps**0.6
 

@@ -121,37 +121,39 @@ class RunInputs(NamedTuple):
 
     def choose_run(self) -> Run:
         """Returns the run. Shapes and the kinds of the pieces choose its one method."""
-        problem, oracle, _, lipschitz, restart, limits, rows, multipliers, dual, _ = self
+        problem, oracle, _, lipschitz, restart, limits, rows, multipliers, *_ = self
         if oracle is not None and not self.exact:
             return InexactRun(problem, limits, oracle, lipschitz, restart)
-        method: Method
+        problem, method = self._exact_method()
+        return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))
+
+    def _exact_method(self) -> tuple[Problem, Method]:
+        """Also returns the problem, with its matrix stored as that method reads it."""
+        problem, oracle, _, lipschitz, restart, _, rows, _, dual, _ = self
         if self.by_wide_blocks:
-            return ExactRun(
-                problem, limits, rows, multipliers, WideBlocks(), np.dtype(problem.dtype)
-            )
+            return problem, WideBlocks()
         if (stepped := self.stepped) is None:
-            method = ProximalNewton(float(np.finfo(problem.dtype).eps))
             if dual is not None:
                 # Marginals that were rounded to float32 leave a slope along a flat direction,
                 # which neither the model nor the search may follow far.
-                search = LineSearch(longest=8.0)
-                method = OnDual(ProximalNewton(float(np.finfo(np.float32).eps), search), dual)
-            elif isinstance(problem, CompositeProblem) and not problem.quadratic:
+                newton = ProximalNewton(float(np.finfo(np.float32).eps), LineSearch(longest=8.0))
+                return problem, OnDual(newton, dual)
+            if isinstance(problem, CompositeProblem) and not problem.quadratic:
                 problem = problem.stored_both_ways()
-            return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))
-        method = accelerated(stepped[0], oracle, stepped[1], lipschitz, restart)
+            return problem, ProximalNewton(float(np.finfo(problem.dtype).eps))
+        method: Method
+        method = steps = accelerated(stepped[0], oracle, stepped[1], lipschitz, restart)
         if isinstance(stepped[0], AugmentedProblem):
-            method = MethodOfMultipliers(method)
-        elif isinstance(stepped[0], CompositeProblem) and takes_many_products(stepped[0], method):
+            method = MethodOfMultipliers(steps)
+        elif isinstance(stepped[0], CompositeProblem) and takes_many_products(stepped[0], steps):
             if dual is None:
                 problem = stepped[0].stored_both_ways()
             else:
                 dual = dual._replace(problem=stepped[0].stored_both_ways())
         if dual is not None:
-            method = OnDual(method, dual)
-        elif rows is None and self.by_default and may_have_intercept(problem):
-            method = Centred(method)
-        return ExactRun(problem, limits, rows, multipliers, method, np.dtype(problem.dtype))
+            return problem, OnDual(method, dual)
+        centred = rows is None and self.by_default and may_have_intercept(problem)
+        return problem, Centred(method) if centred else method
 
     def with_derivatives(self, outcome: Outcome) -> Result:
         """Returns the result of the run, with its implicit derivatives."""

@@ -99,8 +99,9 @@ def _pooled(prox: BlockProx, v: Array) -> Array:
 
 def _slope_over_radius(prox: BlockProx, g: Array) -> Array:
     """In an ℓ₁ ball no entry moves further than the radius, however soft it is."""
-    radius = prox.domain.radius if type(prox.domain) is L1Ball else 0
-    return jnp.full_like(g, safe_divide(jnp.abs(g).max(), radius))
+    if type(prox.domain) is not L1Ball:
+        return jnp.zeros_like(g)
+    return jnp.full_like(g, safe_divide(jnp.abs(g).max(), prox.domain.radius))
 
 
 def _group_weights(prox: BlockProx, x: Array) -> Array:
