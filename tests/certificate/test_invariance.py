@@ -163,6 +163,7 @@ GENERATED = {
     "a ball in mixed units": (78009, (55, 65, 120, 480)),
     "a ball that the first model leaves inactive": (78011, (105, 345)),
     "differences far from 0": (73031, (20,)),
+    "shares that underflow": (80036, (15,)),
 }
 
 

@@ -20,6 +20,8 @@ from uarm_jax._loop.stopping import Memory, Stopping
 from uarm_jax._objectives.kernel_quadratic import KernelProblem
 from uarm_jax._objectives.problem import degree
 from uarm_jax._objectives.rows import Rows
+from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.simplex import Simplex
 from uarm_jax._utils.control_flow import select, when
 from uarm_jax._utils.count import Count
 from uarm_jax._utils.keys import as_key
@@ -204,7 +206,15 @@ class ExactRun(Run):
         if self.dtype == problem.dtype:
             return report, False
         info, best = jnp.finfo(self.dtype), state.tally.memory.best
-        x = tuple(jax.lax.reduce_precision(v, info.nexp, info.nmant) for v in state.x)
+
+        def without_underflow(prox: BlockProx, v: Array) -> Array:
+            """The other entries of a simplex take up what would be lost."""
+            if not isinstance(prox.domain, Simplex):
+                return v
+            return prox.renormalize(jnp.where(v < info.tiny, 0, v))
+
+        x = problem.space.map(without_underflow, state.x)
+        x = tuple(jax.lax.reduce_precision(v, info.nexp, info.nmant) for v in x)
         # The shares of an entropy block stay positive.
         triples = zip(problem.space.leaves, state.x, x, strict=True)
         x = tuple(
