@@ -115,3 +115,16 @@ def test_an_exponential_in_small_units_or_from_a_steep_start():
     small, steep = solve(1e-5, 0.0), solve(1.0, 200.0)
     assert small.success and float(small.value) == optimum
     assert steep.success and float(steep.value) == optimum
+
+
+def test_a_quadratic_beside_rows_by_whole_gradients():
+    rng = np.random.default_rng(0)
+    A, C, q = rng.normal(size=(30, 12)), rng.normal(size=(3, 12)), rng.normal(size=12)
+    matrix = np.block([[A.T @ A, C.T], [C, np.zeros((3, 3))]])
+    right = np.linalg.solve(matrix, np.r_[-q, 5, 5, 5])
+    rows, oracle = uarm.LinearConstraint(C, 5, 5), uarm.oracles.Full()
+    result = uarm.minimize(
+        uarm.Quadratic(A.T @ A, q), np.zeros(12), constraints=rows, oracle=oracle
+    )
+    assert result.success
+    assert_allclose(result.x, right[:12], atol=1e-3)

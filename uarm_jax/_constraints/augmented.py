@@ -78,7 +78,7 @@ class AugmentedProblem(Problem):
     ) -> Array:
         (own, z), (to_own, to_z) = self.separate(Ax), self.separate(to_Ax)
         slope, to_slope = map(self.multipliers, (z, to_z))
-        if not self.base.structured:  # Only then is the gradient read.
+        if not self.base.structured:  # Those that are use Ax in place of the gradient.
             gradient = optax.tree.sub(gradient, self.rows.rmatvec(slope))
         secant = self.base.secant_curvature(x, own, gradient, to, to_own)
         return secant + jnp.sum((to_slope - slope) * (to_z - z))

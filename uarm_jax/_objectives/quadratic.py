@@ -129,6 +129,11 @@ class QuadraticProblem(StructuredProblem):
         value = jnp.sum(self.flatten(x) * (Ax.T / 2 + self.linear))
         return value, self.unflatten(Ax.T + self.linear)
 
+    def secant_curvature(
+        self, x: Blocks, Ax: Array, gradient: Blocks, to: Blocks, to_Ax: Array
+    ) -> Array:
+        return jnp.sum((self.flatten(to) - self.flatten(x)) * (to_Ax - Ax).T)
+
     def hvp(self, x: Blocks, Ax: Array) -> Operator:
         return lambda v: self.unflatten(self.matvec(v).T)
 
