@@ -51,9 +51,9 @@ class Certificate(NamedTuple):
         magnitude: The size of the terms of the value.
         at_bounds: Σ|y·b|, for the bounds and kinks b that the multipliers point to.
         x_norm_sq: Σ H_jj·x_j².
-        spread_sq: The same about the mean of x or without its largest term, with the curvature of g.
-            So neither a common offset nor an intercept changes it. It is `inf` where no curvature
-            is known.
+        spread_sq: The same about the mean of x or without its largest term, with the curvature
+            of g. So neither a common offset nor an intercept changes it. It is `inf` where no
+            curvature is known.
         variation: How much the terms of the value change along x. No constant changes it.
         slope_sq: Σ ∇_j f²/H_jj, which is what holds x back. No constant or offset changes it.
         violation: The largest amount by which a row is broken.
@@ -136,6 +136,9 @@ def certify(
         block_gap = jnp.fmin(block_gap, 2 * space.sum(_strongly_convex_gap, x, slope, modulus))
 
     resolution = unit**2 * (x_norm_sq + penalty_norm_sq + space.size * magnitude)
+    if rows is not None and rows.penalized:
+        rest = jnp.abs(point.value) - resolution - unit * point.magnitude
+        resolution += _rounding_of_exact_fit(rows, x, rest, unit)
     hidden = problem.hidden_magnitude(jnp.abs(point.smooth), x_norm_sq)
     return Certificate(
         value=value,
@@ -171,6 +174,20 @@ def _sizes(prox: BlockProx, x: Array, g: Array, diagonal: Array) -> tuple[Array,
         curved,
         g * safe_divide(g, diagonal),
     )
+
+
+def _rounding_of_exact_fit(rows: Rows, x: Blocks, rest: Array, unit: float) -> Array:
+    """What the kinks make of the rounding of Cx, if the value and its `rest` hold nothing else.
+
+    The multipliers may then vanish, and so do not show it. Beside any other value it is not
+    granted, as a huge weight would widen the tolerance.
+    """
+    z, noise = rows.matvec(x), unit * rows.sizes(x)
+    values, away = rows.values(z), rows.beyond_kinks(z)
+    on_kink = jnp.abs(away) <= noise
+    moved = rows.values(jnp.where(on_kink, z + jnp.copysign(noise, away), z))
+    rise, of_others = sums(jnp.abs(moved - values), jnp.where(on_kink, 0, jnp.abs(values)))
+    return jnp.where(rest + of_others <= 0, rise, 0)
 
 
 def _gap_to_rounding(

@@ -90,8 +90,7 @@ def _own_curvatures(rows: Rows, x: Blocks, y: Array) -> Array:
     rests on its kink tells nothing, and gets 0.
     """
     z, eps = rows.matvec(x), float(jnp.finfo(y.dtype).eps)
-    away = z - jnp.clip(z, rows.lower, rows.upper)
-    away = rows.over_terms(lambda term, z: z + term.offset, away, z)
+    away = rows.beyond_kinks(z)
 
     def of_term(values: Array, d: Array, y: Array, sizes: Array, kinks: Array) -> Array:
         value, rise, length_sq, size_sq, spread_sq = sums(

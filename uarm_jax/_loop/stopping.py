@@ -146,7 +146,7 @@ class Stopping(Module):
         allowed = self.allowed_error(limits, memory, new)
         kept = (new.excess <= 1) & (new.cost <= self.cost_share * allowed)
         proved, modelled = new.gap <= allowed, self._is_evident(memory, new, decrement, allowed)
-        # A constant widens the tolerance of the value, and a short step says little of soft entries.
+        # A constant widens the value's tolerance, and a short step says little of soft entries.
         error = jnp.minimum(new.gap, jnp.where(modelled, decrement, jnp.inf))
         located = error <= self.allowed_distance(limits, new)
         accepted = new.finite & kept & (proved | modelled) & located

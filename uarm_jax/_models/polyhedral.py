@@ -34,6 +34,11 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
     if rows is None:
         return found
     y = found.y[: rows.size]
+    if rows.least is not None:  # An empty row has no scale, so its slope may have been lost.
+        z, empty = rows.beyond_kinks(0 * y), ~model.C[: rows.size].any(axis=1)
+        slope = jnp.where(z > 0, rows.pieces.most, rows.pieces.least)
+        y = jnp.where(empty & (z != 0) & jnp.isfinite(slope), slope, y)
+        found = found._replace(y=found.y.at[: rows.size].set(y))
     error = found.error + (0 if request.widths is None else abs_inner(y, request.widths))
     return found._replace(conjugate=jnp.sum(y * rows.bounds_of(y)), error=error)
 

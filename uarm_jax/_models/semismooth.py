@@ -122,6 +122,7 @@ class _State(NamedTuple):
             of the blocks, and of the rows.
         solved: Whether those solve the model.
         stepped: Whether d has moved since that update.
+        damping: The share of its diagonal that the next Newton system is raised by.
     """
 
     going: Array
@@ -133,6 +134,7 @@ class _State(NamedTuple):
     solution: tuple[Array, Array, Array]
     solved: Array
     stepped: Array
+    damping: Array
     steps: Array
     updates: Array
 
@@ -191,7 +193,7 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         (new_y, p), jacobian = jax.linearize(lambda z: terms.update(z, y, sigma), z)
         weighted = jnp.nan_to_num(jax.vmap(lambda v: jacobian(v)[0], 1, 1)(A))
         # Far from its kinks a prox has the derivative 1, and rounding would leave curvature < 0.
-        floor = eps**0.8 * (stiffest := curvature + sigma @ (A * A))
+        floor = state.damping * (stiffest := curvature + sigma @ (A * A))
         matrix = plus_diagonal(C.T @ weighted[:m] + weighted[m:], floor)
         matrix = matrix + H if H.ndim == 2 else plus_diagonal(matrix, H)
         own = g + product(H, d)
@@ -221,7 +223,12 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         # Rockafellar's rule: the error of the inner solve is small beside the multipliers' step.
         # Without a step since the last update, every residual would seem not to fall.
         accurate = (decrement <= 0.01 * jnp.sum(sigma * change * change)) & state.stepped
-        due = balanced | stuck | accurate
+        # The multipliers of an exact fit are all rounding, so they never settle on their own scale.
+        left = jnp.abs(decrement) + jnp.abs(change) @ (
+            jnp.abs(new_y) + jnp.maximum(sigma, own_sigma) * jnp.abs(change)
+        )
+        exact = left <= (8 * eps) ** 2 * (sizes @ (x + d) ** 2) + eps**0.8 * (d @ (own - g))
+        due = balanced | stuck | accurate | exact
 
         # Beside a soft entry of its block, the residual of a stiff one would look like rounding.
         root = jnp.sqrt(curvature)
@@ -248,15 +255,16 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         falling = (residual > tight * pooled) & (residual < 0.9 * state.residual)
         done = converged & ((error <= tight) | ((error > state.error / 2) & ~falling.any()))
         updated = _State(
-            ~done & (state.updates < _MAX_UPDATES),
+            ~done & ~exact & (state.updates < _MAX_UPDATES),
             d,
             new_y,
             grown,
             residual,
             error,
             (new_y, p, (z - change)[:m]),
-            converged & stationary,
+            (converged & stationary) | exact,
             jnp.bool_(False),
+            state.damping,
             state.steps,
             state.updates + 1,
         )
@@ -267,13 +275,16 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
             solution=(new_y, jnp.where(straight, x + moved, p), (z - change)[:m]),
             solved=jnp.bool_(False),
             stepped=jnp.bool_(True),
+            # Where H is flat, rounding drives long moves, which leave a curved boundary.
+            damping=jnp.clip(state.damping * jnp.where(t < 1, 30, 0.1), eps**0.8, eps**0.5),
         )
         state = select(due, updated, stepped)
         return state._replace(steps=state.steps + 1)
 
     none, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
     no, y = jnp.bool_(False), request.y
-    first = _State(~no, 0 * x, y, sigma, 0 * y, never, (y, x, at_point[:m]), no, ~no, none, none)
+    solution, slight = (y, x, at_point[:m]), jnp.full_like(never, eps**0.8)
+    first = _State(~no, 0 * x, y, sigma, 0 * y, never, solution, no, ~no, slight, none, none)
     end = lax.while_loop(lambda state: state.going & (state.steps < request.budget), iterate, first)
     terms = terms._replace(rows=rows)
     (y, to, on_rows), z = end.solution, terms.matvec(x + end.d)

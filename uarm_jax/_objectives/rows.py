@@ -139,6 +139,11 @@ class Rows(Module):
         """Returns the nearest point at which the terms are finite."""
         return self.over_terms(ProxTerm.nearest, jnp.clip(z, *self.pieces.finite_range), z)
 
+    def beyond_kinks(self, z: Array) -> Array:
+        """Returns how far the rows are beyond their kinks. That of a prox term is its origin."""
+        away = z - jnp.clip(z, self.lower, self.upper)
+        return self.over_terms(lambda term, z: z + term.offset, away, z)
+
     def pooled(self, v: Array) -> Array:
         """Gives the rows that share a prox their mean."""
         return self.over_terms(ProxTerm.pooled, v, v)
