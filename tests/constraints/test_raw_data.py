@@ -128,3 +128,11 @@ def test_tiny_bounds_hide_no_residual_of_a_straight_objective():
         return float(result.residual) ** 2
 
     assert residual_sq(2.0**-24) == pytest.approx(residual_sq(1.0), rel=1e-3)
+
+
+def test_an_empty_row_of_a_kinked_loss_beside_huge_units():
+    A = 1e12 * np.array([[1.0], [2], [0], [1], [1]])
+    objective = uarm.LinearComposite(A, uarm.losses.Absolute(np.array([1.0, 4, 3, 5, 0.5])))
+    result = uarm.minimize(objective, np.zeros(1), penalty=uarm.SquaredL2(1e22))
+    assert result.success and result.gap <= 1e-4 * result.value
+    assert 1e12 * float(result.x[0]) == pytest.approx(2, rel=1e-6)

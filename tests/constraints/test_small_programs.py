@@ -185,6 +185,7 @@ def test_generated_problems_keep_every_promise(seed):
 def test_problems_that_once_broke_a_promise(path):
     outcome = examine(Constrained.load(path))
     assert outcome.optimum is not None and outcome.broken == []
+    assert outcome.result.success or path.stem != "a-loss-that-has-saturated"
 
 
 @pytest.mark.parametrize("bound", [0.0, 1.0])

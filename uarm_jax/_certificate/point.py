@@ -13,7 +13,7 @@ from uarm_jax._estimation.probing import random_entries
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._utils.numerics import safe_divide
-from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner, sums
+from uarm_jax._utils.tree import Blocks, PerBlock, abs_inner, inner, max_abs, sums
 
 _CLEAR_MARGIN = 0.01  # The share of the slopes by which convexity must fail to count as disproved.
 
@@ -138,10 +138,13 @@ def _interior_point(problem: Problem, x: Blocks, warm: Array, scaling: Scaling) 
     )
     level = jnp.where(value == 0, jnp.where(warm, falls, 0), jnp.abs(value))
 
+    # Where a loss has saturated, neither its slope nor its curvature bounds that move.
+    longest = jnp.maximum(max_abs(x), 1) / problem.eps**0.5
+
     def scale(g: Array, L: Array) -> Array:
         by_curvature = jnp.where(warm, jnp.sqrt(level) / jnp.sqrt(L), 1)[:, None]
         least = jnp.minimum(safe_divide(level, g, jnp.inf), by_curvature)
-        return jnp.where(least > 0, least, jnp.finfo(g.dtype).tiny ** 0.25)
+        return jnp.where(least > 0, jnp.minimum(least, longest), jnp.finfo(g.dtype).tiny ** 0.25)
 
     scales = jax.tree.map(scale, slopes, scaling.lipschitz)
     directions = random_entries(problem.space, jnp.uint32(0), problem.dtype)
