@@ -180,3 +180,35 @@ def test_generated_problems_that_once_stalled_or_had_a_wrong_derivative(name):
             # float32 may not hold a shifted x.
             assert solved or ("shift" in form and dtype == "float32"), (first, form)
             assert not units.broken_promises(problem, found, found), (first, form)
+
+
+LABELS = np.arange(320) % 64
+# The pieces for a size, and the same for CVXPY.
+WIDE_BLOCKS = {
+    "ball": lambda v, size: ({"domain": uarm.Ball(size)}, 0, [cp.norm(v) <= size]),
+    "l1 ball": lambda v, size: ({"domain": uarm.L1Ball(size)}, 0, [cp.norm1(v) <= size]),
+    "simplex": lambda v, size: ({"domain": uarm.Simplex(size)}, 0, [v >= 0, cp.sum(v) == size]),
+    "groups": lambda v, size: (
+        {"penalty": uarm.GroupL2(30 / size, groups=LABELS)},
+        30 / size * cp.sum(cp.norm(cp.reshape(v, (5, 64), "C"), axis=0)),
+        [],
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WIDE_BLOCKS)
+def test_entries_in_different_units_of_a_block_that_is_too_large_to_factor(name):
+    rng = np.random.default_rng(0)
+    unit, Z = 2.0 ** rng.integers(-10, 11, 320), rounded(rng.normal(size=(500, 320)))
+    b, v = rounded(Z @ rng.random(320) + rng.normal(size=500)), cp.Variable(320)
+    pieces, penalty, kept = WIDE_BLOCKS[name](v / unit, 1024.0)
+    goal = cp.Minimize(cp.quad_form(v, cp.psd_wrap(Z.T @ Z)) / 2 - b @ Z @ v + penalty)
+    cp.Problem(goal, kept).solve(cp.CLARABEL)
+    A = Z * unit
+    objective = uarm.LinearComposite(A, losses.Squared(b))
+    if name == "ball":
+        objective = lambda x: jnp.sum((A @ x - b) ** 2) / 2  # noqa: E731
+    result = uarm.minimize(objective, np.zeros(320), **pieces)
+    assert result.success and result.epochs < 5000
+    assert_allclose(result.x * unit, v.value, atol=0.01)

@@ -175,8 +175,7 @@ class Accelerated(Method):
         by_steps = moving & ~by_newton
 
         stage, to, steps = self._take_round(problem, stepper, state, feedback, by_steps, to)
-        never = jnp.full_like(state.sweeps, jnp.inf)
-        face = FaceStep(to, never, never, jnp.int32(0))
+        face = FaceStep.blank(space, to)
         if _has_newton(problem):
             face = when(by_newton, lambda _: self._newton_step(problem, state, feedback), face)
         else:  # A stationary point is the only evidence, by a margin for the conditioning.
@@ -196,7 +195,7 @@ class Accelerated(Method):
             old.value,
             state.scaling,
             direction,
-            lambda x: space.lifted(space.map(BlockProx.truncate, old.x, x)),
+            lambda t: face.along_arc(space, old.x, t),
             feedback.evaluations - face.products,
         )
         curvature, scaling = self._measure(problem, constants, state, new)

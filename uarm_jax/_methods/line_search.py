@@ -74,21 +74,19 @@ class LineSearch(Module):
         value: Array,
         scaling: Scaling,
         direction: Direction,
-        place: Callable[[Blocks], Blocks],
+        along: Callable[[Array], Blocks],
         budget: Numeric,
     ) -> tuple[Point, Array, Array, Array]:
         """Returns the point, its step length, the trials, and whether one was not finite.
 
-        `value` is that of the `start`, and `place` brings a point of the line into the domain.
+        `value` is that of the `start`, and `along` gives the point of the domain for a step length.
         """
         move, descent = optax.tree.sub(direction.to, start.x), direction.descent
         may_extend = rows is None or not rows.constrained
 
         def attempt(last: _Bracket) -> _Bracket:
             t, whole = last.t, last.t == 1
-            x = lax.cond(
-                whole, lambda: direction.to, lambda: place(optax.tree.add_scale(start.x, t, move))
-            )
+            x = lax.cond(whole, lambda: direction.to, lambda: along(t))
             point = evaluate(problem, x, start, scaling)
             found = point.value
             if rows is not None and rows.penalized:

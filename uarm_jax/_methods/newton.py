@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from optax import tree
 
 from uarm_jax._certificate.certificate import Certificate, Multipliers
 from uarm_jax._certificate.point import (
@@ -195,7 +196,7 @@ class ProximalNewton(Method):
                 last.value,
                 state.scaling,
                 direction,
-                lambda x: _placed(problem, x),
+                lambda t: _placed(problem, tree.add_scale(start.x, t, tree.sub(to, start.x))),
                 feedback.evaluations - products,
             )
 

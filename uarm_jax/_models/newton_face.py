@@ -1,11 +1,11 @@
 """A truncated semismooth Newton step on the active face, for any domain and penalty."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
+from optax import tree
 
 from uarm_jax._certificate.point import Point, Scaling
 from uarm_jax._certificate.tolerances import rounding_unit
@@ -15,9 +15,13 @@ from uarm_jax._models.face import FaceSystem
 from uarm_jax._models.model import outgrows_model
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
-from uarm_jax._utils.control_flow import when
+from uarm_jax._prox.l1_ball import L1Ball
+from uarm_jax._prox.scaled_prox import has_scaled_prox, scaled_prox
+from uarm_jax._prox.space import Leaf, Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner
+
+_SIMILAR = 30  # An entry keeps its block's step within this factor of the largest curvature.
 
 
 class FaceStep(NamedTuple):
@@ -25,6 +29,8 @@ class FaceStep(NamedTuple):
 
     Attributes:
         x: Where it leads, within the domain.
+        end: The same before its projection.
+        steps: The metric of that projection: one step for each block, or for each entry.
         decrement: By how much the model falls there.
         doubt: What the part of the slope that was left could gain, along directions so flat that
             the iteration does not see them.
@@ -32,9 +38,24 @@ class FaceStep(NamedTuple):
     """
 
     x: Blocks
+    end: Blocks
+    steps: Blocks
     decrement: Array
     doubt: Array
     products: Array
+
+    @classmethod
+    def blank(cls, space: Space, x: Blocks) -> Self:
+        """Returns one that stays at x and gives no evidence."""
+        never = jnp.full((), jnp.inf, x[0].dtype)
+        pairs = zip(space.leaves, tree.ones_like(x), strict=True)
+        steps = tuple(ones if _is_scaled(leaf) else ones[:, :1] for leaf, ones in pairs)
+        return cls(x, x, steps, never, never, jnp.int32(0))
+
+    def along_arc(self, space: Space, start: Blocks, t: Array) -> Blocks:
+        """Returns the projection of the share t of the step."""
+        x = tree.add_scale(start, t, tree.sub(self.end, start))
+        return space.lifted(space.map(_projected, start, x, self.steps))
 
 
 def step_on_face(
@@ -51,31 +72,33 @@ def step_on_face(
     If the model then promises less than the `target`, the step may become evidence. It goes on
     until what is left is negligible too, or is below the `resolution` of the squared residual.
     """
-    x, space, tree, unit = point.x, problem.space, optax.tree, rounding_unit(problem)
+    x, space, unit = point.x, problem.space, rounding_unit(problem)
     product = problem.hvp(point.interior or x, point.Ax)
-    steps = tuple(1 / L[:, None] for L in scaling.lipschitz)
 
     def hvp(v: Blocks) -> Blocks:
         """Curvature is infinite only on a bound, where x stays."""
         return tuple(jnp.where(jnp.isfinite(h), h, 0) for h in product(v))
 
-    def prox_step(prox: BlockProx, x: Array, g: Array, L: Array) -> Array:
-        return prox.euclidean().step(x, g, 1 / L)
+    diagonal = scaling.diagonal
+    if not problem.structured and any(leaf.p > 1 for leaf in space.leaves):
+        diagonal = entry_curvature(hvp, x)
+    steps = tuple(map(_steps, space.leaves, scaling.lipschitz, diagonal))
+    to, linear = jax.linearize(lambda x: space.map(_prox_step, x, point.gradient, steps), x)
 
-    to, linear = jax.linearize(
-        lambda x: space.map(prox_step, x, point.gradient, scaling.lipschitz), x
-    )
+    # In x over the roots of the steps, all steps are 1, and the Jacobian is symmetric.
+    roots, ones = tuple(map(jnp.sqrt, steps)), tree.ones_like(x)
+    b, scaled_x = tree.div(tree.sub(to, x), roots), tree.div(x, roots)
 
     @jax.jit  # Traced once.
     def jacobian(v: Blocks) -> Blocks:
-        return jax.tree.map(jnp.nan_to_num, linear(v))
+        return tree.div(jax.tree.map(jnp.nan_to_num, linear(tree.mul(roots, v))), roots)
 
-    # The diagonal of the matrix is about diag J/S, and where J is diagonal it is J·1.
+    # The diagonal of the matrix is about diag J, and where J is diagonal it is J·1.
     scale = tuple(
-        jnp.sqrt(safe_divide(step, j) if leaf.prox.separable else step)
-        for leaf, step, j in zip(space.leaves, steps, jacobian(tree.ones_like(x)), strict=True)
+        jnp.sqrt(safe_divide(1, j)) if leaf.prox.separable else one
+        for leaf, one, j in zip(space.leaves, ones, jacobian(ones), strict=True)
     )
-    face, b = FaceSystem(jacobian, hvp, steps, scale), tree.sub(to, x)
+    face = FaceSystem(jacobian, lambda v: tree.mul(roots, hvp(tree.mul(roots, v))), ones, scale)
 
     def operator(v: Blocks) -> tuple[Blocks, Blocks]:
         slope, move = face.left_slope(v)
@@ -88,24 +111,63 @@ def step_on_face(
     goal = jnp.where(
         rhs_sq < target / 200, jnp.minimum(negligible, rhs_sq / 100), forcing**2 * rhs_sq
     )
-    found = conjugate_residuals(operator, rhs, lambda r: inner(r, r) <= goal, max_steps)
-    decrement = inner(found.x, tree.add(rhs, found.residual)) / 2
-    decrement += inner(across, tree.div(across, steps))
+    # At an exact fit, the iteration could only magnify the rounding of the prox-gradient step.
+    fitted = jnp.abs(point.value) <= resolution
+    fitted &= inner(b, b) <= unit**2 * inner(scaled_x, scaled_x)
+    found = conjugate_residuals(operator, rhs, lambda r: fitted | (inner(r, r) <= goal), max_steps)
+    decrement = inner(found.x, tree.add(rhs, found.residual)) / 2 + inner(across, across)
     doubt = jnp.maximum(inner(found.residual, found.residual) - resolution, 0) / flattest
 
-    def within_blocks(doubt: Array) -> Array:
-        """A block's one step is too short for its soft entries, and may round their slopes off."""
-        diagonal = scaling.diagonal if problem.structured else entry_curvature(hvp, x)
-        left = (
-            jnp.abs(r) + unit * jnp.abs(v) / jnp.sqrt(s)
-            for r, v, s in zip(found.residual, x, steps, strict=True)
-        )
-        terms = (safe_divide(r * r / s, D) for r, s, D in zip(left, steps, diagonal, strict=True))
-        return doubt + jnp.maximum(sum(map(jnp.sum, terms)) - 4 * resolution, 0)
+    # A block's one step is too short for its soft entries, and may round their slopes off.
+    parts = zip(space.leaves, found.residual, scaled_x, steps, diagonal, strict=True)
+    hidden = sum(
+        jnp.sum(safe_divide(jnp.square(jnp.abs(r) + unit * jnp.abs(v)), step * D))
+        for leaf, r, v, step, D in parts
+        if leaf.p > 1 and not _is_scaled(leaf)
+    )
+    doubt += jnp.where(decrement + doubt < target, jnp.maximum(hidden - 4 * resolution, 0), 0)
 
-    if any(leaf.p > 1 for leaf in space.leaves):
-        doubt = when(decrement + doubt < target, within_blocks, doubt)
-    to = space.map(BlockProx.truncate, x, tree.add(to, tree.sub(found.aux, jacobian(b))))
+    end = tree.add(to, tree.mul(roots, tree.sub(found.aux, jacobian(b))))
+    end = space.map(_within_orthant, to, end)
+    to = space.map(_projected, x, end, steps)
+    # Where accelerated steps can find the face, the search keeps to the chord.
+    triples = zip(space.leaves, end, to, strict=True)
+    end = tuple(far if _is_scaled(v) and v.prox.bounded else near for v, far, near in triples)
     if not problem.quadratic:
         doubt = jnp.where(outgrows_model(space, point.interior or x, to), jnp.inf, doubt)
-    return FaceStep(space.lifted(to), decrement, doubt, found.steps + 1)
+    decrement, doubt = (jnp.where(fitted, 0, v) for v in (decrement, doubt))
+    return FaceStep(space.lifted(to), end, steps, decrement, doubt, found.steps + 1)
+
+
+def _is_scaled(leaf: Leaf) -> bool:
+    """Whether the entries of a block take steps of their own."""
+    return leaf.p > 1 and has_scaled_prox(leaf.prox)
+
+
+def _steps(leaf: Leaf, lipschitz: Array, diagonal: Array) -> Array:
+    """Returns each block's step, which is longer for soft entries if the prox allows that."""
+    if not _is_scaled(leaf):
+        return 1 / lipschitz[:, None]
+    shares = _SIMILAR * safe_divide(diagonal, diagonal.max(axis=1, keepdims=True))
+    least = jnp.finfo(diagonal.dtype).eps ** 2
+    return 1 / (lipschitz[:, None] * jnp.where(shares > 0, jnp.clip(shares, least, 1), 1))
+
+
+def _prox_step(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
+    if len(steps) > 1:
+        return scaled_prox(prox, x, g, steps)
+    return prox.euclidean().step(x, g, steps[0])
+
+
+def _within_orthant(prox: BlockProx, on_face: Array, end: Array) -> Array:
+    """The face of an ℓ₁ ball ends where an entry changes its sign."""
+    if not isinstance(prox.domain, L1Ball):
+        return end
+    return jnp.where(end * jnp.sign(on_face) < 0, 0, end)
+
+
+def _projected(prox: BlockProx, x: Array, to: Array, steps: Array) -> Array:
+    """A Euclidean projection would move stiff entries as far as soft ones."""
+    if len(steps) > 1 and prox.bounded:
+        to = scaled_prox(prox._replace(penalty=None), to, jnp.zeros_like(to), steps)
+    return prox.truncate(x, to)
