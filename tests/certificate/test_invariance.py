@@ -212,3 +212,28 @@ def test_entries_in_different_units_of_a_block_that_is_too_large_to_factor(name)
     result = uarm.minimize(objective, np.zeros(320), **pieces)
     assert result.success and result.epochs < 5000
     assert_allclose(result.x * unit, v.value, atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WIDE_BLOCKS)
+def test_the_derivative_of_such_a_block(name):
+    rng = np.random.default_rng(0)
+    unit, Z = 2.0 ** rng.integers(-10, 11, 320), rng.normal(size=(500, 320))
+    b, (change, weights) = Z @ rng.random(320) + rng.normal(size=500), rng.normal(size=(2, 500))
+
+    def score(b, size):
+        pieces = {
+            "ball": {"domain": uarm.Ball(size)},
+            "l1 ball": {"domain": uarm.L1Ball(size)},
+            "simplex": {"domain": uarm.Simplex(size)},
+            "groups": {"penalty": uarm.GroupL2(30 / size, groups=LABELS)},
+        }[name]
+        objective = uarm.LinearComposite(Z * unit, losses.Squared(b))
+        return weights @ (Z * unit) @ uarm.minimize(objective, np.zeros(320), tol=1e-9, **pieces).x
+
+    with jax.enable_x64(True):
+        both = jax.jit(jax.value_and_grad(score, (0, 1)))
+        by_b, by_size = both(b, 1024.0)[1]
+        for slope, (db, ds) in (by_b @ change, (change, 0)), (by_size, (0, 1)):
+            ahead, behind = (both(b + t * db, 1024.0 + t * ds)[0] for t in (1e-4, -1e-4))
+            assert_allclose(slope, (ahead - behind) / 2e-4, rtol=1e-3)

@@ -93,3 +93,19 @@ def test_a_problem_that_is_solved_on_its_dual_is_differentiated_there(solve, fea
     (_, before), (slope, _), (_, after) = (both(t) for t in (-1e-7, 0.0, 1e-7))
     assert np.abs(slope).min() > 1e-4
     assert_allclose(slope, (after - before) / 2e-7, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_the_value_by_a_weight_is_the_loss_of_its_row():
+    """Beside an intercept, the gap needs multipliers that are shrunk off their slopes."""
+
+    def value(weight, features):
+        model = LinearComposite({"w": features, "b": 1}, losses.Hinge(np.sign(T), weight))
+        start, penalty = {"w": np.zeros(310), "b": 0.0}, {"w": uarm.SquaredL2(1.0), "b": None}
+        result = uarm.minimize(model, start, penalty=penalty)
+        return result.value, features @ result.x["w"] + result.x["b"]
+
+    slopes, rng = quick_jit(jax.grad(value, has_aux=True)), np.random.default_rng(0)
+    for _ in range(10):
+        slope, z = slopes(rng.uniform(0.001, 0.006, 12), rng.normal(size=(12, 310)))
+        assert_allclose(slope, np.maximum(1 - np.sign(T) * z, 0), atol=1e-6)

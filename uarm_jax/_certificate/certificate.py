@@ -30,11 +30,14 @@ class Multipliers(NamedTuple):
         conjugate: h*(y).
         exact: Whether y was solved for, so that it cancels the gradient to rounding where no bound
             or penalty can.
+        found: The method's own, if y had to be adjusted for the gap. These are kept, because
+            derivatives read the face from those that equal a slope exactly.
     """
 
     y: Array
     conjugate: Array
     exact: Array | bool
+    found: Array | None = None
 
 
 class Certificate(NamedTuple):

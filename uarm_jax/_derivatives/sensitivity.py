@@ -33,6 +33,7 @@ from uarm_jax._objectives.kernel_quadratic import KernelProblem
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._objectives.rows import Rows
 from uarm_jax._prox.block_prox import BlockProx
+from uarm_jax._prox.scaled_prox import has_scaled_prox, lengthening, scaled_prox
 from uarm_jax._prox.space import Space
 from uarm_jax._utils.forward_mode import needs_forward_mode
 from uarm_jax._utils.numerics import safe_divide
@@ -84,14 +85,18 @@ class Program(NamedTuple):
         return jnp.where(above, rows.most, jnp.where(below, rows.least, y)), rows.bounds_of(side)
 
 
-@jax.jit
-def prox_step(space: Space, x: Blocks, slope: Blocks, steps: Blocks) -> Blocks:
-    """Returns T."""
-    return space.map(_block_step, x, slope, steps)
+@jax.jit(static_argnames="scaled")
+def prox_step(
+    space: Space, x: Blocks, slope: Blocks, steps: Blocks, scaled: bool = False
+) -> Blocks:
+    """Returns T. See `prox_steps` for `scaled`."""
+    return space.map(functools.partial(_block_step, scaled=scaled), x, slope, steps)
 
 
-def _block_step(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
+def _block_step(prox: BlockProx, x: Array, g: Array, steps: Array, scaled: bool = False) -> Array:
     prox = prox.euclidean()
+    if scaled and has_scaled_prox(prox):
+        return scaled_prox(prox, x, g, steps)
     return prox.step(x, g, steps if prox.separable else steps[0])
 
 
@@ -102,8 +107,10 @@ def _prox_jacobian(space: Space, x: Blocks, model: "LocalModel") -> tuple[Operat
     """
     point, steps, stiffness = lax.stop_gradient((x, model.steps, model.stiffness))
     if model.matrix is None and not all(leaf.prox.separable for leaf in space.leaves):
-        jacobian = jax.linearize(lambda x: prox_step(space, x, model.slope, model.steps), x)[1]
-        norms = lax.stop_gradient(entry_norms(jacobian, x))
+        _, jacobian = jax.linearize(lambda x: prox_step(space, x, model.slope, steps, True), x)
+        roots = tuple(map(jnp.sqrt, steps))
+        norms = entry_norms(lambda v: tree.div(jacobian(tree.mul(roots, v)), roots), x)
+        norms = lax.stop_gradient(norms)
         return jacobian, space.map(_scale, point, norms, tree.div(norms, steps))
 
     def of_block(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
@@ -184,12 +191,12 @@ def local_model(program: Program, solution: Solution, factored: bool) -> LocalMo
             program.slope(solution),
         )
         stiffness = tree.add(stiffness, rows.squared().rmatvec(sigma))
-    steps = prox_steps(space, point, slopes, stiffness)
+    steps = prox_steps(space, point, slopes, stiffness, scaled=not factored)
     rounding = None
     if rows is not None:
-        rounding = lax.stop_gradient(
-            space.map(_slope_error, point, slopes, lax.stop_gradient(slope), steps)
-        )
+        fixed = lax.stop_gradient(slope)
+        to = prox_step(space, point, fixed, steps, not factored)
+        rounding = lax.stop_gradient(tuple(map(_slope_error, point, to, slopes, fixed)))
         slope = tree.sub(slope, rounding)
     return LocalModel(slope, hessian, matrix, stiffness, steps, sigma, rounding)
 
@@ -227,14 +234,13 @@ def _row_weights(
     return jnp.where(active, safe_divide(1, squares.matvec(lengths)), 0)
 
 
-def _slope_error(prox: BlockProx, x: Array, gradient: Array, slope: Array, steps: Array) -> Array:
+def _slope_error(x: Array, to: Array, gradient: Array, slope: Array) -> Array:
     """Returns the slope of the free entries, where Cᵀy cancels the gradient to its rounding.
 
     A long step along it would reach a bound that is nearly active, and hold the entry there.
     """
     resolved = float(jnp.finfo(x.dtype).eps) ** verified.RESOLVED
-    moves = _block_step(prox, x, slope, steps) != x
-    return jnp.where(moves & (jnp.abs(slope) <= resolved * jnp.abs(gradient)), slope, 0)
+    return jnp.where((to != x) & (jnp.abs(slope) <= resolved * jnp.abs(gradient)), slope, 0)
 
 
 def _linearized(gradient: Operator, x: Blocks) -> tuple[Blocks, Operator]:
@@ -252,21 +258,26 @@ def _linearized(gradient: Operator, x: Blocks) -> tuple[Blocks, Operator]:
     return value, Partial(lambda pullback, v: pullback(v)[0], pullback)
 
 
-def prox_steps(space: Space, x: Blocks, gradient: Blocks, stiffness: Blocks) -> Blocks:
+def prox_steps(
+    space: Space, x: Blocks, gradient: Blocks, stiffness: Blocks, *, scaled: bool = False
+) -> Blocks:
     """Returns S, from each entry's curvature or else from its slope.
 
     Entries that share a prox share a step. The stiffest one's magnifies no error of the point.
+    If `scaled`, far softer ones get longer steps, without which an iteration would not see them.
     """
     x_scale = jnp.where(max_abs(x) > 0, max_abs(x), 1)
     common = safe_divide(1, max_abs(stiffness), safe_divide(x_scale, max_abs(gradient), 1))
 
     def of_block(prox: BlockProx, x: Array, g: Array, stiffness: Array) -> Array:
-        slope = jnp.abs(g)
+        slope, own = jnp.abs(g), stiffness
         if not prox.euclidean().separable:
             counted = ((x != 0) | (x == 0).all()) & (stiffness > 0)
             slope, stiffness = slope.max(), stiffness.max(where=counted, initial=0)
         # Without curvature, any step will do that rounding does not swallow.
         steps = safe_divide(1, stiffness, safe_divide(x_scale, slope, common))
+        if scaled and has_scaled_prox(prox) and not prox.euclidean().separable:
+            return steps * lengthening(own, stiffness)
         return jnp.broadcast_to(steps, x.shape)
 
     return space.map(of_block, x, gradient, stiffness)
@@ -309,7 +320,7 @@ class Sensitivity(NamedTuple):
         space, x = program.problem.space, program.primal(solution)
         slope, rounding = program.slope(solution), self.model.rounding
         slope = slope if rounding is None else tree.sub(slope, rounding)
-        step = prox_step(space, x, slope, self.model.steps)
+        step = prox_step(space, x, slope, self.model.steps, self.model.matrix is None)
         return step if program.rows is None else (*step, -self._active(program.slack(solution)))
 
     def _matvec(self, v: Solution) -> Solution:
@@ -327,7 +338,8 @@ class Sensitivity(NamedTuple):
     def _transpose_solve(self, response: Operator, c: Solution) -> Solution:
         move, face = self.program.primal(found := response(c)), self.face
         slope, pull = tree.div(move, face.steps), self._plus_rows(face.hessian(move), found[-1])
-        held = face.normal(tree.sub(tree.add(self.program.primal(c), slope), pull))
+        rest = tree.sub(tree.add(self.program.primal(c), slope), pull)
+        held = tree.sub(rest, face.transposed(rest))
         return self._joined(tree.add(slope, held), lambda: self._inactive(c[-1]) + found[-1])
 
     def _joined(self, x: Blocks, y: Callable[[], Array]) -> Solution:

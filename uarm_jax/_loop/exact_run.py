@@ -121,7 +121,8 @@ class ExactRun(Run):
         symptoms = symptoms._replace(conflict=proof is not None and conflict)
 
         tally, keep, found = self._decide(tally, new, proposal._replace(symptoms=symptoms))
-        x, y = select(keep, (point.x, multipliers and multipliers.y), (state.x, state.y))
+        y = multipliers and (multipliers.y if multipliers.found is None else multipliers.found)
+        x, y = select(keep, (point.x, y), (state.x, state.y))
         return State(own, x, y if proof is None else select(conflict, proof, y), tally), found
 
     def _decide(

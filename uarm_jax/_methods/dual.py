@@ -110,7 +110,7 @@ class OnDual(Method):
             conflict=rows.constrained and last.violation > 0.7 * state.violation,
         )
         multipliers, never = (
-            Multipliers(y, conjugate, bool(balance)),
+            Multipliers(y, conjugate, bool(balance), own if balance else None),
             jnp.full_like(move_sq, jnp.inf),
         )
         state = State(inner, found.point.value, found.point.magnitude, last.violation, smoothing)

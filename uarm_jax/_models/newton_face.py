@@ -16,12 +16,10 @@ from uarm_jax._models.model import outgrows_model
 from uarm_jax._objectives.problem import Problem
 from uarm_jax._prox.block_prox import BlockProx
 from uarm_jax._prox.l1_ball import L1Ball
-from uarm_jax._prox.scaled_prox import has_scaled_prox, scaled_prox
+from uarm_jax._prox.scaled_prox import has_scaled_prox, lengthening, scaled_prox
 from uarm_jax._prox.space import Leaf, Space
 from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.tree import Blocks, inner
-
-_SIMILAR = 30  # An entry keeps its block's step within this factor of the largest curvature.
 
 
 class FaceStep(NamedTuple):
@@ -85,20 +83,16 @@ def step_on_face(
     steps = tuple(map(_steps, space.leaves, scaling.lipschitz, diagonal))
     to, linear = jax.linearize(lambda x: space.map(_prox_step, x, point.gradient, steps), x)
 
-    # In x over the roots of the steps, all steps are 1, and the Jacobian is symmetric.
-    roots, ones = tuple(map(jnp.sqrt, steps)), tree.ones_like(x)
-    b, scaled_x = tree.div(tree.sub(to, x), roots), tree.div(x, roots)
-
     @jax.jit  # Traced once.
     def jacobian(v: Blocks) -> Blocks:
-        return tree.div(jax.tree.map(jnp.nan_to_num, linear(tree.mul(roots, v))), roots)
+        return jax.tree.map(jnp.nan_to_num, linear(v))
 
-    # The diagonal of the matrix is about diag J, and where J is diagonal it is J·1.
+    # The diagonal of the matrix is about diag J/S, and where J is diagonal it is J·1.
     scale = tuple(
-        jnp.sqrt(safe_divide(1, j)) if leaf.prox.separable else one
-        for leaf, one, j in zip(space.leaves, ones, jacobian(ones), strict=True)
+        jnp.sqrt(safe_divide(step, j) if leaf.prox.separable else step)
+        for leaf, step, j in zip(space.leaves, steps, jacobian(tree.ones_like(x)), strict=True)
     )
-    face = FaceSystem(jacobian, lambda v: tree.mul(roots, hvp(tree.mul(roots, v))), ones, scale)
+    face, b = FaceSystem(jacobian, hvp, steps, scale), tree.sub(to, x)
 
     def operator(v: Blocks) -> tuple[Blocks, Blocks]:
         slope, move = face.left_slope(v)
@@ -112,22 +106,28 @@ def step_on_face(
         rhs_sq < target / 200, jnp.minimum(negligible, rhs_sq / 100), forcing**2 * rhs_sq
     )
     # At an exact fit, the iteration could only magnify the rounding of the prox-gradient step.
-    fitted = jnp.abs(point.value) <= resolution
-    fitted &= inner(b, b) <= unit**2 * inner(scaled_x, scaled_x)
+    by_entries = unit**2 * (inner(x, tree.mul(diagonal, x)) + space.size * point.magnitude)
+    fitted = jnp.abs(point.value) <= by_entries
+    fitted &= inner(b, tree.div(b, steps)) <= unit**2 * inner(x, tree.div(x, steps))
     found = conjugate_residuals(operator, rhs, lambda r: fitted | (inner(r, r) <= goal), max_steps)
-    decrement = inner(found.x, tree.add(rhs, found.residual)) / 2 + inner(across, across)
+    decrement = inner(found.x, tree.add(rhs, found.residual)) / 2
+    decrement += inner(across, tree.div(across, steps))
     doubt = jnp.maximum(inner(found.residual, found.residual) - resolution, 0) / flattest
 
     # A block's one step is too short for its soft entries, and may round their slopes off.
-    parts = zip(space.leaves, found.residual, scaled_x, steps, diagonal, strict=True)
+    parts = zip(space.leaves, found.residual, x, steps, diagonal, strict=True)
     hidden = sum(
-        jnp.sum(safe_divide(jnp.square(jnp.abs(r) + unit * jnp.abs(v)), step * D))
+        jnp.sum(safe_divide(jnp.square(jnp.abs(r) + unit * jnp.abs(v) / step**0.5), step * D))
         for leaf, r, v, step, D in parts
         if leaf.p > 1 and not _is_scaled(leaf)
     )
     doubt += jnp.where(decrement + doubt < target, jnp.maximum(hidden - 4 * resolution, 0), 0)
+    if diagonal is not scaling.diagonal:
+        # Beside a pole, a block's one curvature would let a large fall pass for rounding.
+        doubt = jnp.where((decrement > by_entries) & (target < 100 * resolution), jnp.inf, doubt)
+    decrement, doubt = (jnp.where(fitted, 0, v) for v in (decrement, doubt))
 
-    end = tree.add(to, tree.mul(roots, tree.sub(found.aux, jacobian(b))))
+    end = tree.add(to, tree.sub(found.aux, jacobian(b)))
     end = space.map(_within_orthant, to, end)
     to = space.map(_projected, x, end, steps)
     # Where accelerated steps can find the face, the search keeps to the chord.
@@ -135,7 +135,6 @@ def step_on_face(
     end = tuple(far if _is_scaled(v) and v.prox.bounded else near for v, far, near in triples)
     if not problem.quadratic:
         doubt = jnp.where(outgrows_model(space, point.interior or x, to), jnp.inf, doubt)
-    decrement, doubt = (jnp.where(fitted, 0, v) for v in (decrement, doubt))
     return FaceStep(space.lifted(to), end, steps, decrement, doubt, found.steps + 1)
 
 
@@ -146,11 +145,10 @@ def _is_scaled(leaf: Leaf) -> bool:
 
 def _steps(leaf: Leaf, lipschitz: Array, diagonal: Array) -> Array:
     """Returns each block's step, which is longer for soft entries if the prox allows that."""
+    steps = 1 / lipschitz[:, None]
     if not _is_scaled(leaf):
-        return 1 / lipschitz[:, None]
-    shares = _SIMILAR * safe_divide(diagonal, diagonal.max(axis=1, keepdims=True))
-    least = jnp.finfo(diagonal.dtype).eps ** 2
-    return 1 / (lipschitz[:, None] * jnp.where(shares > 0, jnp.clip(shares, least, 1), 1))
+        return steps
+    return steps * lengthening(diagonal, diagonal.max(axis=1, keepdims=True))
 
 
 def _prox_step(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:

@@ -19,8 +19,9 @@ from uarm_jax._prox.l1_ball import L1Ball
 from uarm_jax._prox.labelled_groups import LabelledSum
 from uarm_jax._prox.penalty_sum import PenaltySum, as_sum, or_zero
 from uarm_jax._prox.simplex import Simplex
-from uarm_jax._utils.numerics import norm, safe_divide
+from uarm_jax._utils.numerics import follow_root, norm, safe_divide
 
+_SIMILAR = 30  # Within this factor of the stiffest curvature, an entry keeps its block's step.
 _MAX_STEPS = 100  # Of Newton's method for a multiplier. It takes about one for each scale.
 
 
@@ -32,6 +33,12 @@ def has_scaled_prox(prox: BlockProx) -> bool:
     if type(domain) is Ball:
         return penalty.group is None and (penalty.l1 is None or domain.center is None)
     return isinstance(domain, Intervals | L1Ball | Simplex | CappedSimplex)
+
+
+def lengthening(curvature: Array, stiffest: Array) -> Array:
+    """Returns the factor on the step of each entry, which is 1 where its curvature is unknown."""
+    shares, eps = _SIMILAR * safe_divide(curvature, stiffest), jnp.finfo(curvature.dtype).eps
+    return 1 / jnp.where(shares > 0, jnp.clip(shares, eps**2, 1), 1)
 
 
 def scaled_prox(prox: BlockProx, x: Array, g: Array, steps: Array) -> Array:
@@ -69,18 +76,16 @@ def _root(u: Array, a: Array, norm: Callable[[Array], Array]) -> Array:
     Newton's steps on it rise to the root.
     """
 
-    def newton(u: Array, t: Array) -> Array:
-        length = norm(y := safe_divide(u, a + t))
-        return (length - 1) * safe_divide(length, norm(safe_divide(y, jnp.sqrt(a + t)))) ** 2
+    fixed_u, fixed_a = lax.stop_gradient((u, a))
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, t, count = carry
-        following = jnp.fmax(t + newton(fixed, t), t)
+        length = norm(y := safe_divide(fixed_u, fixed_a + t))
+        rate = safe_divide(length, norm(safe_divide(y, jnp.sqrt(fixed_a + t)))) ** 2
+        following = jnp.fmax(t + (length - 1) * rate, t)
         rose = following > t * (1 + 4 * jnp.finfo(t.dtype).eps)
         return rose.any() & (count < _MAX_STEPS), following, count + 1
 
-    fixed, a = lax.stop_gradient((u, a))
-    first = jnp.bool_(True), norm(jnp.maximum(jnp.abs(fixed) - a, 0)) / len(u) ** 0.5, jnp.int32(0)
-    t = lax.while_loop(lambda carry: carry[0], advance, first)[1]
-    step = newton(u, t)  # At the root, its derivative is the root's.
-    return jnp.where(t > 0, t + (step - lax.stop_gradient(step)), 0)
+    below = norm(jnp.maximum(jnp.abs(fixed_u) - fixed_a, 0)) / len(u) ** 0.5
+    t = lax.while_loop(lambda carry: carry[0], advance, (jnp.bool_(True), below, jnp.int32(0)))[1]
+    return jnp.where(t > 0, follow_root(lambda t: norm(safe_divide(u, a + t)), t), 0)
