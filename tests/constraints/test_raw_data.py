@@ -136,3 +136,16 @@ def test_an_empty_row_of_a_kinked_loss_beside_huge_units():
     result = uarm.minimize(objective, np.zeros(1), penalty=uarm.SquaredL2(1e22))
     assert result.success and result.gap <= 1e-4 * result.value
     assert 1e12 * float(result.x[0]) == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_kinked_fit_whose_ridge_is_a_tiny_part_of_its_value():
+    """Steps on the dual stall long before the gap is a millionth of the ridge."""
+    rng = np.random.default_rng(0)
+    A, target = rng.normal(size=(3000, 400)), rng.normal(size=3000) + 0.3
+    loss = losses.Absolute(target, rng.uniform(0.003, 0.02, 3000) / 4)
+    start, penalty = {"w": np.zeros(400), "b": 0.0}, {"w": uarm.SquaredL2(1.0), "b": None}
+    with jax.enable_x64(True):
+        fit = jax.jit(lambda model: uarm.minimize(model, start, penalty=penalty))
+        result = fit(LinearComposite({"w": A, "b": 1}, loss))
+        assert result.success and result.gap <= 1e-6 * result.value

@@ -58,7 +58,8 @@ class Certificate(NamedTuple):
             of g. So neither a common offset nor an intercept changes it. It is `inf` where no
             curvature is known.
         variation: How much the terms of the value change along x. No constant changes it.
-        slope_sq: Σ ∇_j f²/H_jj, which is what holds x back. No constant or offset changes it.
+        slope_sq: Σ ∇_j f²/H_jj and the change of the kinked terms, which is what holds x back.
+            No constant or offset changes it.
         violation: The largest amount by which a row is broken.
         excess: The largest violation over what its row is allowed. At most 1 for success.
         largest: ‖x‖∞.
@@ -125,7 +126,7 @@ def certify(
         values, priced = rows.values(z), jnp.abs(y * rows.bounds_of(y))
         terms = values, jnp.abs(values), y * z, priced, jnp.abs(y * (z - z.mean()))
         of_rows, size, product, at_bounds, by_rows = sums(*terms)
-        variation += by_rows
+        variation, slope_sq = variation + by_rows, slope_sq + jnp.minimum(by_rows, size)
         value, row_gap = value + of_rows, of_rows + multipliers.conjugate - product
         # Cx is a plain sum, which needs none of the margin for the user's code.
         share = max(space.size**0.5 / 2, 2) * problem.eps / unit
