@@ -164,6 +164,7 @@ GENERATED = {
     "a ball that the first model leaves inactive": (78011, (105, 345)),
     "differences far from 0": (73031, (20,)),
     "shares that underflow": (80036, (15,)),
+    "damped steps beside a constant and an offset": (91009, (35,)),
 }
 
 

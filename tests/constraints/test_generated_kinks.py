@@ -23,6 +23,8 @@ CASES = {
     "a steep loss whose value is nearly 0": (63036, (16, 37, 45), True),
     "a first penalty that is far too small": (72012, (33,), True),
     "a term that rests on its kink": (72016, (29,), True),
+    "an L1 penalty that a simplex absorbs": (93039, (3, 13), True),
+    "a penalty that freezes the soft entries": (93030, (48,), False),
 }
 
 
@@ -37,6 +39,11 @@ def test_problems_that_once_broke_a_promise(name):
     for number in numbers:
         result, optimum, broken = examine(problem(shape, number))
         assert not broken and np.isfinite(optimum) and (result.success or not solved), result
+
+
+@pytest.mark.slow
+def test_rounding_at_a_point_that_has_run_away_disproves_no_convexity():
+    assert not examine(problem(93009, 8)).broken
 
 
 def test_the_checker_notices_a_wrong_optimum():

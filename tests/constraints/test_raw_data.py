@@ -149,3 +149,13 @@ def test_a_kinked_fit_whose_ridge_is_a_tiny_part_of_its_value():
         fit = jax.jit(lambda model: uarm.minimize(model, start, penalty=penalty))
         result = fit(LinearComposite({"w": A, "b": 1}, loss))
         assert result.success and result.gap <= 1e-6 * result.value
+
+
+def test_a_slight_ridge_beside_a_kinked_loss():
+    rng = np.random.default_rng(0)
+    A, target, v = rounded(rng.normal(size=(30, 5))), rounded(rng.normal(size=30)), cp.Variable(5)
+    optimum = cp.Problem(cp.Minimize(cp.norm1(A @ v - target))).solve(cp.CLARABEL)
+    for ridge in 1e-9, 1e-12, 1e-20:
+        objective = LinearComposite(A, losses.Absolute(target))
+        result = uarm.minimize(objective, np.zeros(5), penalty=uarm.SquaredL2(ridge))
+        assert result.success and float(result.value) == pytest.approx(optimum, rel=1e-6)

@@ -12,7 +12,9 @@ from uarm_jax._loop.status import RUNNING, Findings, status_of
 from uarm_jax._loop.stopping import Memory, Stopping
 
 EPS = np.finfo(float).eps
-RULES = Stopping(patience=10, quadratic=False, iterative=False, eps=EPS, answer_eps=EPS)
+RULES = Stopping(
+    patience=10, quadratic=False, iterative=False, exact_models=False, eps=EPS, answer_eps=EPS
+)
 ORDINARY = dict.fromkeys(Certificate._fields, 0.0) | {
     **dict.fromkeys(["value", "magnitude", "x_norm_sq", "spread_sq", "largest"], 1.0),
     "block_gap": np.inf,

@@ -87,7 +87,8 @@ class ExactRun(Run):
         quadratic = polyhedral and degree(self.problem) <= 2 and self.method.exact_models
         answer_eps = float(jnp.finfo(self.dtype).eps)
         iterative = self.method.exact_models and not polyhedral
-        return Stopping(self.method.patience, quadratic, iterative, self.problem.eps, answer_eps)
+        models = quadratic, iterative, self.method.exact_models
+        return Stopping(self.method.patience, *models, self.problem.eps, answer_eps)
 
     def start(self, x: Blocks, key: AnyArray) -> tuple[Any, State]:
         first, second = jax.random.key_data(as_key(key))[-2:].astype(jnp.uint32)

@@ -71,6 +71,7 @@ class Stopping(Module):
         patience: See `Method`.
         quadratic: Whether a Newton model is the objective itself.
         iterative: Whether Newton models are solved by an iteration, which a far start leaves rough.
+        exact_models: See `Method`.
         eps: The machine epsilon of the solve.
         answer_eps: That of the type which x is returned in.
         cost_share: The share of the tolerance that broken rows may cost. It is below 1 because
@@ -85,6 +86,7 @@ class Stopping(Module):
     patience: float = static()
     quadratic: bool = static()
     iterative: bool = static()
+    exact_models: bool = static()
     eps: float = static()
     answer_eps: float = static()
     cost_share: float = static(default=0.25)
@@ -155,7 +157,13 @@ class Stopping(Module):
         by_gap = jnp.where(new.spread_sq < jnp.inf, 2 * new.gap, jnp.inf)
         if self.iterative:  # A gap does not show the face of soft entries. One more model does.
             by_gap = jnp.where(memory.accepted, by_gap, jnp.inf)
-        settled = jnp.minimum(move_sq, by_gap) + of_rows <= self.allowed_move(limits, new)
+        beside = new
+        if self.exact_models and not self.quadratic and not self.iterative:
+            # No constant or offset changes the fall so far, and Newton's last steps are cheap.
+            fall = jnp.abs(memory.first.value - new.value)
+            size = jnp.fmax(100 * fall, self.eps**0.55 * jnp.abs(new.value))
+            beside = new._replace(value=jnp.minimum(jnp.abs(new.value), size))
+        settled = jnp.minimum(move_sq, by_gap) + of_rows <= self.allowed_move(limits, beside)
         if self.quadratic:  # Another model is cheap, and mends the rounding of a far start.
             settled &= new.excess * limits.tol <= self.eps**0.6
 

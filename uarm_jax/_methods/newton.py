@@ -212,8 +212,8 @@ class ProximalNewton(Method):
         concave = model.concave
         if not quadratic:
             evident &= ~outgrows_model(space, start.interior or start.x, space.unravel(found.x))
-            if not problem.convex:
-                concave |= disproves_convexity(problem, start, point, scaling)
+            if not problem.convex:  # Outside the rows, a failed model may have led anywhere.
+                concave |= disproves_convexity(problem, start, point, scaling) & ~(last.excess > 1)
         decrement = jnp.maximum(
             jnp.abs(found.change), start.value - point.value - last.rounding if rows is None else 0
         )
@@ -221,7 +221,8 @@ class ProximalNewton(Method):
         decrement = jnp.where(evident, decrement + found.error / 50, jnp.inf)
         final = quadratic and _solver(problem, rows) is polyhedral
         move_sq = jnp.where(modelled, 0 if final else found.curvature, jnp.inf)
-        move_sq = jnp.where(found.solved & ~restoring & ~ray, move_sq, jnp.inf)
+        whole = found.solved & ~restoring & ~ray & ~state.damping.any()
+        move_sq = jnp.where(whole, move_sq, jnp.inf)
         steps = jnp.where(modelled, found.steps, 0)
         # A factorization counts as an epoch too, and as a sweep towards the default budget.
         work = Work(

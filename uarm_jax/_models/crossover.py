@@ -59,7 +59,7 @@ def solve_program(
         )
         face = face._replace(steps=start.steps + face.steps)
         again = ~face.verified & (count < jnp.where(least_mu > 0, 1, 2)) & (face.steps < budget)
-        again &= jnp.abs(method.multipliers(inner)).max() < eps**-_DIVERGED
+        again &= (count == 0) | (jnp.abs(method.multipliers(inner)).max() < eps**-_DIVERGED)
         following = when(again, follow_path, (count + 1, face, inner, residual))
         return jnp.where(again, count + 1, -1), *following[1:]
 

@@ -99,7 +99,11 @@ def scale(model: Model, soft: bool, centring: Array | None) -> Scaled:
     unit = jnp.maximum(jnp.abs(g).max(), sizes.max() * length)
     if soft:
         caps = jnp.concatenate([most, -least])
-        unit = jnp.where(unit > 0, unit, jnp.where(caps < jnp.inf, caps, 0).max())
+        caps = jnp.where(caps < jnp.inf, caps, 0)
+        # A row beyond its kink has that slope, beside which a slight objective is no unit.
+        beyond = jnp.concatenate([upper, -lower]) < -(eps**0.5) * length
+        slight = eps**0.5 * caps.max(where=beyond, initial=0)
+        unit = jnp.where(unit > 0, jnp.maximum(unit, slight), caps.max())
     reach = jnp.where(free_step < jnp.inf, jnp.minimum(free_step, length), 0)
     resolved = jnp.maximum(jnp.maximum(x.max(), reach) / length, eps**0.5)
     steepness = jnp.where(unit > 0, unit, 1)

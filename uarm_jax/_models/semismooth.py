@@ -119,7 +119,7 @@ class _State(NamedTuple):
         residual: |z − p| at the last update, as a mean over each block.
         error: The largest of those then, relative to the size of its own terms.
         solution: The multipliers at that update, and the points at which they are subgradients:
-            of the blocks, and of the rows.
+            of the blocks, and of the rows. Last comes the slope that was left.
         solved: Whether those solve the model.
         stepped: Whether d has moved since that update.
         damping: The share of its diagonal that the next Newton system is raised by.
@@ -131,7 +131,7 @@ class _State(NamedTuple):
     sigma: Array
     residual: Array
     error: Array
-    solution: tuple[Array, Array, Array]
+    solution: tuple[Array, Array, Array, Array]
     solved: Array
     stepped: Array
     damping: Array
@@ -261,7 +261,7 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
             grown,
             residual,
             error,
-            (new_y, p, (z - change)[:m]),
+            (new_y, p, (z - change)[:m], slope),
             (converged & stationary) | exact,
             jnp.bool_(False),
             state.damping,
@@ -272,7 +272,7 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
         stepped = state._replace(
             going=~straight,
             d=moved,
-            solution=(new_y, jnp.where(straight, x + moved, p), (z - change)[:m]),
+            solution=(new_y, jnp.where(straight, x + moved, p), (z - change)[:m], slope),
             solved=jnp.bool_(False),
             stepped=jnp.bool_(True),
             # Where H is flat, rounding drives long moves, which leave a curved boundary.
@@ -283,17 +283,19 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
 
     none, never = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
     no, y = jnp.bool_(False), request.y
-    solution, slight = (y, x, at_point[:m]), jnp.full_like(never, eps**0.8)
+    solution, slight = (y, x, at_point[:m], g), jnp.full_like(never, eps**0.8)
     first = _State(~no, 0 * x, y, sigma, 0 * y, never, solution, no, ~no, slight, none, none)
     end = lax.while_loop(lambda state: state.going & (state.steps < request.budget), iterate, first)
     terms = terms._replace(rows=rows)
-    (y, to, on_rows), z = end.solution, terms.matvec(x + end.d)
+    (y, to, on_rows, left), z = end.solution, terms.matvec(x + end.d)
     d = to - x
     slope, bend, held = sums(g * d, d * product(H, d), damping * sizes * d * d)
     change = slope + (bend - held) / 2 + (terms.value(to) - terms.value(x))
     bend += jnp.sum(ridge(space, point.x) * d * d)
     error = jnp.abs(y[:m]) @ end.residual[:m] + jnp.abs(y[m:]) @ jnp.abs(to - z[m:])
     error += jnp.sum(sizes * (to - z[m:]) ** 2)
+    # A σ that is far too large passes a real slope off as rounding.
+    error += jnp.abs(left) @ jnp.minimum(jnp.abs(to), safe_divide(jnp.abs(left), sizes, jnp.inf))
     of_rows = 0 * change if rows is None else conjugate(rows, y[:m], on_rows)
     return Minimum(to, y, of_rows, change, bend, error, end.solved, no, end.steps)
 

@@ -15,7 +15,6 @@ from uarm_jax._prox.piecewise_linear import PiecewiseLinear
 from uarm_jax._prox.simplex import Simplex
 from uarm_jax._prox.user_pieces import lay_out_domain, lay_out_penalty
 from uarm_jax._utils.module import Module
-from uarm_jax._utils.numerics import safe_divide
 from uarm_jax._utils.validation import namespace
 
 _PERTURBATION = 4  # In last digits. Fewer could be rounded away within the function.
@@ -125,7 +124,7 @@ class BlockProx(Module):
         g = g + l2 * x + side * l1
         if self.is_simplex:  # Its sum absorbs a common slope, and implies bounds of its total.
             implied = (lower < upper) & (upper >= self.domain.total)  # type: ignore[attr-defined]
-            g, upper = g - safe_divide(jnp.sum(g * x), jnp.sum(x)), jnp.where(implied, far, upper)
+            g, upper = g - g[jnp.argmax(x)], jnp.where(implied, far, upper)
         lower = jnp.where(lower > -far, lower, -jnp.inf)
         upper = jnp.where(upper < far, upper, jnp.inf)
         return lower, upper, g, jnp.where(side == 0, l1, 0), l2
