@@ -25,6 +25,7 @@ CASES = {
     "a term that rests on its kink": (72016, (29,), True),
     "an L1 penalty that a simplex absorbs": (93039, (3, 13), True),
     "a penalty that freezes the soft entries": (93030, (48,), False),
+    "a solution and a value of exactly 0": (96008, (3,), True),
 }
 
 

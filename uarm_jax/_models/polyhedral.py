@@ -113,6 +113,7 @@ def _by_interior_point(model: Model, request: Request, soft: bool) -> Minimum:
     d = (x - model.x) / scaled.by_column
     z, held, rounding = program.matvec(d), jnp.sum(scaled.damped * d * d), d - rounding
     error += abs_inner(y, z - program.nearest(z, y)[0])
+    rounding = jnp.where(x == 0, 0, rounding)  # At x = 0, no tolerance would cover it.
     error += jnp.sum(rounding * product(program.H, rounding)) / 2
     curvature = jnp.sum(d * product(program.H, d))
     change = jnp.sum(program.g * d) + (curvature - held) / 2
