@@ -45,6 +45,11 @@ def examine(
         result = jax.device_get(solve(dict, posed, compute_dtype=compute_dtype))
     after = [leaf for leaf in jax.tree.leaves(posed) if isinstance(leaf, np.ndarray)]
     optimum = reference.optimum(instance)
+    if optimum.value is not None and result.status == uarm.Status.UNBOUNDED:
+        # Entropy can put a minimizer beyond the range of floats, which Clarabel does not notice.
+        reached = reference.value(instance, np.asarray(result.x, float) / instance.units)
+        if -np.inf < reached < optimum.value - 1e6 * max(abs(optimum.value), 1):
+            optimum = optimum._replace(value=None, attained=False)
     broken = broken_promises(instance, result, optimum.value)
     broken += [] if all(map(np.array_equal, before, after)) else ["changed its input"]
     unsolved = optimum.attained and not result.success

@@ -251,13 +251,21 @@ def test_the_published_nikkei_frontier():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "numbers"),
-    [(31011, (1, 28)), (31014, (3, 15)), (47004, (0, 39)), (47015, (6,)), (47036, (10, 27, 33))],
+    [
+        (31011, (1, 28)),
+        (31014, (3, 15)),
+        (47004, (0, 39)),
+        (47015, (6,)),
+        (47036, (10, 27, 33)),
+        (98032, (29, 45)),
+    ],
     ids=[
         "saturated in a ball",
         "saturated",
         "exploding inside",
         "a tie in tiny units",
         "flat at the optimum",
+        "groups at their apex",
     ],
 )
 def test_generated_problems_that_once_broke_a_promise(shape, numbers):
@@ -265,3 +273,11 @@ def test_generated_problems_that_once_broke_a_promise(shape, numbers):
         choices = random.Random(f"{shape}-{number}")
         outcome = examine(draw_constrained(draw_shape(random.Random(shape)), choices))
         assert outcome.result.success and not outcome.broken, outcome
+
+
+@pytest.mark.slow
+def test_a_point_so_far_out_that_it_seems_to_keep_the_rows_is_no_solution():
+    for number in 35, 42:
+        choices = random.Random(f"98003-{number}")
+        outcome = examine(draw_constrained(draw_shape(random.Random(98003)), choices))
+        assert not outcome.result.success and not outcome.broken, outcome

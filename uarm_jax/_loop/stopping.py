@@ -104,12 +104,15 @@ class Stopping(Module):
         rounding must be small beside the start's scale, the fall from there, or the bounds that its
         multipliers price.
         """
-        first, scale = memory.first, _scale(memory.first, new)
-        bounded = new.rounding <= first.rounding + self.eps**0.5 * (scale + new.at_bounds)
         resolved = min(1e-6 * (self.eps / 2.0**-52), 1)  # All of the value, in float32.
-        cancelled = bounded & (new.rounding >= resolved * jnp.abs(new.value))
+        cancelled = self._is_bounded(memory.first, new) & (
+            new.rounding >= resolved * jnp.abs(new.value)
+        )
         allowed = limits.target(new.value) - new.rounding
         return jnp.where(cancelled, jnp.maximum(allowed, new.rounding), allowed)
+
+    def _is_bounded(self, first: Certificate, new: Certificate) -> Array:
+        return new.rounding <= first.rounding + self.eps**0.5 * (_scale(first, new) + new.at_bounds)
 
     def allowed_move(self, limits: Limits, new: Certificate) -> Array:
         """Returns the squared length of a last step that is negligible beside x.
@@ -176,12 +179,15 @@ class Stopping(Module):
         at_floor = (best.residual_sq <= best.resolution) & (best.excess <= 1)
         at_floor &= jnp.abs(best.row_gap) + best.cost <= best.rounding
         patience = (self.patience + time / 2) * jnp.where(at_floor, 0.2, 1)
+        # Far enough out, any rows seem to be kept. Such a point must not set the problem's scale.
+        runaway = ~self._is_bounded(memory.first, new) & (new.rounding > jnp.abs(new.value))
+        has_first = memory.first.finite & ((memory.first.excess <= 1) | runaway)
         memory = Memory(
             best=best,
             accepted=accepted | memory.accepted,
             proved=jnp.where(keep, proved | ~accepted, memory.proved),
             last=new,
-            first=select(memory.first.finite & (memory.first.excess <= 1), memory.first, new),
+            first=select(has_first, memory.first, new),
             decrement=jnp.where(decrement < jnp.inf, decrement, memory.decrement),
             lows=lows,
             improved=improved_at,

@@ -218,6 +218,7 @@ def minimize(problem: Problem, rows: Rows | None, request: Request) -> Minimum:
             terms, z, y, sigma, move, own @ move, move @ product(H, move), decrement
         )
         straight &= 2 * jnp.sum(floor * move * move) > decrement  # Else it is only rounding.
+        straight &= state.damping < 2 * eps**0.8  # Or the damping that short steps called for.
         stuck = ~(t > 0) | (t * jnp.abs(move) <= eps * jnp.abs(x + d)).all()
         stationary |= stuck & (t == 1)
         # Rockafellar's rule: the error of the inner solve is small beside the multipliers' step.
