@@ -276,8 +276,11 @@ def test_generated_problems_that_once_broke_a_promise(shape, numbers):
 
 
 @pytest.mark.slow
-def test_a_point_so_far_out_that_it_seems_to_keep_the_rows_is_no_solution():
-    for number in 35, 42:
-        choices = random.Random(f"98003-{number}")
-        outcome = examine(draw_constrained(draw_shape(random.Random(98003)), choices))
+@pytest.mark.parametrize(
+    ("shape", "numbers"), [(98003, (35, 42)), (103012, (9,))], ids=["far out", "in mixed units"]
+)
+def test_a_point_that_only_seems_to_keep_the_rows_is_no_solution(shape, numbers):
+    for number in numbers:
+        choices = random.Random(f"{shape}-{number}")
+        outcome = examine(draw_constrained(draw_shape(random.Random(shape)), choices))
         assert not outcome.result.success and not outcome.broken, outcome

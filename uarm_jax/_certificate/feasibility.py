@@ -40,7 +40,9 @@ def measure_rows(
     coefficient = safe_divide(rows.squared().row_sums(), rows.absolute().row_sums())
     active = jnp.where((z <= lower) | (z >= upper), jnp.abs(nearest), 0)
     reach, share = safe_divide(active, coefficient).max(), jnp.maximum(_VANISHING * tol, unit)
-    negligible = jnp.minimum(share * max_abs(x), tol * jnp.maximum(reach, 1))
+    # Among entries in very different units, a real bound can be that small, so it must be dust.
+    vanishing = jnp.where(nearest == 0, share, unit) * max_abs(x)
+    negligible = jnp.minimum(vanishing, tol * jnp.maximum(reach, 1))
     excess = jnp.minimum(excess, safe_divide(sizes, negligible * coefficient, jnp.inf))
     # A tiny bound is kept once its violation all but vanishes beside the other active ones.
     beside_others = share * jnp.minimum(reach, max_abs(x)) * coefficient
