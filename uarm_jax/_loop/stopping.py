@@ -181,6 +181,7 @@ class Stopping(Module):
         patience = (self.patience + time / 2) * jnp.where(at_floor, 0.2, 1)
         # Far enough out, any rows seem to be kept. Such a point must not set the problem's scale.
         runaway = ~self._is_bounded(memory.first, new) & (new.rounding > jnp.abs(new.value))
+        runaway &= new.violation > 0
         has_first = memory.first.finite & ((memory.first.excess <= 1) | runaway)
         memory = Memory(
             best=best,
